@@ -1,0 +1,210 @@
+"""Decodes a photo as a person sees it. Learning and predicting both read through here."""
+
+import contextlib
+import io
+import os
+import re
+from pathlib import PurePath
+from typing import IO
+
+import numpy as np
+from PIL import ExifTags, Image, ImageFile
+
+# The largest phone sensors give 200 million pixels.
+MAX_PIXELS = 250_000_000
+
+# Pillow knows many more, but some are little tested and EPS runs an outside program.
+_FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "AVIF", "PPM")
+_FORMAT_NAMES = "JPEG, PNG, WebP, TIFF, BMP, GIF, AVIF or PPM"
+_READABLE = re.compile(r"\.(jpe?g|jpe|jfif|mpo|a?png|webp|tiff?|bmp|gif|avif|p[bgnp]m)", re.I)
+_CAMERA_RAW = re.compile(r"\.(arw|cr[23w]|dng|nef|nrw|orf|pef|raf|raw|rw2|srw)", re.I)
+# These count as images so that users are told of them.
+_UNREADABLE = re.compile(r"\.(hei[cf]|hif|jxl|jp2|j2k|psd|svg|eps|tga|exr|dcm|ico)", re.I)
+_HEIC_START = re.compile(rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)", re.S)
+_IMAGE_START = re.compile(
+    rb"\xff\xd8\xff|\x89PNG|GIF8[79]a|RIFF....WEBP|II\*\0|MM\0\*|BM....\0\0\0\0|....ftypavif", re.S
+)
+
+_UPRIGHT = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+
+# Load the format plugins now, so that reading threads do not race to do it.
+Image.init()
+
+
+class BadImageError(ValueError):
+    """An image is missing, damaged or in a format that is not read.
+
+    Attributes:
+        cause: What is wrong, in a few words.
+    """
+
+    def __init__(self, message: str, cause: str = "") -> None:
+        super().__init__(message)
+        self.cause = cause
+
+
+class ImageTooLargeError(ValueError):
+    """An image has more than `MAX_PIXELS` pixels."""
+
+
+def read_image(path: str | os.PathLike[str]) -> np.ndarray:
+    """Reads an image file: upright, in 8-bit RGB, with transparent parts over white.
+
+    Args:
+        path: The file. Its content decides the format, not its suffix.
+
+    Returns:
+        A uint8 array of shape `(height, width, 3)`.
+
+    Raises:
+        BadImageError: If the file is missing, damaged or in a format that is not read.
+        ImageTooLargeError: If its header declares more than `MAX_PIXELS` pixels.
+    """
+    return np.array(_load(os.fspath(path)))
+
+
+def decode_image(content: bytes, name: str) -> np.ndarray:
+    """Does as `read_image` for a file's bytes. Errors call the image `name`."""
+    return np.array(_load(name, content=content))
+
+
+def check_image(path: str | os.PathLike[str]) -> None:
+    """Raises what `read_image` would, at less cost."""
+    _load(os.fspath(path), draft=True)
+
+
+def has_image_suffix(name: str) -> bool:
+    """Tells whether a file name is that of an image, in a format that is read or not."""
+    suffix = os.path.splitext(name)[1]
+    return any(kind.fullmatch(suffix) for kind in (_READABLE, _CAMERA_RAW, _UNREADABLE))
+
+
+def is_image(path: str | os.PathLike[str]) -> bool:
+    """Tells whether a file is meant as an image, by its suffix or else by its first bytes."""
+    if has_image_suffix(os.fspath(path)):
+        return True
+    if not os.path.isfile(path):
+        return False
+    try:
+        with open(path, "rb") as file:
+            start = file.read(16)
+    except OSError:
+        return False
+    return bool(_IMAGE_START.match(start) or _HEIC_START.match(start))
+
+
+def _load(name: str, content: bytes | None = None, draft: bool = False) -> Image.Image:
+    # Opening a pipe would wait for ever.
+    if content is None and not os.path.isfile(name):
+        raise _bad(name, "no such file", "Check the path.")
+    try:
+        with open(name, "rb") if content is None else io.BytesIO(content) as file:
+            image = _open(file, name)
+            if image.width * image.height > MAX_PIXELS:
+                raise ImageTooLargeError(
+                    f"Expected an image of at most {MAX_PIXELS:,} pixels. Scale it down or remove "
+                    f"it. Received: '{name}', of {image.width} x {image.height} pixels"
+                )
+            if draft:
+                image.draft(None, (1, 1))  # A JPEG is still read to its end, at 1/8 of the size.
+            image.load()
+            turn = _turn_upright(image)
+            rgb = _to_rgb(image)
+            return rgb if turn is None else rgb.transpose(turn)
+    except (BadImageError, ImageTooLargeError, MemoryError):
+        raise
+    except Image.DecompressionBombError as error:  # The TIFF and GIF decoders have a lower limit.
+        raise ImageTooLargeError(
+            f"Expected a smaller image for this format. Scale it down or remove it. "
+            f"Received: '{name}' ({error})"
+        ) from error
+    except PermissionError as error:
+        raise _bad(name, "permission denied", "Make the file readable.") from error
+    except Exception as error:  # Pillow's decoders raise a dozen types on damaged input.
+        raise _bad(name, f"damaged ({error})", "Replace it with a good copy.") from error
+
+
+def _open(file: IO[bytes], name: str) -> ImageFile.ImageFile:
+    """Parses the header only.
+
+    `Image.open` would refuse a 200-megapixel photo, by a limit that can only be raised for the
+    whole process. Calling the plugin ourselves lets `MAX_PIXELS` decide.
+    """
+    convert = "Convert it to JPEG or PNG."
+    # Most raw files are TIFFs that start with a thumbnail, which must not pass for the photo.
+    if _CAMERA_RAW.fullmatch(PurePath(name).suffix):
+        raise _bad(name, "camera raw files are not supported", convert)
+    start = file.read(16)
+    if not start:
+        raise _bad(name, "the file is empty", "Replace it with a good copy.")
+    for format_name in _FORMATS:
+        factory, accepts = Image.OPEN.get(format_name, (None, None))
+        # A plugin that lacks its codec answers with a string.
+        if factory and accepts and (answer := accepts(start)) and not isinstance(answer, str):
+            file.seek(0)
+            try:
+                return factory(file, "")
+            except Exception:
+                if not _HEIC_START.match(start):  # AVIF and HEIC can start alike.
+                    raise
+    if _HEIC_START.match(start):
+        raise _bad(name, "HEIC is not supported", convert)
+    raise _bad(name, f"not a {_FORMAT_NAMES} image", convert)
+
+
+def _bad(name: str, cause: str, cure: str) -> BadImageError:
+    return BadImageError(f"Cannot read an image: {cause}. {cure} Received: '{name}'", cause)
+
+
+def _turn_upright(image: Image.Image) -> Image.Transpose | None:
+    # Viewers show a photo with broken EXIF data as it is stored, and so do we.
+    try:
+        return _UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation, 1))
+    except Exception:
+        return None
+
+
+def _to_rgb(image: Image.Image) -> Image.Image:
+    if image.mode.startswith(("I", "F")):
+        image = _to_8_bits(image)
+    if image.mode == "CMYK" and (profile := image.info.get("icc_profile")):
+        # Inks look much duller than the plain formula below says, so a usable profile wins.
+        with contextlib.suppress(Exception):
+            from PIL import ImageCms
+
+            srgb = ImageCms.createProfile("sRGB")
+            if rgb := ImageCms.profileToProfile(image, io.BytesIO(profile), srgb, outputMode="RGB"):
+                return rgb
+    if image.has_transparency_data:
+        rgba = image.convert("RGBA")
+        white = Image.new("RGB", image.size, "white")
+        white.paste(rgba, mask=rgba)
+        return white
+    return image if image.mode == "RGB" else image.convert("RGB")
+
+
+def _to_8_bits(image: Image.Image) -> Image.Image:
+    """Scales deep grey images, which Pillow's own conversion would clip to white."""
+    stored = np.asarray(image)
+    values = np.nan_to_num(stored.astype(np.float32), copy=False, posinf=0, neginf=0)
+    tags = getattr(image, "tag_v2", {})
+    if image.mode.startswith("I;16"):
+        white = 4095.0 if tags.get(ExifTags.Base.BitsPerSample) == (12,) else 65535.0
+    else:
+        # 32-bit files do not declare their range. Take the first usual one that holds the values,
+        # with room for the overshoot that resampling leaves in floats.
+        peak = float(values.max())
+        usual = (1.0, 255.0, 65535.0) if image.format != "PPM" or image.mode == "F" else (65535.0,)
+        white = next((top for top in usual if peak <= 1.25 * top), peak)
+    grey = np.rint(values * (255 / white)).clip(0, 255).astype(np.uint8)
+    if "transparency" in image.info:
+        grey[stored == image.info["transparency"]] = 255
+    return Image.fromarray(grey)
