@@ -1,0 +1,129 @@
+"""The ResNet family. Layers are named after timm's weights, with `_` for `.`."""
+
+import os
+from collections.abc import Callable, Sequence
+
+import keras
+from keras import KerasTensor, layers
+
+from keras_aen.backbones.timm_weights import assign_weights, read_weights
+
+IMAGENET_MEAN = (0.485, 0.456, 0.406)
+IMAGENET_STD = (0.229, 0.224, 0.225)
+
+ImageSize = int | tuple[int, int] | None
+Weights = str | os.PathLike[str] | None
+Branch = Callable[[KerasTensor, int, int, str], KerasTensor]
+
+
+def resnet18(
+    image_size: ImageSize = 224, weights: Weights = "imagenet", include_top: bool = False
+) -> keras.Model:
+    """ResNet-18, for RGB images of any size with values from 0 to 255.
+
+    Args:
+        image_size: Side, or `(height, width)`, that images are resized to. `None` leaves them alone.
+        weights: `"imagenet"` (downloaded once), a safetensors file in timm's layout, or `None`
+            for random weights.
+        include_top: Whether to end in ImageNet's 1,000 logits rather than the last feature map.
+
+    Example:
+
+    >>> backbone = keras_aen.backbones.resnet18(image_size=112)
+    """
+    return _resnet("resnet18", _basic_branch, (2, 2, 2, 2), image_size, weights, include_top)
+
+
+def resnet50(
+    image_size: ImageSize = 224, weights: Weights = "imagenet", include_top: bool = False
+) -> keras.Model:
+    """ResNet-50, with the arguments of `resnet18`."""
+    return _resnet("resnet50", _bottleneck_branch, (3, 4, 6, 3), image_size, weights, include_top)
+
+
+def _resnet(
+    name: str,
+    branch: Branch,
+    depths: Sequence[int],
+    image_size: ImageSize,
+    weights: Weights,
+    include_top: bool,
+) -> keras.Model:
+    images = keras.Input((None, None, 3), name="images")
+    x = _preprocess(images, image_size)
+    x = layers.ReLU(name="act1")(_conv_norm(x, 64, 7, 2, "conv1", "bn1"))
+    x = layers.ZeroPadding2D(1, "channels_last", name="maxpool_pad")(x)
+    x = layers.MaxPooling2D(3, 2, data_format="channels_last", name="maxpool")(x)
+    for stage, depth in enumerate(depths):
+        for block in range(depth):
+            stride = 2 if stage > 0 and block == 0 else 1
+            x = _residual_block(x, branch, 64 * 2**stage, stride, f"layer{stage + 1}_{block}")
+    if include_top:
+        x = layers.GlobalAveragePooling2D("channels_last", name="global_pool")(x)
+        x = layers.Dense(1000, name="fc")(x)
+    model = keras.Model(images, x, name=name)
+    if weights is not None:
+        assign_weights(model, read_weights(weights, f"timm/{name}.a1_in1k"))
+    return model
+
+
+def _preprocess(x: KerasTensor, image_size: ImageSize) -> KerasTensor:
+    if image_size is not None:
+        size = image_size if isinstance(image_size, tuple | list) else (image_size, image_size)
+        if len(size) != 2 or not all(isinstance(side, int) and side > 0 for side in size):
+            raise ValueError(
+                "Expected `image_size` to be a positive integer, a pair of them, or None. "
+                f"Received: image_size={image_size!r}"
+            )
+        resize = layers.Resizing(
+            *size, "bicubic", antialias=True, data_format="channels_last", name="resize"
+        )
+        resize.supports_jit = False  # XLA has no kernel for it.
+        x = resize(x)
+    scale = [1 / (255 * std) for std in IMAGENET_STD]
+    offset = [-mean / std for mean, std in zip(IMAGENET_MEAN, IMAGENET_STD, strict=True)]
+    return layers.Rescaling(scale, offset, name="normalize")(x)
+
+
+def _conv_norm(
+    x: KerasTensor, filters: int, size: int, stride: int, conv_name: str, norm_name: str
+) -> KerasTensor:
+    # With a stride, "same" pads one side only; the weights were trained with both padded.
+    if stride > 1 and size > 1:
+        x = layers.ZeroPadding2D(size // 2, "channels_last", name=f"{conv_name}_pad")(x)
+    x = layers.Conv2D(
+        filters,
+        size,
+        stride,
+        padding="same" if stride == 1 else "valid",
+        data_format="channels_last",
+        use_bias=False,
+        kernel_initializer="he_uniform",
+        name=conv_name,
+    )(x)
+    return layers.BatchNormalization(momentum=0.9, epsilon=1e-5, name=norm_name)(x)
+
+
+def _unit(x: KerasTensor, filters: int, size: int, stride: int, name: str, i: int) -> KerasTensor:
+    return _conv_norm(x, filters, size, stride, f"{name}_conv{i}", f"{name}_bn{i}")
+
+
+def _basic_branch(x: KerasTensor, width: int, stride: int, name: str) -> KerasTensor:
+    x = layers.ReLU(name=f"{name}_act1")(_unit(x, width, 3, stride, name, 1))
+    return _unit(x, width, 3, 1, name, 2)
+
+
+def _bottleneck_branch(x: KerasTensor, width: int, stride: int, name: str) -> KerasTensor:
+    x = layers.ReLU(name=f"{name}_act1")(_unit(x, width, 1, 1, name, 1))
+    x = layers.ReLU(name=f"{name}_act2")(_unit(x, width, 3, stride, name, 2))
+    return _unit(x, 4 * width, 1, 1, name, 3)
+
+
+def _residual_block(
+    x: KerasTensor, branch: Branch, width: int, stride: int, name: str
+) -> KerasTensor:
+    residual = branch(x, width, stride, name)
+    channels = residual.shape[-1]
+    if stride > 1 or x.shape[-1] != channels:
+        x = _conv_norm(x, channels, 1, stride, f"{name}_downsample_0", f"{name}_downsample_1")
+    return layers.ReLU(name=f"{name}_out")(layers.Add(name=f"{name}_add")([residual, x]))

@@ -1,0 +1,1 @@
+"""A backbone as a flat list of steps: finding sites, running parts, folding, counting."""

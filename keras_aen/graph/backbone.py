@@ -1,0 +1,110 @@
+"""A user's model, read once and shared by every task."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_aen.graph.features import Pool, without_classifier
+from keras_aen.graph.fingerprint import fingerprint
+from keras_aen.graph.fold import fold
+from keras_aen.graph.graph import Graph, Step
+from keras_aen.graph.inputs import Inputs, wants_raw_pixels
+from keras_aen.graph.layout import Layout, measure, step_macs
+from keras_aen.graph.resize import with_matrix_resizing
+from keras_aen.graph.sites import SiteSelector, find_sites
+from keras_aen.graph.trace import Trace, trace
+
+Shapes = tuple[tuple[int, ...], ...]
+
+
+class Backbone:
+    """The graph of `model` without its classifier.
+
+    Attributes:
+        maps: The tensors that the backbone ends in.
+        features: Those tensors pooled into one vector.
+        midway: Pooled features from part of the way up, which are less specialised.
+    """
+
+    def __init__(self, model: keras.Model) -> None:
+        if not isinstance(model, keras.Model):
+            raise TypeError(
+                f"Expected `backbone` to be a keras.Model. Received: {type(model).__name__}"
+            )
+        traced = trace(model)
+        if traced.unrolled and not _computes_the_same(model, traced):
+            traced = trace(model, unroll=False)
+            if not _computes_the_same(model, traced):
+                raise ValueError(
+                    f"The `call` of '{model.name}' does something that symbolic tensors cannot "
+                    "show. Call its layers on a `keras.Input`, and wrap "
+                    "`keras.Model(inputs, outputs)`."
+                )
+        self.model = model
+        self.inputs = Inputs(traced.inputs)
+        zeros = self.inputs.zeros(self.inputs.nominal_shapes())
+        self._trunk = without_classifier(traced.graph, measure(traced.graph, zeros)).canonical()
+        self.layouts_for = lru_cache(maxsize=8)(self._measure)
+        self.layouts = self.layouts_for(self.inputs.nominal_shapes())
+        self.wants_raw_pixels = wants_raw_pixels(self._trunk, self.layouts)
+
+        self.maps = self._trunk.outputs
+        self.features, self.midway = len(self.layouts), len(self.layouts) + 1
+        self.feature_size = self._pool(self.maps).size
+        middle = (self._middle(),)
+        pools = (
+            Step.of(self._pool(self.maps), self.maps, self.features),
+            Step.of(self._pool(middle), middle, self.midway),
+        )
+        graph = with_matrix_resizing(self._trunk)
+        self.graph = replace(graph, steps=graph.steps + pools)
+        self._own_tensors = (*self.maps, *middle)
+
+    def find_sites(self, selector: SiteSelector) -> dict[int, str]:
+        """Names of the chosen sites by tensor."""
+        return {s.tensor: s.name for s in find_sites(self._trunk, self.layouts, selector)}
+
+    def fingerprint(self) -> str:
+        return fingerprint(self._trunk)
+
+    def macs(self, shapes: Shapes, after: int = -1) -> int:
+        """Multiply-adds for one sample, of the steps that follow the tensor `after`."""
+        layouts = self.layouts_for(shapes)
+        return sum(step_macs(s, layouts) for s in self._trunk.steps if s.outputs[0] > after)
+
+    def folded(self, sites: Collection[int], dtype: str = "float32", on_cpu: bool = True) -> Graph:
+        return fold(self.graph, self.layouts, {*sites, *self._own_tensors}, dtype, on_cpu)
+
+    def _measure(self, shapes: Shapes) -> dict[int, Layout]:
+        return measure(self._trunk, self.inputs.zeros(shapes))
+
+    def _pool(self, tensors: Sequence[int]) -> Pool:
+        return Pool([self.layouts[tensor] for tensor in tensors])
+
+    def _middle(self) -> int:
+        """The end of the block three quarters of the way up."""
+        try:
+            blocks = list(self.find_sites(None))
+        except ValueError:
+            return self.maps[0]
+        return blocks[(len(blocks) - 1) * 3 // 4]
+
+
+def _computes_the_same(model: keras.Model, traced: Trace) -> bool:
+    inputs, graph = Inputs(traced.inputs), traced.graph
+    random = np.random.default_rng(0)
+    batch = [
+        ops.cast(random.random((2, *shape), "float32"), spec.dtype)
+        for spec, shape in zip(inputs.specs, inputs.nominal_shapes(), strict=True)
+    ]
+    expected = keras.tree.flatten(model(inputs.pack(batch), training=False))
+    try:
+        found = graph.run(graph.feed(batch), graph.outputs)
+        pairs = zip(expected, found, strict=True)
+        return all(bool(ops.all(ops.isclose(a, b, rtol=1e-3, atol=1e-4))) for a, b in pairs)
+    except Exception:  # A graph that cannot run is as wrong as one that differs.
+        return False

@@ -1,0 +1,77 @@
+"""The end of a backbone: taking its classifier off, and pooling what is left."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import keras
+from keras import layers, ops
+
+from keras_aen.graph import kinds
+from keras_aen.graph.graph import Graph, Step, Tensor
+from keras_aen.graph.layout import Layout
+
+_CLASSIFIER_ACTIVATIONS = (
+    keras.activations.linear,
+    keras.activations.softmax,
+    keras.activations.log_softmax,
+    keras.activations.sigmoid,
+)
+_PASS_THROUGH = (layers.Reshape, layers.Identity, *kinds.GLOBAL_POOLS, *kinds.DROPOUTS)
+
+
+def without_classifier(graph: Graph, layouts: dict[int, Layout]) -> Graph:
+    outputs = [_before_classifier(graph, layouts, tensor) for tensor in graph.outputs]
+    return replace(graph, outputs=tuple(dict.fromkeys(outputs)))
+
+
+class Pool:
+    """Joins tensors into one float32 vector a sample."""
+
+    def __init__(self, layouts: Sequence[Layout]) -> None:
+        self._layouts = layouts
+
+    @property
+    def size(self) -> int:
+        return sum(layout.channels * (1 + _is_tokens(layout)) for layout in self._layouts)
+
+    def __call__(self, *tensors: Tensor) -> Tensor:
+        parts = []
+        for x, layout in zip(tensors, self._layouts, strict=True):
+            x = ops.cast(x, "float32")
+            if _is_tokens(layout):
+                parts.append(x[:, 0])  # Where a transformer keeps its class token.
+            first = 1 + layout.channels_first
+            axes = tuple(range(first, first + len(layout.shape) - 1))
+            parts.append(ops.mean(x, axes) if axes else x)
+        return ops.concatenate(parts, axis=-1) if len(parts) > 1 else parts[0]
+
+
+def _is_tokens(layout: Layout) -> bool:
+    return len(layout.shape) == 2 and not layout.grid
+
+
+def _before_classifier(graph: Graph, layouts: dict[int, Layout], output: int) -> int:
+    """The input of the layer that turns features into scores, or `output` if there is none."""
+    step = graph.producers.get(output)
+    squashed = False
+    while step and (isinstance(step.op, _PASS_THROUGH) or _is_score_activation(step)):
+        squashed |= _is_score_activation(step)
+        step = graph.producers.get(step.inputs[0])
+    if not step or not isinstance(step.op, (layers.Dense, *kinds.CONVOLUTIONS)):
+        return output
+    source = layouts[step.inputs[0]]
+    squashed |= step.op.activation is not keras.activations.linear
+    scores_whole_sample = source.pooled or len(source.shape) == 1
+    if (
+        step.op.activation in _CLASSIFIER_ACTIVATIONS
+        and source.in_network
+        and (scores_whole_sample or (squashed and len(layouts[output].shape) == 1))
+    ):
+        return step.inputs[0]
+    return output
+
+
+def _is_score_activation(step: Step) -> bool:
+    return isinstance(step.op, layers.Softmax) or (
+        isinstance(step.op, layers.Activation) and step.op.activation in _CLASSIFIER_ACTIVATIONS
+    )

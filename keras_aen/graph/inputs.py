@@ -1,0 +1,138 @@
+"""What a backbone takes, and how users' batches become that."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import keras
+import numpy as np
+from keras import layers, ops
+
+from keras_aen.graph.graph import Graph, Tensor
+from keras_aen.graph.layout import Layout
+from keras_aen.graph.resize import MatrixResize
+
+Shape = tuple[int | None, ...]
+
+# Stands in for an unknown length, by the number of axes of a sample, until data shows the real one.
+_NOMINAL_LENGTH = {3: 224, 4: 32}
+
+
+@dataclass(frozen=True)
+class Input:
+    name: str
+    shape: Shape
+    dtype: str
+
+    @property
+    def channel_axis(self) -> int | None:
+        """Of a batch of images; `None` if this input is not one."""
+        if len(self.shape) != 3:
+            return None
+        return 3 if self.shape[-1] in (1, 3, 4) else 1 if self.shape[0] in (1, 3, 4) else None
+
+    def conform(self, x: Tensor) -> Tensor:
+        """Check a batch and cast it. Grey images gain the channels that they lack."""
+        given = tuple(x.shape)
+        x = ops.cast(ops.convert_to_tensor(x), self.dtype)
+        axis = self.channel_axis
+        # A last axis of three is more likely one colour image than grey ones three pixels wide.
+        if axis and len(given) == 3 and given[-1] != 3:
+            x = ops.expand_dims(x, axis)
+        elif not axis and len(given) == len(self.shape) and self.shape[-1] == 1:
+            x = ops.expand_dims(x, -1)
+        if axis and len(x.shape) == 4 and (x.shape[axis], self.shape[axis - 1]) == (1, 3):
+            x = ops.concatenate([x] * 3, axis)
+        expected = (None, *self.shape)
+        if len(x.shape) != len(expected) or any(
+            None not in pair and pair[0] != pair[1] for pair in zip(x.shape, expected, strict=True)
+        ):
+            cure = "Resize or transpose the data"
+            if len(given) == len(self.shape):
+                cure = "Add a batch axis with `x[None]`, or batch the data set"
+            raise ValueError(
+                f"The backbone expects input '{self.name}' in batches of shape {expected}, where "
+                f"None is any size. {cure}. Received: shape={given}"
+            )
+        return x
+
+
+class Inputs:
+    """All inputs of a backbone, in the order of its graph."""
+
+    def __init__(self, nest: Any) -> None:
+        tensors = keras.tree.flatten(nest)
+        names = sorted(nest) if isinstance(nest, dict) and len(nest) == len(tensors) else None
+        self.specs = [
+            Input(names[i] if names else tensor.name, tuple(tensor.shape[1:]), tensor.dtype)
+            for i, tensor in enumerate(tensors)
+        ]
+        self._nest = nest
+
+    @property
+    def image(self) -> Input | None:
+        """The only input, if it is an image."""
+        only = self.specs[0]
+        return only if len(self.specs) == 1 and only.channel_axis else None
+
+    def pack(self, flat: Sequence[Tensor]) -> Any:
+        return keras.tree.pack_sequence_as(self._nest, list(flat))
+
+    def flatten(self, x: Any) -> list[Any]:
+        """One array an input, from an array, a list of arrays or a dict by name."""
+        names = [spec.name for spec in self.specs]
+        if isinstance(x, Mapping) and all(name in x for name in names):
+            return [x[name] for name in names]
+        if len(names) == 1 and not isinstance(x, Mapping):
+            wrapped = isinstance(x, list | tuple) and len(x) == 1
+            return [x[0] if wrapped and np.ndim(x[0]) > len(self.specs[0].shape) else x]
+        if isinstance(x, list | tuple) and len(x) == len(names):
+            return list(x)
+        received = f"keys {list(x)}" if isinstance(x, Mapping) else type(x).__name__
+        raise ValueError(
+            f"The backbone expects the inputs {names}, as a list or a dict. Received: {received}"
+        )
+
+    def conform(self, flat: Sequence[Tensor]) -> list[Tensor]:
+        return [spec.conform(x) for spec, x in zip(self.specs, flat, strict=True)]
+
+    def nominal_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(
+            tuple(size or _NOMINAL_LENGTH.get(len(spec.shape), 128) for size in spec.shape)
+            for spec in self.specs
+        )
+
+    def zeros(self, shapes: Sequence[Sequence[int]]) -> list[Tensor]:
+        pairs = zip(self.specs, shapes, strict=True)
+        return [ops.zeros((1, *shape), spec.dtype) for spec, shape in pairs]
+
+
+def first_resizer(graph: Graph) -> Any | None:
+    """The resizing that the backbone begins with, if it does."""
+    readers = graph.consumers[graph.inputs[0]]
+    if len(readers) == 1 and isinstance(readers[0].op, MatrixResize | layers.Resizing):
+        return readers[0].op
+    return None
+
+
+def wants_raw_pixels(graph: Graph, layouts: dict[int, Layout]) -> bool:
+    """Whether the backbone's own preprocessing expects values from 0 to 255."""
+    for step in graph.steps:
+        op = step.op
+        if layouts[step.outputs[0]].in_network:
+            continue
+        if isinstance(op, layers.Rescaling):
+            return bool(np.max(np.abs(op.scale)) < 0.05)
+        if isinstance(op, layers.Normalization):
+            return bool(np.mean(ops.convert_to_numpy(op.mean)) > 30)
+    return False
+
+
+def warn_if_scaled(images: np.ndarray) -> None:
+    if images.size and images.min() >= 0 and 0 < images.max() <= 1:
+        warnings.warn(
+            "These images lie between 0 and 1, but the backbone scales its input itself and "
+            "expects 0-255. Multiply them by 255, or accuracy will be poor.",
+            stacklevel=4,
+        )

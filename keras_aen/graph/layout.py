@@ -1,0 +1,79 @@
+"""What each tensor of a graph looks like for one input size, and what it costs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from keras import layers
+
+from keras_aen.graph import kinds
+from keras_aen.graph.graph import Graph, Step, Tensor
+
+
+@dataclass(frozen=True)
+class Layout:
+    """One sample of a tensor: `shape` has no batch axis."""
+
+    shape: tuple[int, ...]
+    channels_first: bool = False
+    in_network: bool = False  # Past the preprocessing.
+    pooled: bool = False  # A summary of a whole map, as in a classifier or squeeze-and-excitation.
+    grid: bool = False  # Neighbouring positions are related, as tokens need not be.
+
+    @property
+    def channels(self) -> int:
+        return self.shape[0 if self.channels_first else -1] if self.shape else 1
+
+    @property
+    def positions(self) -> int:
+        return math.prod(self.shape) // max(self.channels, 1)
+
+
+def measure(graph: Graph, inputs: Sequence[Tensor]) -> dict[int, Layout]:
+    """Run `graph` on one batch and describe every tensor."""
+    shapes: dict[int, tuple[int, ...]] = {}
+
+    def note(tensor: int, value: Tensor) -> Tensor:
+        shapes[tensor] = tuple(value.shape[1:])
+        return value
+
+    hooks = {t: lambda value, t=t: note(t, value) for t in graph.consumers}
+    graph.run(graph.feed(inputs), graph.outputs, hooks)
+    layouts = {tensor: Layout(shapes[tensor]) for tensor in graph.inputs}
+    for step in graph.needed(graph.outputs):
+        sources = [layouts[tensor] for tensor in step.inputs]
+        for tensor in step.outputs:
+            layouts[tensor] = _follow(step, sources, shapes[tensor])
+    return layouts
+
+
+def step_macs(step: Step, layouts: dict[int, Layout]) -> int:
+    """Multiply-adds of a step for one sample. Attention scores are not counted."""
+    if isinstance(step.op, layers.Embedding):
+        return 0
+    weights = sum(math.prod(kernel.shape) for kernel in kinds.kernels(step.op))
+    return weights * layouts[step.outputs[0]].positions
+
+
+def _follow(step: Step, sources: list[Layout], shape: tuple[int, ...]) -> Layout:
+    op, source = step.op, max(sources, key=lambda layout: layout.positions)
+    is_block = kinds.starts_block(op)
+    layout = replace(source, shape=shape, in_network=is_block or any(s.in_network for s in sources))
+    if isinstance(op, kinds.CONVOLUTIONS):
+        layout = replace(layout, channels_first=op.data_format == "channels_first", grid=True)
+    elif isinstance(op, layers.Permute | layers.Dense) or len(shape) < len(source.shape):
+        layout = replace(layout, channels_first=False)
+    elif kinds.is_composite(op):
+        layout = replace(layout, grid=len(shape) > 2)
+    collapses = (
+        source.in_network
+        and not is_block
+        and not isinstance(op, kinds.LOCAL_POOLS)
+        and len(source.shape) > 1
+        and (
+            isinstance(op, kinds.GLOBAL_POOLS)
+            or len(shape) == 1
+            or (source.positions > 1 and math.prod(shape) == source.channels)
+        )
+    )
+    return replace(layout, pooled=collapses or all(s.pooled for s in sources))

@@ -1,0 +1,68 @@
+"""What adapters cost, and which of them stay."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import keras
+
+from keras_aen.graph import kinds
+from keras_aen.graph.layout import Layout
+from keras_aen.layers import ExpandableStructure
+
+
+@dataclass(frozen=True)
+class Cost:
+    params: float = 0
+    macs: float = 0
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(self.params + other.params, self.macs + other.macs)
+
+    def within(self, budget: "Cost") -> bool:
+        return self.params <= budget.params and self.macs <= budget.macs
+
+
+UNLIMITED = Cost(math.inf, math.inf)
+
+
+def layer_cost(layer: keras.Layer | None, positions: int = 1) -> Cost:
+    if layer is None:
+        return Cost()
+    return Cost(_size(layer.weights), _size(kinds.kernels(layer)) * positions)
+
+
+def structure_cost(structure: ExpandableStructure, layout: Layout) -> Cost:
+    return layer_cost(structure.adapter, layout.positions) + layer_cost(structure.gate)
+
+
+def without_gate(structure: ExpandableStructure) -> ExpandableStructure:
+    bare = ExpandableStructure(structure.adapter, dtype=structure.dtype_policy, name=structure.name)
+    bare.build(structure.get_build_config()["input_shape"])
+    return bare
+
+
+def prune(
+    structures: Mapping[int, ExpandableStructure], ratios: Mapping[int, float]
+) -> dict[int, ExpandableStructure]:
+    """Remove each structure that is never on, and the gate of each that always is."""
+    return {
+        site: without_gate(structure) if ratios[site] == 1 else structure
+        for site, structure in structures.items()
+        if ratios[site] > 0
+    }
+
+
+def affordable(
+    best_first: Iterable[int], costs: Mapping[int, Cost], spent: Cost, budget: Cost
+) -> list[int]:
+    kept = []
+    for site in best_first:
+        if (spent + costs[site]).within(budget):
+            kept.append(site)
+            spent += costs[site]
+    return sorted(kept)
+
+
+def _size(variables: Iterable[keras.Variable]) -> int:
+    return sum(math.prod(variable.shape) for variable in variables)

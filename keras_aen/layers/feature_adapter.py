@@ -1,0 +1,184 @@
+"""The small network that corrects a frozen block's output for one task."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import keras
+import tensorflow as tf
+from keras import ops
+
+from keras_aen.layers._shared import (
+    DATA_FORMATS,
+    check_at_least,
+    check_choice,
+    count_channels,
+    offset_seed,
+)
+
+KINDS = ("light", "paper", "plain", "residual")
+MOMENTUM = 0.9  # Keras's 0.99 has not caught up by the end of a short run.
+EPSILON = 1e-5
+START_SCALE = 0.05  # A new adapter barely disturbs the features, yet all its kernels get gradient.
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """A convolution and what follows it."""
+
+    kernel: keras.Variable
+    bias: keras.Variable
+    norm: tuple[keras.Variable, keras.Variable, keras.Variable] | None  # Scale, mean, variance.
+    relu: bool
+
+
+@keras.saving.register_keras_serializable("keras_aen")
+class FeatureAdapter(keras.layers.Layer):
+    """Computes a correction `D(H)` with the shape of its input `H`.
+
+    It takes vectors, sequences, images and volumes. With `c` channels, the kinds are:
+
+    - `"paper"`: 1×1 to c/3, 3×3 to c/6, 1×1 to c, with batch norm and ReLU after each.
+    - `"light"`: the same through two equal, narrower widths, and linear at the end, so that it
+      can lower a feature as well as raise it.
+    - `"plain"`: one 1×1 convolution that replaces `H`, so it returns `conv(H) - H`.
+    - `"residual"`: one 1×1 convolution and batch norm.
+
+    Args:
+        kind: One of the above.
+        width: Hidden channels of a `"light"` adapter. Defaults to c/12, within 8 and 64.
+        kernel_size: Of the middle convolution. Use 1 for tokens, whose order means nothing.
+        data_format: `"channels_last"` or `"channels_first"`.
+        seed: For the initial weights.
+
+    Example:
+
+    >>> x = keras.Input((14, 14, 96))
+    >>> y = x + keras_aen.layers.FeatureAdapter("paper")(x)
+    """
+
+    def __init__(
+        self,
+        kind: str = "paper",
+        width: int | None = None,
+        kernel_size: int = 3,
+        data_format: str = "channels_last",
+        seed: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        check_choice("kind", kind, KINDS)
+        check_choice("data_format", data_format, DATA_FORMATS)
+        check_at_least("kernel_size", kernel_size, 1)
+        if width is not None:
+            check_at_least("width", width, 1)
+        self.kind = kind
+        self.width = width
+        self.kernel_size = kernel_size
+        self.data_format = data_format
+        self.seed = seed
+        self._stages: tuple[_Stage, ...] = ()
+
+    @property
+    def kernels(self) -> list[keras.Variable]:
+        """The lasso group, Ω."""
+        return [stage.kernel for stage in self._stages]
+
+    @property
+    def output_weights(self) -> list[keras.Variable]:
+        """The weights to which the output is proportional; none for a plain adapter."""
+        last = self._stages[-1]
+        if self.kind == "plain":
+            return []
+        return [last.norm[0] if last.norm else last.kernel, last.bias]
+
+    def build(self, input_shape: tuple[int | None, ...]) -> None:
+        c = count_channels(input_shape, self.data_format)
+        if self.kind == "paper":
+            widths = [c, max(c // 3, 1), max(c // 6, 1), c]
+        elif self.kind == "light":
+            width = self.width or light_width(c)
+            widths = [c, width, width, c]
+        else:
+            widths = [c, c]
+        stages = []
+        for i in range(len(widths) - 1):
+            window = (self.kernel_size if i == 1 else 1,) * (len(input_shape) - 2)
+            stages.append(self._add_stage(i, (*window, *widths[i : i + 2]), i == len(widths) - 2))
+        self._stages = tuple(stages)
+
+    def _add_stage(self, index: int, shape: tuple[int, ...], last: bool) -> _Stage:
+        def vector(name: str, value: float, trainable: bool = True) -> keras.Variable:
+            return self.add_weight(
+                name=f"{name}_{index}",
+                shape=shape[-1:],
+                initializer=keras.initializers.Constant(value),
+                trainable=trainable,
+                autocast=False,
+                aggregation="none" if trainable else "mean",
+            )
+
+        normed = not last or self.kind in ("paper", "residual")
+        limit = (1 if normed else 2 * START_SCALE) / math.sqrt(math.prod(shape[:-1]))
+        initializer = keras.initializers.RandomUniform(-limit, limit, offset_seed(self.seed, index))
+        if self.kind == "plain":
+            initializer = keras.initializers.Zeros()
+        kernel = self.add_weight(name=f"kernel_{index}", shape=shape, initializer=initializer)
+        if self.kind == "plain":
+            kernel.assign(ops.reshape(ops.eye(shape[-1]), shape))
+        norm = None
+        if normed:
+            scale = vector("gamma", START_SCALE if last else 1.0)
+            norm = (scale, vector("mean", 0.0, False), vector("variance", 1.0, False))
+        return _Stage(kernel, vector("bias", 0.0), norm, relu=not last or self.kind == "paper")
+
+    def call(self, inputs: Any, training: bool | None = None) -> Any:
+        channels_first = self.data_format == "channels_first"
+        x = ops.moveaxis(inputs, 1, -1) if channels_first else inputs
+        for stage in self._stages:
+            x = _convolve(x, stage.kernel)
+            if stage.norm:
+                x = _normalize(x, *stage.norm, stage.bias, bool(training and self.trainable))
+            else:
+                x = ops.add(x, ops.cast(stage.bias, x.dtype))
+            x = ops.relu(x) if stage.relu else x
+        x = ops.moveaxis(x, -1, 1) if channels_first else x
+        return x - inputs if self.kind == "plain" else x
+
+    def compute_output_shape(self, input_shape: Any) -> Any:
+        return input_shape
+
+    def get_config(self) -> dict[str, Any]:
+        names = ("kind", "width", "kernel_size", "data_format", "seed")
+        return super().get_config() | {name: getattr(self, name) for name in names}
+
+
+def light_width(channels: int, reduction: float = 12) -> int:
+    return min(max(int(channels / reduction), 8), 64, channels)
+
+
+def _convolve(x: Any, kernel: keras.Variable) -> Any:
+    if len(x.shape) == 2:
+        return ops.matmul(x, kernel)
+    return ops.conv(x, kernel, padding="same", data_format="channels_last")
+
+
+def _normalize(
+    x: Any,
+    scale: keras.Variable,
+    moving_mean: keras.Variable,
+    moving_variance: keras.Variable,
+    offset: keras.Variable,
+    training: bool,
+) -> Any:
+    """Batch norm, over the global batch when there are replicas."""
+    wide = ops.cast(x, scale.dtype)
+    mean, variance = moving_mean, moving_variance
+    if training:
+        axes = list(range(len(x.shape) - 1))
+        mean, variance = ops.moments(wide, axes, synchronized=tf.distribute.has_strategy())
+        moving_mean.assign(moving_mean * MOMENTUM + mean * (1 - MOMENTUM))
+        moving_variance.assign(moving_variance * MOMENTUM + variance * (1 - MOMENTUM))
+    return ops.cast(
+        ops.batch_normalization(wide, mean, variance, -1, offset, scale, EPSILON), x.dtype
+    )

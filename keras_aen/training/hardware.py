@@ -1,0 +1,45 @@
+"""Choosing precision and XLA by device."""
+
+import os
+from pathlib import Path
+
+import keras
+import tensorflow as tf
+
+from keras_aen.training.recipe import Recipe
+
+# Below this a step is all overhead, and casts only add to it.
+_SMALL_BACKBONE_MACS = 2e7
+
+
+def has_gpu() -> bool:
+    return bool(tf.config.get_visible_devices("GPU"))
+
+
+def choose_policy(recipe: Recipe, current: keras.DTypePolicy, macs: int) -> keras.DTypePolicy:
+    if recipe.precision != "auto":
+        return keras.DTypePolicy(recipe.precision)
+    if current.name != "float32" or not recipe.fast or macs < _SMALL_BACKBONE_MACS:
+        return current
+    return keras.DTypePolicy(fastest_precision())
+
+
+def fastest_precision() -> str:
+    if gpus := tf.config.get_visible_devices("GPU"):
+        details = [tf.config.experimental.get_device_details(gpu) for gpu in gpus]
+        major = min(detail.get("compute_capability", (0, 0))[0] for detail in details)
+        return "mixed_bfloat16" if major >= 8 else "mixed_float16" if major == 7 else "float32"
+    # Without oneDNN and these instructions, bfloat16 is emulated and far slower.
+    try:
+        flags = set(Path("/proc/cpuinfo").read_text().split())
+    except OSError:
+        return "float32"
+    has_onednn = os.environ.get("TF_ENABLE_ONEDNN_OPTS", "1").lower() not in ("0", "false")
+    return "mixed_bfloat16" if has_onednn and flags & {"avx512_bf16", "amx_bf16"} else "float32"
+
+
+def choose_jit(recipe: Recipe, replicas: int, supported: bool) -> bool:
+    """XLA is several times slower on a CPU, and cannot span replicas."""
+    if recipe.jit_compile == "auto":
+        return has_gpu() and replicas == 1 and supported
+    return bool(recipe.jit_compile) and replicas == 1

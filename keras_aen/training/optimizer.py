@@ -1,0 +1,68 @@
+"""The optimizer and schedules of `learn`."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_aen.training.recipe import Recipe
+
+WARMUP_STEPS = 30
+BETA_1, BETA_2, EPSILON = 0.9, 0.999, 1e-8
+
+
+class ScaledAdam(keras.optimizers.Optimizer):
+    """Adam with a rate factor for each variable, in one fused operation a variable.
+
+    Keras's own Adam takes dozens of operations a variable, which for many small adapters costs
+    more than the adapters do, both to trace and to run.
+
+    Args:
+        factors: Factors on the learning rate, by `id` of the Keras variable. The default is 1.
+    """
+
+    def __init__(self, factors: Mapping[int, float], **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._factor_of = factors.get
+
+    def build(self, variables: list[keras.Variable]) -> None:
+        super().build(variables)
+        self._moments = [self.add_variable_from_reference(v, "moment") for v in variables]
+        self._velocities = [self.add_variable_from_reference(v, "velocity") for v in variables]
+        self._factors = np.array([self._factor_of(id(v), 1.0) for v in variables], "float32")
+        # `update_step` is handed TensorFlow's variables, or under a strategy their copies.
+        copies = tf.distribute.get_strategy().experimental_local_results
+        indices = {
+            id(copy): index
+            for index, variable in enumerate(variables)
+            for copy in (variable.value, *copies(variable.value))
+        }
+        self._index_of = indices.__getitem__
+
+    def update_step(self, gradient: tf.Tensor, variable: tf.Variable, learning_rate: Any) -> None:
+        index = self._index_of(id(variable))
+        step = tf.cast(self.iterations, tf.float32) + 1
+        tf.raw_ops.ResourceApplyAdam(
+            var=variable.handle,
+            m=self._moments[index].value.handle,
+            v=self._velocities[index].value.handle,
+            beta1_power=BETA_1**step,
+            beta2_power=BETA_2**step,
+            lr=learning_rate * self._factors[index],
+            beta1=BETA_1,
+            beta2=BETA_2,
+            epsilon=EPSILON,
+            grad=gradient,
+        )
+
+
+def rate_factor(recipe: Recipe, step: int, steps_per_epoch: int, epochs: int) -> float:
+    """What the schedule makes of the learning rate at `step`."""
+    if recipe.schedule == "step":
+        return 0.1 ** (step // steps_per_epoch // recipe.decay_epochs)
+    total = steps_per_epoch * epochs
+    warmup = (step + 1) / min(WARMUP_STEPS, max(total // 10, 1))
+    return min(warmup, 0.5 + 0.5 * math.cos(math.pi * step / total))

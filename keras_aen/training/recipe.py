@@ -1,0 +1,174 @@
+"""Every setting of the method."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from keras_aen.layers._shared import check_at_least, check_choice
+from keras_aen.layers.feature_adapter import KINDS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """`Recipe()` is our recipe and `Recipe.paper()` the paper's. docs/method.md gives the reasons.
+
+    Args:
+        adapter: The kind of `FeatureAdapter`.
+        reduction: A light adapter's hidden width is the site's channels over this, within 8 and 64.
+        max_sites: Most sites to try, spread evenly over the backbone. `None` tries all.
+        gates: Whether adapters have gates. Without them nothing is pruned.
+        gate_units: Hidden width of a gate. With 0 it decides for all samples alike.
+        gate_gain: Factor on a gate's logit.
+        gate_logit: The logit that gates start from.
+        gate_noise: Whether gates draw Gumbel noise in training.
+        temperature: τ of the Gumbel-softmax.
+        lasso: Scale of the group lasso.
+        sensitivity: Whose gradient sets each site's share λ′ of the lasso: `"output"`, `"loss"`,
+            or `None` for the full lasso everywhere.
+        activation: λₐ, the weight of the activation loss.
+        sparsity_threshold: σ. Smaller weights count as zero in the gate's target.
+        param_price: Loss for each million weights in open adapters.
+        mac_price: Loss for open adapters that cost as many multiply-adds as the backbone.
+        depth_price: Loss for an open site that has the whole backbone after it, since training
+            must then go back through all of it.
+        max_macs: Hard budget on a task's `added_macs`.
+        search_share: Share of `learn`'s steps after which each gate is fixed open or closed.
+            `None` keeps the gates learning to the end.
+        search_steps: Least and most steps of that search, in a run that is long enough.
+        epochs: When `learn` is given none.
+        min_steps: With no `epochs` given, small data gets more epochs to reach this many steps.
+        batch_size: When `learn` is given none and the data is not batched.
+        learning_rate: Adam's peak rate.
+        schedule: `"cosine"` after a warm-up, or `"step"`: a tenth every `decay_epochs`.
+        decay_epochs: See `schedule`.
+        weight_decay: Decoupled, as in Keras's optimizers.
+        label_smoothing: Of the cross-entropy.
+        calibrate: Whether to start from a linear probe of the frozen features, and scale each
+            adapter to the size of its features.
+        flip: Whether to mirror images. `"auto"` does so unless that changes what a class looks
+            like, as with letters and traffic signs.
+        validation_share: Share of each class held out when `learn` gets no validation data.
+        fast: Whether `learn` folds batch norm, takes fixed gates out and caches frozen features.
+        cache_bytes: Cap on that cache. Features past it are computed again.
+        precision: `"float32"`, `"mixed_bfloat16"`, `"mixed_float16"` or `"auto"`, which follows a
+            global mixed policy, or else the device.
+        jit_compile: Whether `learn` uses XLA. `"auto"` does so on a single GPU.
+    """
+
+    adapter: str = "light"
+    reduction: float = 12
+    max_sites: int | None = 24
+
+    gates: bool = True
+    gate_units: int = 0
+    gate_gain: float = 20.0
+    gate_logit: float = 1.5
+    gate_noise: bool = True
+    temperature: float = 1.0
+
+    lasso: float = 1e-4
+    sensitivity: str | None = "loss"
+    activation: float = 1e-3
+    sparsity_threshold: float = 0.01
+    param_price: float = 0.15
+    mac_price: float = 0.5
+    depth_price: float = 0.01
+    max_macs: int | None = None
+
+    search_share: float | None = 0.1
+    search_steps: tuple[int, int] = (60, 200)
+    epochs: int = 5
+    min_steps: int = 400
+    batch_size: int = 64
+    learning_rate: float = 0.005
+    schedule: str = "cosine"
+    decay_epochs: int = 40
+    weight_decay: float = 0.0
+    label_smoothing: float = 0.0
+    calibrate: bool = True
+    flip: bool | str = "auto"
+    validation_share: float = 0.05
+
+    fast: bool = True
+    cache_bytes: int = 2**30
+    precision: str = "auto"
+    jit_compile: bool | str = "auto"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "search_steps", tuple(self.search_steps))  # JSON gives a list.
+        for name, choices in _CHOICES.items():
+            check_choice(name, getattr(self, name), choices)
+        for name in _POSITIVE + _NOT_NEGATIVE:
+            value = getattr(self, name)
+            if value is not None or name not in _OPTIONAL:
+                check_at_least(name, value, 0, inclusive=name in _NOT_NEGATIVE)
+        for name in ("search_share", "validation_share", "label_smoothing"):
+            if (value := getattr(self, name) or 0) >= 1:
+                raise ValueError(f"Expected `{name}` to be below 1. Received: {name}={value}")
+        if len(self.search_steps) != 2 or not 1 <= self.search_steps[0] <= self.search_steps[1]:
+            raise ValueError(
+                "Expected `search_steps` to be (least, most), both positive. "
+                f"Received: search_steps={self.search_steps}"
+            )
+
+    @classmethod
+    def paper(cls, **changes: Any) -> "Recipe":
+        """The paper's recipe for Split CIFAR-10, with any `changes` to its fields."""
+        paper = cls(
+            adapter="paper",
+            max_sites=None,
+            gate_units=16,
+            gate_gain=1.0,
+            gate_logit=3.0,
+            lasso=0.05,
+            sensitivity="output",
+            activation=1e-3,
+            param_price=0.0,
+            mac_price=0.0,
+            depth_price=0.0,
+            search_share=None,
+            epochs=100,
+            min_steps=0,
+            batch_size=64,
+            learning_rate=0.002,
+            schedule="step",
+            weight_decay=1e-4,
+            label_smoothing=0.0,
+            calibrate=False,
+            flip=False,
+        )
+        return replace(paper, **changes)
+
+
+_CHOICES: dict[str, tuple[Any, ...]] = {
+    "adapter": KINDS,
+    "sensitivity": ("output", "loss", None),
+    "schedule": ("cosine", "step"),
+    "flip": ("auto", True, False),
+    "precision": ("auto", "float32", "mixed_bfloat16", "mixed_float16"),
+    "jit_compile": ("auto", True, False),
+}
+_OPTIONAL = ("max_sites", "max_macs", "search_share")
+_POSITIVE = (
+    *_OPTIONAL,
+    "reduction",
+    "gate_gain",
+    "temperature",
+    "epochs",
+    "batch_size",
+    "learning_rate",
+    "decay_epochs",
+)
+_NOT_NEGATIVE = (
+    "gate_units",
+    "lasso",
+    "activation",
+    "sparsity_threshold",
+    "param_price",
+    "mac_price",
+    "depth_price",
+    "min_steps",
+    "weight_decay",
+    "label_smoothing",
+    "validation_share",
+    "cache_bytes",
+)
