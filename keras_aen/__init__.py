@@ -1,3 +1,60 @@
 """Continual learning for Keras: small adapters on one frozen backbone, with no forgetting."""
 
+import importlib
+import sys
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from keras_aen import backbones, layers, metrics, plots
+    from keras_aen.loading import load
+    from keras_aen.routing import Classification
+    from keras_aen.sequence import TaskSequence, wrap
+    from keras_aen.task import Task
+    from keras_aen.training.recipe import Recipe
+
 __version__ = "0.1.0"
+__all__ = [
+    "Classification",
+    "Recipe",
+    "Task",
+    "TaskSequence",
+    "backbones",
+    "layers",
+    "load",
+    "metrics",
+    "plots",
+    "wrap",
+]
+
+_HOMES = {
+    "Classification": "routing",
+    "Recipe": "training.recipe",
+    "Task": "task",
+    "TaskSequence": "sequence",
+    "load": "loading",
+    "wrap": "sequence",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"keras_aen.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"keras_aen.{name}")
+    raise AttributeError(f"module 'keras_aen' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+def _is_command_line() -> bool:
+    program = sys.argv[0].replace("\\", "/").rpartition("/")[2] if sys.argv else ""
+    module = sys.orig_argv[-len(sys.argv)] if program == "-m" else ""
+    return program.removesuffix(".exe") == "keras-aen" or module.startswith("keras_aen")
+
+
+# Importing registers our classes, which `keras.saving.load_model` needs. The command line waits,
+# so that `--help` and `list` start at once and TensorFlow's settings can still be chosen.
+if not _is_command_line():
+    importlib.import_module("keras_aen.sequence")

@@ -32,30 +32,41 @@ class Input:
             return None
         return 3 if self.shape[-1] in (1, 3, 4) else 1 if self.shape[0] in (1, 3, 4) else None
 
-    def conform(self, x: Tensor) -> Tensor:
-        """Check a batch and cast it. Grey images gain the channels that they lack."""
-        given = tuple(x.shape)
-        x = ops.cast(ops.convert_to_tensor(x), self.dtype)
-        axis = self.channel_axis
-        # A last axis of three is more likely one colour image than grey ones three pixels wide.
-        if axis and len(given) == 3 and given[-1] != 3:
-            x = ops.expand_dims(x, axis)
-        elif not axis and len(given) == len(self.shape) and self.shape[-1] == 1:
-            x = ops.expand_dims(x, -1)
-        if axis and len(x.shape) == 4 and (x.shape[axis], self.shape[axis - 1]) == (1, 3):
-            x = ops.concatenate([x] * 3, axis)
-        expected = (None, *self.shape)
-        if len(x.shape) != len(expected) or any(
-            None not in pair and pair[0] != pair[1] for pair in zip(x.shape, expected, strict=True)
-        ):
+    def accepts(self, given: Shape) -> bool:
+        shape, expected = self._completed(given), (None, *self.shape)
+        return len(shape) == len(expected) and all(
+            None in pair or pair[0] == pair[1] for pair in zip(shape, expected, strict=True)
+        )
+
+    def check(self, given: Shape) -> None:
+        if not self.accepts(given):
             cure = "Resize or transpose the data"
             if len(given) == len(self.shape):
                 cure = "Add a batch axis with `x[None]`, or batch the data set"
             raise ValueError(
-                f"The backbone expects input '{self.name}' in batches of shape {expected}, where "
-                f"None is any size. {cure}. Received: shape={given}"
+                f"The backbone expects input '{self.name}' in batches of shape "
+                f"{(None, *self.shape)}, where None is any size. {cure}. Received: shape={given}"
             )
-        return x
+
+    def conform(self, x: Tensor) -> Tensor:
+        """Check a batch and cast it. Grey images gain the channels that they lack."""
+        x = ops.cast(ops.convert_to_tensor(x), self.dtype)
+        self.check(tuple(x.shape))
+        shape, axis = self._completed(tuple(x.shape)), self.channel_axis or -1
+        if len(x.shape) < len(shape):
+            x = ops.expand_dims(x, axis)
+        return x if x.shape[axis] == shape[axis] else ops.concatenate([x] * 3, axis)
+
+    def _completed(self, given: Shape) -> Shape:
+        shape, axis = list(given), self.channel_axis
+        # A last axis of three is more likely one colour image than grey ones three pixels wide.
+        if axis and len(given) == 3 and given[-1] != 3:
+            shape.insert(axis, 1)
+        elif not axis and len(given) == len(self.shape) and self.shape[-1:] == (1,):
+            shape.append(1)
+        if axis and len(shape) == 4 and (shape[axis], self.shape[axis - 1]) == (1, 3):
+            shape[axis] = 3
+        return tuple(shape)
 
 
 class Inputs:

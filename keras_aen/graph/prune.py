@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import keras
 
 from keras_aen.graph import kinds
-from keras_aen.graph.layout import Layout
 from keras_aen.layers import ExpandableStructure
 
 
@@ -30,10 +29,6 @@ def layer_cost(layer: keras.Layer | None, positions: int = 1) -> Cost:
     if layer is None:
         return Cost()
     return Cost(_size(layer.weights), _size(kinds.kernels(layer)) * positions)
-
-
-def structure_cost(structure: ExpandableStructure, layout: Layout) -> Cost:
-    return layer_cost(structure.adapter, layout.positions) + layer_cost(structure.gate)
 
 
 def without_gate(structure: ExpandableStructure) -> ExpandableStructure:

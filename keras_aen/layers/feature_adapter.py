@@ -160,7 +160,12 @@ def light_width(channels: int, reduction: float = 12) -> int:
 def _convolve(x: Any, kernel: keras.Variable) -> Any:
     if len(x.shape) == 2:
         return ops.matmul(x, kernel)
-    return ops.conv(x, kernel, padding="same", data_format="channels_last")
+    size = kernel.shape[0]
+    if all(side is None or side >= size for side in x.shape[1:-1]):
+        return ops.conv(x, kernel, padding="same", data_format="channels_last")
+    # On a map smaller than the kernel, oneDNN's gradient of "same" can be a hundred times slower.
+    margins = [(0, 0), *[((size - 1) // 2, size // 2)] * (len(x.shape) - 2), (0, 0)]
+    return ops.conv(ops.pad(x, margins), kernel, padding="valid", data_format="channels_last")
 
 
 def _normalize(
@@ -177,8 +182,10 @@ def _normalize(
     if training:
         axes = list(range(len(x.shape) - 1))
         mean, variance = ops.moments(wide, axes, synchronized=tf.distribute.has_strategy())
-        moving_mean.assign(moving_mean * MOMENTUM + mean * (1 - MOMENTUM))
-        moving_variance.assign(moving_variance * MOMENTUM + variance * (1 - MOMENTUM))
+        # The first batch replaces the initial variance of 1, which would swamp small features.
+        rate = ops.where(ops.equal(moving_variance, 1.0), 1.0, 1 - MOMENTUM)
+        moving_mean.assign(moving_mean + rate * (mean - moving_mean))
+        moving_variance.assign(moving_variance * (1 - rate) + rate * variance)
     return ops.cast(
         ops.batch_normalization(wide, mean, variance, -1, offset, scale, EPSILON), x.dtype
     )

@@ -1,7 +1,7 @@
 """The optimizer and schedules of `learn`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import keras
@@ -22,10 +22,14 @@ class ScaledAdam(keras.optimizers.Optimizer):
 
     Args:
         factors: Factors on the learning rate, by `id` of the Keras variable. The default is 1.
+        schedule: A further factor, from the step. It leaves `learning_rate` to users' callbacks.
     """
 
-    def __init__(self, factors: Mapping[int, float], **kwargs: Any) -> None:
+    def __init__(
+        self, factors: Mapping[int, float], schedule: Callable[[tf.Tensor], Any], **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
+        self._schedule = schedule
         self._factor_of = factors.get
 
     def build(self, variables: list[keras.Variable]) -> None:
@@ -51,7 +55,7 @@ class ScaledAdam(keras.optimizers.Optimizer):
             v=self._velocities[index].value.handle,
             beta1_power=BETA_1**step,
             beta2_power=BETA_2**step,
-            lr=learning_rate * self._factors[index],
+            lr=learning_rate * self._schedule(step - 1) * self._factors[index],
             beta1=BETA_1,
             beta2=BETA_2,
             epsilon=EPSILON,
@@ -59,10 +63,10 @@ class ScaledAdam(keras.optimizers.Optimizer):
         )
 
 
-def rate_factor(recipe: Recipe, step: int, steps_per_epoch: int, epochs: int) -> float:
+def rate_factor(recipe: Recipe, steps_per_epoch: int, epochs: int, step: tf.Tensor) -> tf.Tensor:
     """What the schedule makes of the learning rate at `step`."""
     if recipe.schedule == "step":
-        return 0.1 ** (step // steps_per_epoch // recipe.decay_epochs)
+        return 0.1 ** (step // (steps_per_epoch * recipe.decay_epochs))
     total = steps_per_epoch * epochs
     warmup = (step + 1) / min(WARMUP_STEPS, max(total // 10, 1))
-    return min(warmup, 0.5 + 0.5 * math.cos(math.pi * step / total))
+    return tf.minimum(warmup, 0.5 + 0.5 * tf.cos(step * (math.pi / total)))

@@ -14,7 +14,8 @@ class Recipe:
     Args:
         adapter: The kind of `FeatureAdapter`.
         reduction: A light adapter's hidden width is the site's channels over this, within 8 and 64.
-        max_sites: Most sites to try, spread evenly over the backbone. `None` tries all.
+        max_sites: Most sites to try, spread evenly over the backbone. `None` tries all,
+            and 0 trains a head alone.
         gates: Whether adapters have gates. Without them nothing is pruned.
         gate_units: Hidden width of a gate. With 0 it decides for all samples alike.
         gate_gain: Factor on a gate's logit.
@@ -29,7 +30,7 @@ class Recipe:
         param_price: Loss for each million weights in open adapters.
         mac_price: Loss for open adapters that cost as many multiply-adds as the backbone.
         depth_price: Loss for an open site that has the whole backbone after it, since training
-            must then go back through all of it.
+            must then go back through all of it. It falls with the square of that share.
         max_macs: Hard budget on a task's `added_macs`.
         search_share: Share of `learn`'s steps after which each gate is fixed open or closed.
             `None` keeps the gates learning to the end.
@@ -47,7 +48,7 @@ class Recipe:
         flip: Whether to mirror images. `"auto"` does so unless that changes what a class looks
             like, as with letters and traffic signs.
         validation_share: Share of each class held out when `learn` gets no validation data.
-        fast: Whether `learn` folds batch norm, takes fixed gates out and caches frozen features.
+        fast: Whether `learn` folds batch norm, uses Winograd products and caches features.
         cache_bytes: Cap on that cache. Features past it are computed again.
         precision: `"float32"`, `"mixed_bfloat16"`, `"mixed_float16"` or `"auto"`, which follows a
             global mixed policy, or else the device.
@@ -149,7 +150,8 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
 }
 _OPTIONAL = ("max_sites", "max_macs", "search_share")
 _POSITIVE = (
-    *_OPTIONAL,
+    "max_macs",
+    "search_share",
     "reduction",
     "gate_gain",
     "temperature",
@@ -159,6 +161,7 @@ _POSITIVE = (
     "decay_epochs",
 )
 _NOT_NEGATIVE = (
+    "max_sites",
     "gate_units",
     "lasso",
     "activation",

@@ -11,7 +11,7 @@ from keras_aen.graph.network import Network
 from keras_aen.training import regularizers
 from keras_aen.training.recipe import Recipe
 
-TERMS = ("task_loss", "lasso", "activation", "price", "open_sites")
+TRACKED_TERMS = ("task_loss", "lasso", "activation", "price")
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,113 @@
+"""Split CIFAR-10 beside other ways of learning tasks in sequence."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import keras
+import numpy as np
+from absl import app, flags
+
+import keras_aen
+from benchmarks import peers
+from benchmarks.results import Results, Row
+from benchmarks.split_cifar import TASKS, Pairs, Split, for_test, for_tuning
+
+IMAGE_SIZE = flags.DEFINE_integer("image_size", 64, "Side of the backbone's input.")
+IMAGES = flags.DEFINE_integer("images", 640, "Training images a task.")
+TEST_IMAGES = flags.DEFINE_integer("test_images", 1000, "Test images a task.")
+TUNING_IMAGES = flags.DEFINE_integer("tuning_images", 160, "Training images a task in tuning.")
+EPOCHS = flags.DEFINE_integer("epochs", 3, "Epochs a task.")
+BATCH_SIZE = flags.DEFINE_integer("batch_size", 32, "Images a step.")
+
+
+class Adapters:
+    """keras-aen with a given recipe, behind the peers' interface."""
+
+    def __init__(self, setting: peers.Setting, rate: float, **changes: Any) -> None:
+        self.model = keras_aen.wrap(keras_aen.backbones.resnet18(setting.image_size))
+        self.setting = setting
+        self.recipe = keras_aen.Recipe(learning_rate=rate, validation_share=0, **changes)
+
+    def learn(self, task: int, data: Pairs) -> None:
+        options = {"epochs": self.setting.epochs, "batch_size": self.setting.batch_size}
+        self.model.learn(TASKS[task], *data, recipe=self.recipe, seed=0, verbose=0, **options)
+
+    def accuracy(self, task: int, data: Pairs) -> float:
+        scores = self.model.predict(data[0], task=TASKS[task], verbose=0)
+        return float(np.mean(scores.argmax(-1) == data[1]))
+
+    def added_params(self, task: int) -> int:
+        return self.model[TASKS[task]].added_params
+
+
+def in_sequence(learner: Any, splits: Sequence[Split], at_once: bool = False) -> list[float]:
+    """Final accuracies, then with `at_once` each earlier task's accuracy just after learning it."""
+    early = []
+    for task, split in enumerate(splits):
+        learner.learn(task, split.train)
+        if at_once and task < len(splits) - 1:
+            early.append(learner.accuracy(task, split.scored))
+    return [learner.accuracy(task, split.scored) for task, split in enumerate(splits)] + early
+
+
+def jointly(learner: Any, splits: Sequence[Split], at_once: bool = False) -> list[float]:
+    tasks = np.repeat(range(len(splits)), [len(split.train[1]) for split in splits])
+    x, y = map(np.concatenate, zip(*(split.train for split in splits), strict=True))
+    learner.learn(tasks, (x, y))
+    return [learner.accuracy(task, split.scored) for task, split in enumerate(splits)]
+
+
+def tune_and_run(make: Callable[[float], Any], choices: Sequence[float], run: Any) -> Row:
+    """Every method gets three tries on the first two tasks, scored on validation images."""
+    tuning = [for_tuning(task, TUNING_IMAGES.value, 300) for task in TASKS[:2]]
+    tries = {choice: float(np.mean(run(make(choice), tuning))) for choice in choices}
+    keras.backend.clear_session()
+    chosen = max(tries, key=tries.__getitem__)
+    learner = make(chosen)
+    splits = [for_test(task, IMAGES.value, TEST_IMAGES.value) for task in TASKS]
+    scores = 100 * np.array(run(learner, splits, at_once=True))
+    final, early = scores[: len(TASKS)], scores[len(TASKS) :]
+    added = [learner.added_params(task) for task in range(len(TASKS))]
+    return {
+        **dict(zip(TASKS, final.round(1).tolist(), strict=True)),
+        "Mean": float(final.mean()),
+        "Lost since learning": float(np.mean(early - final[:-1])) if len(early) else "",
+        "Added weights": sum(added),
+        "_added": added,
+        "_chosen": chosen,
+        "_tries": tries,
+    }
+
+
+def main(_: Sequence[str]) -> None:
+    setting = peers.Setting(IMAGE_SIZE.value, EPOCHS.value, BATCH_SIZE.value)
+    counts = {flag.name: flag.value for flag in (IMAGES, TEST_IMAGES, TUNING_IMAGES)}
+    results = Results("baselines", **counts, **vars(setting))
+
+    def row(name: str, make: Any, choices: Sequence[float], run: Any = in_sequence) -> None:
+        results.measure(name, partial(tune_and_run, make, choices, run))
+
+    def adapters(**changes: Any) -> Callable[[float], Adapters]:
+        return partial(Adapters, setting, **changes)
+
+    def regularised(peer: type[peers.FineTuning]) -> Callable[[float], peers.FineTuning]:
+        return lambda strength: peer(setting, results.rows["Joint training"]["_chosen"], strength)
+
+    row("Joint training", partial(peers.FineTuning, setting), (3e-4, 1e-3, 3e-3), jointly)
+    row("Sequential fine-tuning", partial(peers.FineTuning, setting), (1e-4, 3e-4, 1e-3))
+    row("Online EWC", regularised(peers.OnlineEWC), (1e1, 1e3, 1e5))
+    row("LwF", regularised(peers.LwF), (0.3, 1.0, 3.0))
+    row("Batch-norm adaptation", partial(peers.BatchNormAdaptation, setting), (1e-3, 5e-3, 2e-2))
+    row("Frozen features", adapters(max_sites=0), (1e-3, 5e-3, 2e-2))
+    everywhere = {"gates": False, "lasso": 0.0}
+    row("Plain 1×1 adapters", adapters(adapter="plain", **everywhere), (1e-4, 3e-4, 1e-3))
+    row("Residual 1×1 adapters", adapters(adapter="residual", **everywhere), (1e-3, 5e-3, 2e-2))
+    row("keras-aen", adapters(), (2e-3, 5e-3, 1e-2))
+    print(results.table())
+    added = {name: row["_added"] for name, row in results.rows.items()}
+    keras_aen.plots.weights_against_tasks(added).savefig(results.path.with_suffix(".png"))
+
+
+if __name__ == "__main__":
+    app.run(main)

@@ -1,0 +1,173 @@
+"""The usual ways to learn a sequence of tasks, each with one head a task."""
+
+import math
+from dataclasses import dataclass
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from benchmarks.split_cifar import Pairs
+from keras_aen.backbones import resnet18
+
+MOST_TASKS = 5
+
+
+@dataclass(frozen=True)
+class Setting:
+    image_size: int
+    epochs: int
+    batch_size: int
+
+
+def trainable_resnet18(image_size: int) -> keras.Model:
+    """ResNet-18 with its 2×2 maps padded by hand, which computes the same.
+
+    Without this, oneDNN on an AVX2 processor takes a slow path for the kernels' gradients, and
+    our peers would be ten times slower than they need be.
+    """
+
+    def call(layer: keras.Layer, x: keras.KerasTensor, **_: object) -> keras.KerasTensor:
+        if isinstance(layer, keras.layers.Conv2D) and x.shape[1] < layer.kernel_size[0]:
+            layer.padding = "valid"
+            x = keras.layers.ZeroPadding2D(1)(x)
+        return layer(x)
+
+    return keras.models.clone_model(resnet18(image_size), None, lambda op: op, call)
+
+
+class FineTuning:
+    """Trains the whole backbone on each task in turn, with flips, warm-up and cosine decay."""
+
+    def __init__(self, setting: Setting, rate: float, strength: float = 0.0) -> None:
+        keras.utils.set_random_seed(0)
+        self.setting, self.rate, self.strength = setting, rate, strength
+        self.backbone = trainable_resnet18(setting.image_size)
+        self.heads = keras.layers.Dense(2 * MOST_TASKS, kernel_initializer="zeros")
+        self.heads.build((None, self.backbone.output.shape[-1]))
+        self.variables = self.tuned() + self.heads.trainable_variables
+        self.optimizer = keras.optimizers.Adam()
+        self.optimizer.build(self.variables)
+        self.step = tf.function(self._step, reduce_retracing=True)
+        self.infer = tf.function(self.logits, reduce_retracing=True)
+
+    def tuned(self) -> list[keras.Variable]:
+        return self.backbone.trainable_variables
+
+    def added_params(self, task: int) -> int:
+        return self.heads.count_params() // MOST_TASKS
+
+    def logits(self, x: tf.Tensor, training: bool = False) -> tf.Tensor:
+        features = tf.reduce_mean(self.backbone(x, training=training), (1, 2))
+        return tf.reshape(self.heads(features), (-1, MOST_TASKS, 2))
+
+    def penalty(self, x: tf.Tensor, logits: tf.Tensor, tasks: tf.Tensor) -> tf.Tensor:
+        return tf.zeros(())
+
+    def learn(self, task: int | np.ndarray, data: Pairs) -> None:
+        """`task` may give each image its own task, for joint training."""
+        x, y = data
+        tasks, size = np.broadcast_to(task, y.shape), self.setting.batch_size
+        random = np.random.default_rng(0)
+        order = np.concatenate([random.permutation(len(y)) for _ in range(self.setting.epochs)])
+        batches = order[: len(order) // size * size].reshape(-1, size)
+        for variable in self.optimizer.variables:
+            variable.assign(tf.zeros_like(variable))
+        for step, batch in enumerate(batches):
+            warmup = (step + 1) / max(len(batches) // 10, 1)
+            decay = 0.5 + 0.5 * math.cos(math.pi * step / len(batches))
+            self.optimizer.learning_rate = self.rate * min(warmup, decay)
+            flip = random.random(size)[:, None, None, None] < 0.5
+            images = np.where(flip, x[batch, :, ::-1], x[batch]).astype("float32")
+            self.step(images, y[batch], tasks[batch])
+
+    def accuracy(self, task: int, data: Pairs) -> float:
+        x, y = data
+        logits = [self.infer(x[i : i + 100].astype("float32")) for i in range(0, len(x), 100)]
+        return float(np.mean(np.concatenate(logits)[:, task].argmax(-1) == y))
+
+    def _step(self, x: tf.Tensor, y: tf.Tensor, tasks: tf.Tensor) -> None:
+        with tf.GradientTape() as tape:
+            logits = self.logits(x, training=True)
+            own = tf.gather(logits, tasks, batch_dims=1)
+            loss = tf.reduce_mean(tf.nn.sparse_softmax_cross_entropy_with_logits(y, own))
+            loss += self.strength * self.penalty(x, logits, tasks)
+        self.optimizer.apply(tape.gradient(loss, self.variables), self.variables)
+
+
+class OnlineEWC(FineTuning):
+    """Holds weights near their last values, by a running sum of the diagonal Fisher information."""
+
+    def __init__(self, setting: Setting, rate: float, strength: float) -> None:
+        super().__init__(setting, rate, strength)
+        self.anchors = [tf.Variable(v.value, trainable=False) for v in self.tuned()]
+        self.fisher = [tf.Variable(tf.zeros(v.shape), trainable=False) for v in self.tuned()]
+        self.accumulate = tf.function(self._accumulate)
+
+    def penalty(self, x: tf.Tensor, logits: tf.Tensor, tasks: tf.Tensor) -> tf.Tensor:
+        parts = zip(self.tuned(), self.anchors, self.fisher, strict=True)
+        return tf.add_n([tf.reduce_sum(f * tf.square(v - a)) for v, a, f in parts]) / 2
+
+    def learn(self, task: int | np.ndarray, data: Pairs) -> None:
+        super().learn(task, data)
+        batches = data[0][:256].reshape(-1, 16, *data[0].shape[1:]).astype("float32")
+        for batch in batches:
+            self.accumulate(batch, tf.constant(task), tf.constant(1 / (16 * len(batches))))
+        for variable, anchor in zip(self.tuned(), self.anchors, strict=True):
+            anchor.assign(variable)
+
+    def _accumulate(self, x: tf.Tensor, task: tf.Tensor, share: tf.Tensor) -> None:
+        # With labels drawn from the model, the samples' gradients are uncorrelated, so the
+        # square of their sum estimates the sum of their squares.
+        with tf.GradientTape() as tape:
+            logits = self.logits(x)[:, task]
+            drawn = tf.random.categorical(logits, 1)[:, 0]
+            loss = tf.reduce_sum(tf.nn.sparse_softmax_cross_entropy_with_logits(drawn, logits))
+        for fisher, gradient in zip(self.fisher, tape.gradient(loss, self.tuned()), strict=True):
+            fisher.assign_add(share * tf.square(gradient))
+
+
+class LwF(FineTuning):
+    """Keeps the earlier heads' outputs on the new task's images, at temperature 2."""
+
+    def __init__(self, setting: Setting, rate: float, strength: float) -> None:
+        super().__init__(setting, rate, strength)
+        self.teacher = FineTuning(setting, rate)
+
+    def penalty(self, x: tf.Tensor, logits: tf.Tensor, tasks: tf.Tensor) -> tf.Tensor:
+        targets = tf.stop_gradient(tf.nn.softmax(self.teacher.logits(x) / 2))
+        losses = tf.nn.softmax_cross_entropy_with_logits(targets, logits / 2)
+        return tf.reduce_sum(tf.reduce_mean(losses, 0)[: tasks[0]])
+
+    def learn(self, task: int | np.ndarray, data: Pairs) -> None:
+        super().learn(task, data)
+        self.teacher.backbone.set_weights(self.backbone.get_weights())
+        self.teacher.heads.set_weights(self.heads.get_weights())
+
+
+class BatchNormAdaptation(FineTuning):
+    """Gives each task its own scales, offsets and statistics."""
+
+    def __init__(self, setting: Setting, rate: float) -> None:
+        super().__init__(setting, rate)
+        self.norms = [v for v in self.backbone.weights if v.name != "kernel"]
+        self.stored = {-1: [v.numpy() for v in self.norms]}
+
+    def tuned(self) -> list[keras.Variable]:
+        return [v for v in self.backbone.trainable_variables if v.name != "kernel"]
+
+    def added_params(self, task: int) -> int:
+        return super().added_params(task) + sum(value.size for value in self.stored[task])
+
+    def learn(self, task: int | np.ndarray, data: Pairs) -> None:
+        self._restore(-1)
+        super().learn(task, data)
+        self.stored[int(task)] = [v.numpy() for v in self.norms]
+
+    def accuracy(self, task: int, data: Pairs) -> float:
+        self._restore(task)
+        return super().accuracy(task, data)
+
+    def _restore(self, task: int) -> None:
+        for variable, value in zip(self.norms, self.stored[task], strict=True):
+            variable.assign(value)

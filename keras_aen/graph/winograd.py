@@ -1,0 +1,89 @@
+"""Frozen 3×3 convolutions on small maps as Winograd products, for training on a CPU.
+
+They take a third or a quarter of the multiplications, forward and back, and use only matrix
+products, which are fast with or without oneDNN.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from keras import layers
+
+from keras_aen.graph.graph import Graph, Step
+from keras_aen.graph.layout import Layout
+
+# Past these the transforms cost more than they save.
+_LONGEST_SIDE = 8
+_FEWEST_CHANNELS = 128
+_POINTS = (0.0, 1.0, -1.0, 2.0, -0.5)
+
+
+class WinogradConv:
+    """Gives what `layer` gives on maps of one size, within rounding."""
+
+    def __init__(self, layer: layers.Conv2D, height: int, width: int) -> None:
+        self.name = layer.name
+        (rows_in, rows, rows_out), (cols_in, cols, cols_out) = map(_transforms, (height, width))
+        kernel = tf.einsum("ai,bj,ijck->abck", rows, cols, layer.kernel.value)
+        self._kernel = kernel[:, None]
+        self._inward, self._outward = (rows_in, cols_in[None]), (rows_out, cols_out[None])
+        self._bias = tf.identity(layer.bias.value) if layer.use_bias else None
+        self._activation = layer.activation
+
+    def __call__(self, x: tf.Tensor, **_: Any) -> tf.Tensor:
+        (rows_in, cols_in), (rows_out, cols_out) = self._inward, self._outward
+        tall, _one, wide, channels, filters = self._kernel.shape
+        rows, cols = rows_in.shape[0], cols_in.shape[1]
+        height, width = x.shape[1:3]
+        x = rows_in @ tf.reshape(tf.transpose(tf.cast(x, tf.float32), (1, 2, 0, 3)), (height, -1))
+        x = cols_in @ tf.reshape(x, (rows, width, -1))
+        x = tf.reshape(x, (tall, rows // tall, wide, -1, channels)) @ self._kernel
+        x = cols_out @ tf.reshape(x, (rows, cols, -1))
+        x = rows_out @ tf.reshape(x, (rows, -1))
+        x = tf.transpose(tf.reshape(x, (height, width, -1, filters)), (2, 0, 1, 3))
+        return self._activation(x if self._bias is None else tf.nn.bias_add(x, self._bias))
+
+
+def with_winograd(graph: Graph, layouts: dict[int, Layout]) -> Graph:
+    """`layouts` must be those of the input size that the graph will get."""
+    steps = [
+        replace(step, op=WinogradConv(step.op, *layouts[step.inputs[0]].shape[:2]))
+        if _gains(step, layouts)
+        else step
+        for step in graph.steps
+    ]
+    return replace(graph, steps=tuple(steps))
+
+
+def _gains(step: Step, layouts: dict[int, Layout]) -> bool:
+    op = step.op
+    if type(op) is not layers.Conv2D or op.lora_enabled or op.dtype_policy.name != "float32":
+        return False
+    settings = (op.kernel_size, op.strides, op.dilation_rate, op.groups, op.padding, op.data_format)
+    *sides, channels = layouts[step.inputs[0]].shape
+    return (
+        settings == ((3, 3), (1, 1), (1, 1), 1, "same", "channels_last")
+        and max(sides) <= _LONGEST_SIDE
+        and min(channels, op.filters) >= _FEWEST_CHANNELS
+    )
+
+
+def _transforms(length: int) -> tuple[tf.Tensor, ...]:
+    """Toom-Cook matrices for the input, kernel and output of one axis, with tiling and padding."""
+    tile = min(length, 4)
+    size, tiles = tile + 2, -(-length // tile)
+
+    def powers(count: int) -> np.ndarray:
+        finite = np.array(_POINTS[: size - 1])[:, None] ** np.arange(count)
+        return np.vstack([finite, np.eye(count)[-1]])
+
+    inward = np.zeros((size, tiles, tiles * tile + 2))
+    outward = np.zeros((tiles * tile, size, tiles))
+    for index, start in enumerate(range(0, length, tile)):
+        inward[:, index, start : start + size] = np.linalg.inv(powers(size)).T
+        outward[start : start + tile, :, index] = powers(tile).T
+    inward = inward[:, :, 1 : length + 1].reshape(-1, length)
+    outward = outward[:length].reshape(length, -1)
+    return tuple(tf.constant(matrix, tf.float32) for matrix in (inward, powers(3), outward))

@@ -1,0 +1,274 @@
+"""`wrap` and the model that it returns."""
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_aen import evaluation, inference
+from keras_aen.export import export
+from keras_aen.graph.backbone import Backbone
+from keras_aen.graph.sites import SiteSelector
+from keras_aen.registry import Registry
+from keras_aen.routing import Classification
+from keras_aen.storage import model_file, task_file
+from keras_aen.summary import print_summary
+from keras_aen.task import Task
+from keras_aen.teaching import Teacher
+from keras_aen.training import sources
+from keras_aen.training.lesson import Arguments, check_count
+from keras_aen.training.recipe import Recipe
+
+Path = str | os.PathLike[str]
+
+
+def wrap(backbone: keras.Model, sites: SiteSelector = None) -> "TaskSequence":
+    """Make a model that learns one task after another on `backbone`, which is frozen and shared.
+
+    Args:
+        backbone: A pretrained model, with or without its classifier.
+        sites: Where adapters may go: layer names, a pattern, or a predicate on layers. The default
+            is after every block.
+
+    Example:
+
+    >>> model = keras_aen.wrap(keras_aen.backbones.resnet18(image_size=112))
+    >>> task = model.learn("pets", images, labels)
+    """
+    return TaskSequence(backbone, sites)
+
+
+@keras.saving.register_keras_serializable("keras_aen")
+class TaskSequence(keras.Model):
+    """One frozen backbone and its tasks. Make it with `wrap`; docs/api.md describes every call."""
+
+    def __init__(self, backbone: keras.Model, sites: SiteSelector = None, **kwargs: Any) -> None:
+        super().__init__(autocast=False, **kwargs)
+        shared = Backbone(backbone)
+        self._teacher = Teacher(shared, shared.find_sites(sites), self.distribute_strategy)
+        self._registry = Registry()
+        backbone.trainable = False
+        self.backbone = backbone
+        self.built = True
+
+    @property
+    def tasks(self) -> list[str]:
+        return list(self._registry.tasks)
+
+    @property
+    def sites(self) -> list[str]:
+        """Names of the places where an adapter can go, in order."""
+        return list(self._teacher.sites.values())
+
+    @property
+    def layers(self) -> list[keras.Layer]:
+        return [self.backbone, *self._registry.tasks.values()]
+
+    @property
+    def weights(self) -> list[keras.Variable]:
+        return list({id(w): w for layer in self.layers for w in layer.weights}.values())
+
+    @property
+    def variables(self) -> list[keras.Variable]:
+        return list({id(v): v for layer in self.layers for v in layer.variables}.values())
+
+    def __getitem__(self, name: str) -> Task:
+        return self._registry.get(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._registry.tasks
+
+    __iter__ = None  # `__getitem__` takes names, so Python must not try it with numbers.
+
+    def learn(
+        self,
+        name: str,
+        x: Any,
+        y: Any = None,
+        *,
+        epochs: int | None = None,
+        batch_size: int | None = None,
+        validation_data: Any = None,
+        validation_split: float | None = None,
+        sample_weight: Any = None,
+        class_weight: Mapping[Any, float] | None = None,
+        steps_per_epoch: int | None = None,
+        validation_steps: int | None = None,
+        callbacks: Sequence[keras.callbacks.Callback] | None = None,
+        verbose: int | str = "auto",
+        seed: int | None = None,
+        recipe: Recipe | None = None,
+        max_params: int | None = None,
+        checkpoint_dir: Path | None = None,
+    ) -> Task:
+        """Add a classification task, train it and prune it. If this fails, nothing is added.
+
+        Args:
+            name: Any text that no other task has.
+            x: Arrays, a `tf.data.Dataset`, a `PyDataset`, a generator, or the path of class
+                folders or a CSV file. The other data arguments are those of `keras.Model.fit`.
+            seed: With it, the task comes out the same whatever was learned before.
+            recipe: The settings of the method.
+            max_params: Hard budget on the task's `added_params`.
+            checkpoint_dir: Where to keep the run's state. The same call goes on from it.
+        """
+        self._registry.check_new(name)
+        arguments = Arguments(
+            x=x,
+            y=y,
+            epochs=epochs,
+            batch_size=batch_size,
+            validation_data=validation_data,
+            validation_split=validation_split,
+            sample_weight=sample_weight,
+            class_weight=class_weight,
+            steps_per_epoch=steps_per_epoch,
+            validation_steps=validation_steps,
+        )
+        options = (recipe, max_params, seed, callbacks, verbose, checkpoint_dir)
+        return self._registry.add(name, self._teacher.learn(name, arguments, *options))
+
+    def add_task(
+        self,
+        name: str,
+        classes: int | Sequence[Any] | None = None,
+        recipe: Recipe | None = None,
+        *,
+        head: keras.Layer | None = None,
+        pool: bool = True,
+        seed: int | None = None,
+    ) -> Task:
+        """Add a task to compile, fit and then `prune` by hand.
+
+        Args:
+            classes: Their number, or their labels in the order of the output's columns.
+            head: A layer of your own in place of the softmax, as for regression.
+            pool: Whether `head` gets pooled features rather than the backbone's last maps.
+        """
+        self._registry.check_new(name)
+        task = self._teacher.new_task(name, classes, recipe, head, pool, seed)
+        return self._registry.add(name, task)
+
+    def prune(self, name: str, x: Any, y: Any = None, *, steps: int | None = None) -> Task:
+        """Remove the adapters that are never on for this validation data, and freeze the task."""
+        several = len(self._teacher.backbone.inputs.specs) > 1
+        is_pair = isinstance(x, tuple) and (not several or isinstance(x[0], tuple | list | dict))
+        data = sources.as_arguments(x) if is_pair and y is None else (x, y, None)
+        self._teacher.prune(self[name], data, steps)
+        return self[name]
+
+    def delete_task(self, name: str) -> None:
+        self._registry.remove(name)
+
+    def call(self, inputs: Any, training: bool | None = None) -> dict[str, Any]:
+        backbone = self._teacher.backbone
+        return self._outputs(
+            self._registry.tasks, backbone.inputs.conform(backbone.inputs.flatten(inputs))
+        )
+
+    def predict(
+        self,
+        x: Any,
+        batch_size: int | None = None,
+        verbose: int | str = "auto",
+        steps: int | None = None,
+        *,
+        task: str | None = None,
+    ) -> Any:
+        """One task's outputs, or with no `task` a dict of all. `x` may be images' paths."""
+        tasks = self._registry.some() if task is None else {task: self[task]}
+        found = self._run(partial(self._outputs, tasks), tasks, x, batch_size, verbose, steps)
+        return found if task is None else found[task]
+
+    def classify(
+        self, x: Any, batch_size: int | None = None, verbose: int | str = 0, steps: int | None = None
+    ) -> Classification:
+        """Pick the task and the label of each sample."""
+        backbone, (tasks, router) = self._teacher.backbone, self._registry.router()
+        route = partial(inference.route, backbone, backbone.graph, router, tasks.values())
+        chosen, columns, confidence = self._run(route, tasks, x, batch_size, verbose, steps)
+        classes = [task.classes for task in tasks.values()]
+        labels = [classes[index][column] for index, column in zip(chosen, columns, strict=True)]
+        mixed = len({type(own[0]) for own in classes}) > 1
+        names = np.array(list(tasks))[chosen]
+        return Classification(names, np.array(labels, object if mixed else None), confidence)
+
+    def evaluate(self, x: Any, y: Any = None, *, task: str | None = None, **options: Any) -> Any:
+        """`keras.Model.evaluate` of one task: the loss and accuracy, unless you compiled it."""
+        return evaluation.evaluate(self._registry.get(task), x, y, options)
+
+    def fit(self, *args: Any, **kwargs: Any) -> None:
+        raise RuntimeError(
+            "A TaskSequence learns one task at a time. Call `model.learn(name, x, y)`, or "
+            "`task = model.add_task(name, classes)` and then `task.compile` and `task.fit`."
+        )
+
+    def set_weights(self, weights: Any) -> None:
+        raise RuntimeError("Tasks do not change. Use `load_task` or `keras.saving.load_model`.")
+
+    def load_weights(self, *args: Any, **kwargs: Any) -> None:
+        self.set_weights(None)
+
+    def summary(self, line_length: int | None = None, print_fn: Any = None, **_: Any) -> None:
+        """Print a row for each task."""
+        print_summary(self._teacher, self._registry.tasks, line_length, print_fn)
+
+    def save(self, filepath: Path, overwrite: bool = True, **kwargs: Any) -> None:
+        """Write the backbone and all tasks to a `.keras` file."""
+        model_file.save(self, filepath, overwrite, kwargs)
+
+    def export(
+        self,
+        filepath: Path,
+        format: str = "saved_model",
+        *,
+        task: str | None = None,
+        int8: bool = False,
+        verbose: Any = None,
+    ) -> None:
+        """Write a model that runs without keras-aen.
+
+        Args:
+            format: `"saved_model"`, `"litert"` or `"onnx"`.
+            task: The one to export. A SavedModel may hold all, which is the default.
+            int8: Whether to quantise a LiteRT model's weights.
+        """
+        tasks = self._registry.some() if task is None else {task: self[task]}
+        export(self._teacher, tasks, filepath, format, alone=task is not None, int8=int8)
+
+    def save_task(self, name: str, filepath: Path) -> None:
+        """Write one finished task, without the backbone, as a safetensors file."""
+        task_file.save(self[name], name, filepath)
+
+    def load_task(self, filepath: Path, name: str | None = None) -> Task:
+        """Add a task from a file, under its stored name unless `name` is given."""
+        name, task = task_file.load(filepath, self._teacher, name, self._registry.check_new)
+        return self._registry.add(name, task)
+
+    def get_config(self) -> dict[str, Any]:
+        return {"name": self.name} | model_file.describe(self._teacher, self._registry.tasks)
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> "TaskSequence":
+        with keras.saving.custom_object_scope(custom_objects or {}):
+            backbone, sites = model_file.read_backbone(config)
+            model = cls(backbone, list(sites.values()), name=config["name"])
+            model._teacher.sites = sites
+            for name, task in model_file.read_tasks(config, model._teacher.backbone):
+                model._registry.add(name, task)
+        return model
+
+    def _outputs(self, tasks: Mapping[str, Task], inputs: list[Any]) -> dict[str, Any]:
+        found, _ = inference.outputs(self._teacher.backbone.graph, inputs, tasks.values())
+        return dict(zip(tasks, found, strict=True))
+
+    def _run(
+        self, compute: Any, tasks: Mapping[str, Task], x: Any, size: Any, verbose: Any, steps: Any
+    ) -> Any:
+        check_count("batch_size", size)
+        backbone, shape = self._teacher.backbone, tasks[min(tasks)]._anatomy.blueprint.shapes[0]
+        batches, count = sources.input_batches(x, backbone, size or 32, shape, steps)
+        return inference.over_batches(compute, batches, count, backbone, verbose)

@@ -1,0 +1,1 @@
+"""Files that users keep: whole models, single tasks, and stores."""

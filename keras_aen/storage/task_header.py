@@ -1,0 +1,36 @@
+"""The description at the front of a task file. Reading it needs no TensorFlow."""
+
+import json
+import os
+from typing import Any
+
+from safetensors import SafetensorError, safe_open
+
+FORMAT_VERSION = 1
+KEY = "keras_aen"
+
+
+def read_header(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Has `name`, `blueprint`, `compile`, `added_params`, `added_macs` and `routing_bytes`."""
+    if not os.path.isfile(path):
+        raise FileNotFoundError(f"There is no task file '{path}'. Check the path.")
+    try:
+        with safe_open(path, "numpy") as file:
+            text = (file.metadata() or {}).get(KEY)
+    except SafetensorError as error:
+        raise ValueError(
+            f"'{path}' is truncated, damaged or not a safetensors file ({error}). Copy it again."
+        ) from error
+    try:
+        header = json.loads(text or "")
+        version = header["format_version"]
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise ValueError(
+            f"'{path}' is a safetensors file, but not a task. Write one with `save_task`."
+        ) from error
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise ValueError(
+            f"'{path}' has format version {version}, and this keras-aen reads up to "
+            f"{FORMAT_VERSION}. Upgrade keras-aen."
+        )
+    return header

@@ -1,0 +1,109 @@
+"""The living parts of a task. Keras does not track them, so pruning can take them away."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_aen.graph import prune
+from keras_aen.graph.augmentation import augmenters, with_augmenters
+from keras_aen.graph.backbone import Backbone
+from keras_aen.graph.graph import Tensor
+from keras_aen.graph.network import Network
+from keras_aen.graph.prune import Cost
+from keras_aen.training.blueprint import Blueprint, new_head
+from keras_aen.training.step import TRACKED_TERMS
+
+# A small backbone is cheap to run, so its adapters need not be cheap beside it.
+_LEAST_REFERENCE_MACS = 1e8
+
+
+class Anatomy:
+    def __init__(
+        self, backbone: Backbone, blueprint: Blueprint, head: keras.Layer | None = None
+    ) -> None:
+        self.backbone, self.blueprint = backbone, blueprint
+        self.structures = {
+            site.tensor: site.build(backbone.layouts[site.tensor], blueprint.seed, blueprint.dtype)
+            for site in blueprint.sites
+        }
+        self.head = new_head(blueprint) if head is None else head
+        self.head_inputs = (backbone.features,) if blueprint.pool else backbone.maps
+        self._build_head()
+        self.statistics: dict[str, np.ndarray] = {}  # For routing.
+        self.augmenters: dict[int, keras.Layer] = {}
+        self.trackers: dict[str, keras.metrics.Mean] = {}
+        if not self.finished:
+            self.augmenters = augmenters(backbone.graph, backbone.layouts, blueprint.seed)
+            self.trackers = {name: keras.metrics.Mean(name=name) for name in TRACKED_TERMS}
+
+    @property
+    def finished(self) -> bool:
+        return self.blueprint.fingerprint is not None
+
+    @property
+    def layers(self) -> list[keras.Layer]:
+        return [*self.structures.values(), self.head]
+
+    def named_weights(self) -> dict[str, keras.Variable]:
+        """By the names that they have in task files."""
+        named = {f"head/{index}": weight for index, weight in enumerate(self.head.weights)}
+        for site, structure in self.structures.items():
+            for role, layer in (("adapter", structure.adapter), ("gate", structure.gate)):
+                named |= {f"{site}/{role}/{w.name}": w for w in (layer.weights if layer else ())}
+        return named
+
+    def network(self, augment: bool = False) -> Network:
+        graph = self.backbone.graph
+        graph = with_augmenters(graph, self.augmenters) if augment else graph
+        return Network(graph, self.structures, self.head, self.head_inputs)
+
+    def feed(self, x: Any) -> dict[int, Tensor]:
+        inputs = self.backbone.inputs
+        return self.backbone.graph.feed(inputs.conform(inputs.flatten(x)))
+
+    def head_cost(self) -> Cost:
+        layouts = self.backbone.layouts_for(self.blueprint.shapes)
+        positions = 1 if self.blueprint.pool else layouts[self.head_inputs[0]].positions
+        return prune.layer_cost(self.head, positions)
+
+    def site_costs(self, gates: bool = True) -> dict[int, Cost]:
+        layouts = self.backbone.layouts_for(self.blueprint.shapes)
+        return {
+            site: prune.layer_cost(structure.adapter, layouts[site].positions)
+            + prune.layer_cost(structure.gate if gates else None)
+            for site, structure in self.structures.items()
+        }
+
+    def cost(self) -> Cost:
+        return sum(self.site_costs().values(), self.head_cost())
+
+    def prices(self) -> dict[int, float]:
+        """The loss that each site adds while it is open."""
+        recipe, shapes = self.blueprint.recipe, self.blueprint.shapes
+        reference = max(self.backbone.macs(shapes), _LEAST_REFERENCE_MACS)
+        return {
+            site: recipe.param_price * cost.params / 1e6
+            + recipe.mac_price * cost.macs / reference
+            + recipe.depth_price * (self.backbone.macs(shapes, after=site) / reference) ** 2
+            for site, cost in self.site_costs(gates=False).items()
+        }
+
+    def keep(self, ratios: Mapping[int, float]) -> None:
+        """Prune by each site's share of samples for which it is on."""
+        self.structures = prune.prune(self.structures, ratios)
+        self.blueprint.sites = [
+            site if self.structures[site.tensor].gate else replace(site, gate=None)
+            for site in self.blueprint.sites
+            if site.tensor in self.structures
+        ]
+
+    def _build_head(self) -> None:
+        shapes = [(self.backbone.feature_size,)]
+        if not self.blueprint.pool:
+            layouts = self.backbone.layouts_for(self.blueprint.shapes)
+            shapes = [layouts[tensor].shape for tensor in self.head_inputs]
+        zeros = [keras.ops.zeros((1, *shape)) for shape in shapes]
+        self.head(zeros[0] if len(zeros) == 1 else zeros, training=False)

@@ -1,0 +1,113 @@
+"""What a task is made of, apart from its weights. It is stored as JSON in every kind of file."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import keras
+
+from keras_aen.graph.backbone import Backbone, Shapes
+from keras_aen.graph.layout import Layout
+from keras_aen.layers import ExpandableStructure, FeatureAdapter, GumbelGate
+from keras_aen.layers._shared import offset_seed
+from keras_aen.layers.feature_adapter import light_width
+from keras_aen.training.recipe import Recipe
+
+FORMAT_VERSION = 1
+_ADAPTER_KEYS = ("kind", "width", "kernel_size", "data_format")
+_GATE_KEYS = ("units", "temperature", "gain", "initial_logit", "noise", "data_format")
+
+
+@dataclass(frozen=True)
+class SitePlan:
+    tensor: int
+    name: str
+    adapter: dict[str, Any]
+    gate: dict[str, Any] | None
+
+    def build(self, layout: Layout, seed: int, dtype: str) -> ExpandableStructure:
+        # A site's seed does not depend on which other sites there are.
+        common: Any = {"seed": offset_seed(seed, 8 * self.tensor + 8), "dtype": dtype}
+        adapter = FeatureAdapter(**{key: self.adapter[key] for key in _ADAPTER_KEYS}, **common)
+        gate = None
+        if self.gate is not None:
+            common["seed"] = offset_seed(common["seed"], 4)
+            gate = GumbelGate(**{key: self.gate[key] for key in _GATE_KEYS}, **common)
+        structure = ExpandableStructure(adapter, gate, dtype=dtype, name=f"site_{self.tensor}")
+        structure.build((None, *layout.shape))
+        return structure
+
+
+@dataclass
+class Blueprint:
+    """Attributes:
+    shapes: Of one sample, for each input.
+    head: A serialised layer of the user's, or `None` for a softmax over `classes`.
+    fingerprint: Of the backbone, from when the task was finished; `None` until then.
+    record: What training showed, for the pictures.
+    """
+
+    recipe: Recipe
+    classes: list[Any]
+    seed: int
+    shapes: Shapes
+    sites: list[SitePlan]
+    dtype: str = "float32"
+    pool: bool = True
+    head: dict[str, Any] | None = None
+    fingerprint: str | None = None
+    record: dict[str, Any] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        return json.loads(json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}))
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Blueprint":
+        fields = dict(stored)
+        check_version(fields.pop("format_version"), FORMAT_VERSION)
+        fields["recipe"] = Recipe(**fields["recipe"])
+        fields["shapes"] = tuple(map(tuple, fields["shapes"]))
+        fields["sites"] = [SitePlan(**site) for site in fields["sites"]]
+        return cls(**fields)
+
+
+def check_version(stored: Any, known: int) -> None:
+    if not isinstance(stored, int) or not 1 <= stored <= known:
+        raise ValueError(
+            f"This file has format version {stored}, and this keras-aen reads up to {known}. "
+            "Upgrade keras-aen."
+        )
+
+
+def plan_sites(backbone: Backbone, sites: dict[int, str], recipe: Recipe) -> list[SitePlan]:
+    """The structures that a new task starts with."""
+    tensors = list(sites)
+    if recipe.max_sites is not None and len(tensors) > recipe.max_sites:
+        shares = ((i + 1) / recipe.max_sites for i in range(recipe.max_sites))
+        tensors = [tensors[round(share * len(tensors)) - 1] for share in shares]
+    return [_plan(tensor, sites[tensor], backbone.layouts[tensor], recipe) for tensor in tensors]
+
+
+def new_head(blueprint: Blueprint) -> keras.Layer:
+    if blueprint.head is not None:
+        return keras.saving.deserialize_keras_object(blueprint.head)
+    # Float32 under any policy: half precision is too coarse for probabilities.
+    initializer = keras.initializers.GlorotUniform(blueprint.seed)
+    units = len(blueprint.classes)
+    return keras.layers.Dense(units, "softmax", True, initializer, dtype="float32", name="head")
+
+
+def _plan(tensor: int, name: str, layout: Layout, recipe: Recipe) -> SitePlan:
+    data_format = "channels_first" if layout.channels_first else "channels_last"
+    width = light_width(layout.channels, recipe.reduction) if recipe.adapter == "light" else None
+    adapter = (recipe.adapter, width, 3 if layout.grid else 1, data_format)
+    gate = (
+        *(recipe.gate_units, recipe.temperature, recipe.gate_gain),
+        *(recipe.gate_logit, recipe.gate_noise, data_format),
+    )
+    return SitePlan(
+        tensor,
+        name,
+        dict(zip(_ADAPTER_KEYS, adapter, strict=True)),
+        dict(zip(_GATE_KEYS, gate, strict=True)) if recipe.gates else None,
+    )

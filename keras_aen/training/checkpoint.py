@@ -1,0 +1,80 @@
+"""The state of an unfinished `learn`, in one file that is replaced at once."""
+
+import hashlib
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+import safetensors.numpy
+from safetensors import SafetensorError
+
+from keras_aen.atomic import replacing
+from keras_aen.training.blueprint import check_version
+from keras_aen.training.distribution import Cluster
+
+FORMAT_VERSION = 1
+EVERY_STEPS = 100
+
+
+class Checkpoint:
+    """Only the chief touches the disk. With no folder, nothing is kept.
+
+    Attributes:
+        progress: What the stored run had reached, or `None`.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str] | None, task: str, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._path: Path | None = None
+        self._arrays: dict[str, np.ndarray] = {}
+        self.progress: dict[str, Any] | None = None
+        self.enabled = folder is not None
+        if folder is None:
+            return
+        self._path = Path(folder) / f"{hashlib.sha256(task.encode()).hexdigest()[:16]}.checkpoint"
+        data = b""
+        if cluster.is_chief:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            data = self._path.read_bytes() if self._path.exists() else b""
+        if data := cluster.gather_bytes(data)[0]:
+            try:
+                self._arrays = safetensors.numpy.load(data)
+                self.progress = json.loads(self._arrays.pop("progress").tobytes())
+            except (SafetensorError, KeyError, ValueError) as error:
+                raise ValueError(
+                    f"The checkpoint '{self._path}' is damaged. Delete it to start again."
+                ) from error
+            check_version(self.progress["format_version"], FORMAT_VERSION)
+
+    def restore(self, variables: Sequence[keras.Variable], run: dict[str, Any]) -> None:
+        """`run` describes the run, and must be the same as the stored one."""
+        if self.progress is None:
+            return
+        stored = self.progress["run"]
+        if changed := [k for k, v in json.loads(json.dumps(run)).items() if stored.get(k) != v]:
+            raise ValueError(
+                f"The checkpoint '{self._path}' is from a run that differs in {changed}. Repeat "
+                "that run's arguments, use another `checkpoint_dir`, or delete the file."
+            )
+        for index, variable in enumerate(variables):
+            variable.assign(self._arrays[str(index)])
+        self._arrays = {}
+
+    def save(self, variables: Sequence[keras.Variable], progress: dict[str, Any]) -> None:
+        if self._path is None:
+            return
+        # Every worker reads, since reading a metric is a collective operation.
+        arrays = {str(index): np.array(v.numpy(), order="C") for index, v in enumerate(variables)}
+        if self._cluster.is_chief:
+            text = json.dumps({"format_version": FORMAT_VERSION, **progress})
+            arrays["progress"] = np.frombuffer(text.encode(), "uint8")
+            with replacing(self._path) as scratch:
+                scratch.write_bytes(safetensors.numpy.save(arrays))
+
+    def discard(self) -> None:
+        if self._path and self._cluster.is_chief:
+            self._path.unlink(missing_ok=True)

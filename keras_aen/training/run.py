@@ -1,0 +1,234 @@
+"""One run of `learn`, from the first look at the data to the last epoch."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_aen.graph.prune import Cost
+from keras_aen.training import hardware, labels, observation
+from keras_aen.training.anatomy import Anatomy
+from keras_aen.training.checkpoint import EVERY_STEPS, Checkpoint
+from keras_aen.training.distribution import Cluster
+from keras_aen.training.lesson import Lesson
+from keras_aen.training.optimizer import ScaledAdam, rate_factor
+from keras_aen.training.search import TRAVEL, Search
+from keras_aen.training.start import look_at_data
+from keras_aen.training.stepper import Stepper, training_graph
+
+_TRACE_POINTS = 16
+_CHECK_EVERY_STEPS = 50  # Reading the loss waits for the device.
+_WRITING_CALLBACKS = (
+    keras.callbacks.ModelCheckpoint,
+    keras.callbacks.TensorBoard,
+    keras.callbacks.CSVLogger,
+)
+
+
+class Run:
+    """Trains `task`, whose parts are `anatomy`. Call it in the strategy's scope."""
+
+    def __init__(
+        self, task: keras.Model, anatomy: Anatomy, lesson: Lesson, budget: Cost, cluster: Cluster
+    ) -> None:
+        self._task, self._anatomy, self._lesson, self._cluster = task, anatomy, lesson, cluster
+        self._recipe = recipe = anatomy.blueprint.recipe
+        self._total = lesson.steps * lesson.epochs
+        self._search = Search(anatomy, self._total, budget)
+        self._budget = budget
+        self._size = observation.inference_batch_size(anatomy.backbone, lesson.shapes)
+        macs = anatomy.backbone.macs(lesson.shapes)
+        policy = hardware.choose_policy(recipe, keras.config.dtype_policy(), macs)
+        self._policy = keras.DTypePolicy(cluster.gather(policy.name)[0])
+        self._graph = training_graph(anatomy, self._policy)
+        self.start = look_at_data(anatomy, self._graph, lesson, self._size, cluster)
+        self._compile()
+        self._trace: list[list[float]] = []  # Rows of a step, then each site's openness.
+        self._history: list[dict[str, float]] = []
+        self._guesses: list[list[int]] = []  # The true and the predicted class, in validation.
+        self._fingerprint = ""
+
+    def train(
+        self, callbacks: Sequence[Any] | None, verbose: Any, checkpoint: Checkpoint
+    ) -> dict[int, float]:
+        """Returns the activation ratios by which to prune."""
+        task, lesson, chief = self._task, self._lesson, self._cluster.is_chief
+        step = self._resume(checkpoint)
+        listeners = keras.callbacks.CallbackList(
+            [c for c in callbacks or () if chief or not isinstance(c, _WRITING_CALLBACKS)],
+            add_history=True,
+            add_progbar=bool(verbose) and chief,
+            verbose=verbose,
+            epochs=lesson.epochs,
+            steps=lesson.steps,
+            model=task,
+        )
+        self._set_policy(self._policy)
+        self._rebuild()
+        batches = lesson.batches(step, self.start.flip)
+        task.stop_training, logs = False, {}
+        listeners.on_train_begin()
+        for epoch in range(step // lesson.steps, lesson.epochs):
+            if step % lesson.steps == 0:
+                task.reset_metrics()
+            listeners.on_epoch_begin(epoch)
+            for index in range(step % lesson.steps, lesson.steps):
+                self._review(step)
+                listeners.on_train_batch_begin(index)
+                logs = self._stepper.train(*next(batches))
+                step += 1
+                if step % _CHECK_EVERY_STEPS == 1:
+                    _check_finite(logs)
+                if step % EVERY_STEPS == 0 and step % lesson.steps:
+                    self._save(checkpoint, step)
+                listeners.on_train_batch_end(index, logs)
+                if task.stop_training:
+                    break
+            logs = {name: float(value) for name, value in logs.items()} | self._validate()
+            _check_finite(logs)
+            self._history.append(dict(logs))
+            self._save(checkpoint, step)
+            listeners.on_epoch_end(epoch, logs)
+            if any(self._cluster.gather(bool(task.stop_training))):
+                break
+        listeners.on_train_end(logs)
+        return self._conclude(step)
+
+    def _compile(self) -> None:
+        recipe, lesson, factors = self._recipe, self._lesson, dict(self.start.rate_factors)
+        if recipe.search_share is not None and self._search.end:
+            for gate in self._search.learning_gates.values():
+                travel = recipe.learning_rate * gate.gain * self._search.end
+                factors[id(gate.bias)] = TRAVEL / travel
+        optimizer = ScaledAdam(
+            factors,
+            partial(rate_factor, recipe, lesson.steps, lesson.epochs),
+            learning_rate=recipe.learning_rate,
+            weight_decay=recipe.weight_decay or None,
+        )
+        if self._policy.compute_dtype == "float16":
+            optimizer = keras.optimizers.LossScaleOptimizer(optimizer, initial_scale=2.0**10)
+        self._task.compile(
+            optimizer=optimizer,
+            loss=keras.losses.CategoricalCrossentropy(label_smoothing=recipe.label_smoothing),
+            metrics=[keras.metrics.CategoricalAccuracy(name="accuracy")],
+            jit_compile=False,
+        )
+        self._task.optimizer.build(self._task.trainable_variables)
+        rows = keras.ops.ones((1, len(lesson.classes)))
+        self._task.compute_metrics(None, rows, rows)  # Builds them, so a checkpoint can fill them.
+
+    def _rebuild(self) -> None:
+        lesson = self._lesson
+        # A cache pays only if images come round again before the graph next changes.
+        end = self._search.end
+        searching = end is not None and self._search.learning_gates
+        seen = 0 if searching else (self._total - (end or 0)) * lesson.batch_size
+        pays = lesson.feed.repeats and seen > lesson.feed.count * (1 + self.start.flip)
+        capacity = self._recipe.cache_bytes if self._recipe.fast and pays else 0
+        structures = self._search.live_structures()
+        self._stepper = Stepper(
+            self._task, self._anatomy, self._graph, structures, self._cluster, capacity
+        )
+
+    def _review(self, step: int) -> None:
+        span = self._search.end or self._total
+        if step <= span and (step % math.ceil(span / _TRACE_POINTS) == 0 or step == span):
+            chances = self._search.openness(partial(self._ratios, 1))
+            self._trace.append([step, *(round(chance, 2) for chance in chances.values())])
+        if step in self._search.reviews and self._search.review(step, self._ratios):
+            self._rebuild()
+
+    def _ratios(self, most_batches: int | None = None) -> dict[int, float]:
+        data = self._lesson.validation if len(self._lesson.validation) else self._lesson.feed.probe
+        if most_batches:
+            data = data.subset(np.arange(min(len(data), most_batches * self._size)))
+        network, batches = self._anatomy.network(), data.in_order(self._size)
+        return observation.activation_ratios(network, self._anatomy.backbone, batches, self._cluster)
+
+    def _validate(self) -> dict[str, float]:
+        sums, guesses = np.zeros(3), []
+        for batch in self._lesson.validation.in_order(self._size):
+            rows = labels.as_rows(batch.labels, self._lesson.classes)
+            scores = self._stepper.infer(batch.inputs)
+            losses = -np.sum(rows * np.log(np.maximum(scores, 1e-7)), axis=1) * batch.weights
+            pairs = np.stack([rows.argmax(axis=1), scores.argmax(axis=1)], axis=1)
+            sums += [losses.sum(), np.sum(pairs[:, 0] == pairs[:, 1]), len(rows)]
+            guesses += pairs.tolist()
+        loss, right, count = np.sum(self._cluster.gather(sums.tolist()), axis=0).tolist()
+        self._guesses = [pair for part in self._cluster.gather(guesses) for pair in part]
+        return {"val_loss": loss / count, "val_accuracy": right / count} if count else {}
+
+    def _conclude(self, step: int) -> dict[int, float]:
+        # A callback may have stopped the run, or restored weights, from before the search's end.
+        live = set(self._stepper.network.structures)
+        if self._search.end is not None:
+            self._search.review(self._search.end, self._ratios)
+        if set(self._search.live_structures()) != live:
+            self._rebuild()
+        self._validate()
+        self._set_policy(keras.DTypePolicy("float32"))
+        weights = self._anatomy.named_weights().values()
+        _check_finite({"loss": sum(float(np.sum(weight.numpy())) for weight in weights)})
+        pairs, counts = np.unique(np.reshape(self._guesses, (-1, 2)), axis=0, return_counts=True)
+        self._anatomy.blueprint.record |= {
+            "steps": step,
+            "flip": self.start.flip,
+            "gates": self._trace,
+            "confusion": np.column_stack([pairs, counts]).astype(int).tolist(),
+        }
+        history = self._task.history
+        earlier = self._history[: len(self._history) - len(history.epoch)]
+        history.epoch = [*range(len(earlier)), *history.epoch]
+        for name in earlier[0] if earlier else ():
+            history.history[name] = [logs[name] for logs in earlier] + history.history.get(name, [])
+        return self._ratios()
+
+    def _set_policy(self, policy: keras.DTypePolicy) -> None:
+        for structure in self._anatomy.structures.values():
+            for layer in filter(None, (structure, structure.adapter, structure.gate)):
+                layer.dtype_policy = policy
+
+    def _state(self) -> list[keras.Variable]:
+        anatomy, task = self._anatomy, self._task
+        owners = (*anatomy.layers, *anatomy.augmenters.values(), *anatomy.trackers.values())
+        return [v for owner in (*owners, task.optimizer, *task.metrics) for v in owner.variables]
+
+    def _description(self) -> dict[str, Any]:
+        lesson, blueprint = self._lesson, self._anatomy.blueprint
+        return {
+            "recipe": asdict(self._recipe),
+            "seed": blueprint.seed,
+            "backbone": self._fingerprint,
+            "sites": list(self._anatomy.structures),
+            "data": [lesson.classes, lesson.class_counts, lesson.shapes],
+            "epochs or batch size": [lesson.epochs, lesson.steps, lesson.batch_size],
+            "budget": str(self._budget),
+            "precision": self._policy.name,
+        }
+
+    def _resume(self, checkpoint: Checkpoint) -> int:
+        if not checkpoint.enabled:
+            return 0
+        self._fingerprint = self._anatomy.backbone.fingerprint()
+        checkpoint.restore(self._state(), self._description())
+        progress = checkpoint.progress or {"trace": [], "history": [], "step": 0}
+        self._trace, self._history = progress["trace"], progress["history"]
+        return progress["step"]
+
+    def _save(self, checkpoint: Checkpoint, step: int) -> None:
+        if checkpoint.enabled:
+            progress = {"step": step, "trace": self._trace, "history": self._history}
+            checkpoint.save(self._state(), progress | {"run": self._description()})
+
+
+def _check_finite(logs: dict[str, Any]) -> None:
+    if not math.isfinite(logs["loss"]):
+        raise FloatingPointError(
+            "The loss became NaN or infinite, so the task was not added. Check the scale of the "
+            "inputs and the sample weights, or lower `Recipe(learning_rate=...)`."
+        )

@@ -1,0 +1,107 @@
+"""The shrinking schedule: when gates are fixed, and which way.
+
+A fixed gate is one with a huge bias. The structure thus lives in the weights, where checkpoints
+and callbacks that restore weights find it.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from keras_aen.graph import prune
+from keras_aen.graph.prune import Cost
+from keras_aen.layers import ExpandableStructure, GumbelGate
+from keras_aen.training.anatomy import Anatomy
+
+FIXED_LOGIT = 1e4
+TRAVEL = 24.0  # How far a gate's logit can move in the search, however many steps that has.
+_HOPELESS_LOGIT = -1.0  # Midway, a gate below this does not come back.
+_LEAST_STEPS_SAVED = 30  # Tracing a smaller step must pay for itself.
+
+
+class Search:
+    """Attributes:
+    end: The step before which all gates are fixed; `None` if they learn to the last.
+    reviews: The steps before which some may be.
+    """
+
+    def __init__(self, anatomy: Anatomy, total_steps: int, budget: Cost) -> None:
+        self._anatomy, self._budget = anatomy, budget
+        recipe = anatomy.blueprint.recipe
+        share = recipe.search_share
+        self.end: int | None = None
+        self.reviews: set[int] = set()
+        if share is not None:
+            least, most = recipe.search_steps
+            self.end = min(max(round(share * total_steps), least), most, -(-total_steps // 2))
+        elif budget != prune.UNLIMITED:
+            self.end = -(-total_steps // 2)  # The adapters that stay need time to take over.
+        if self.end is not None:
+            first = self.end // 3
+            self.reviews = {self.end, *([first] if self.end - first >= _LEAST_STEPS_SAVED else [])}
+
+    @property
+    def learning_gates(self) -> dict[int, GumbelGate]:
+        gates = {site: s.gate for site, s in self._anatomy.structures.items() if s.gate}
+        return {site: g for site, g in gates.items() if abs(_logit(g)) < FIXED_LOGIT / 2}
+
+    def live_structures(self) -> dict[int, ExpandableStructure]:
+        """Without closed sites, and without the gates of those that are open for good."""
+        learning = self.learning_gates
+        return {
+            site: s if site in learning or not s.gate else prune.without_gate(s)
+            for site, s in self._anatomy.structures.items()
+            if site in learning or not s.gate or _logit(s.gate) > 0
+        }
+
+    def openness(self, measure: Callable[[], Mapping[int, float]]) -> dict[int, float]:
+        """How likely each site is to be on. `measure` runs gates that read their input."""
+        gates = {site: s.gate for site, s in self._anatomy.structures.items()}
+        chances = {
+            site: float(0.5 + 0.5 * np.tanh(_logit(gate) / 2)) if gate else 1.0
+            for site, gate in gates.items()
+        }
+        if reading := [site for site, gate in self.learning_gates.items() if gate.units]:
+            measured = measure()
+            chances |= {site: measured[site] for site in reading}
+        return chances
+
+    def review(self, step: int, measure: Callable[[], Mapping[int, float]]) -> bool:
+        """Fix the gates that are decided by now, and say whether any were."""
+        learning, chances = self.learning_gates, self.openness(measure)
+        if step == self.end:
+            wanted = [site for site, chance in chances.items() if chance > 0.5]
+            best_first = sorted(wanted, key=lambda site: (-chances[site], -site))
+            kept = _affordable(self._anatomy, best_first, self._budget)
+            verdicts = {site: site in kept for site in learning}
+        else:
+            floor = 1 / (1 + np.exp(-_HOPELESS_LOGIT))
+            verdicts = {site: False for site in learning if chances[site] < floor}
+        for site, is_open in verdicts.items():
+            learning[site].bias.assign((1 if is_open else -1) * FIXED_LOGIT / learning[site].gain)
+        return bool(verdicts)
+
+
+def sites_worth_trying(anatomy: Anatomy, budget: Cost) -> list[int]:
+    """Refuse a budget that the head alone exceeds, and leave out the sites that cannot fit."""
+    head = anatomy.head_cost()
+    for name, least, given in (
+        ("max_params", head.params, budget.params),
+        ("max_macs", head.macs, budget.macs),
+    ):
+        if given < least:
+            raise ValueError(
+                f"The head alone needs {least}, so `{name}` must be at least {least}. "
+                f"Received: {name}={given}"
+            )
+    if not anatomy.blueprint.recipe.gates:
+        return _affordable(anatomy, list(anatomy.structures)[::-1], budget)
+    return [site for site in anatomy.structures if _affordable(anatomy, [site], budget)]
+
+
+def _affordable(anatomy: Anatomy, best_first: list[int], budget: Cost) -> list[int]:
+    return prune.affordable(best_first, anatomy.site_costs(False), anatomy.head_cost(), budget)
+
+
+def _logit(gate: GumbelGate) -> float:
+    return float(gate.bias.numpy()) * gate.gain

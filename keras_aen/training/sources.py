@@ -1,0 +1,83 @@
+"""One way in for every form of data that `predict`, `evaluate` and `prune` take."""
+
+import itertools
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from keras_aen.data.labelled import LabelledImages, open_labelled, open_unlabelled
+from keras_aen.data.named import PREFIX
+from keras_aen.data.splits import Split
+from keras_aen.graph.backbone import Backbone
+from keras_aen.training import samples, streams
+from keras_aen.training.photos import Shape
+from keras_aen.training.samples import Batch, Samples
+
+
+def is_path(x: Any) -> bool:
+    return isinstance(x, str | os.PathLike)
+
+
+def check_labels_given(x: Any, y: Any, weights: Any) -> None:
+    has_own = is_path(x) or isinstance(x, LabelledImages) or streams.is_stream(x)
+    if has_own and (y is not None or weights is not None):
+        raise ValueError(
+            "A path or a data set brings its own labels and weights, so leave `y` and "
+            f"`sample_weight` out. Received: x of type {type(x).__name__}"
+        )
+    if not has_own and y is None:
+        raise ValueError(
+            "Expected labels: pass `y`, or as `x` a data set of (inputs, labels) or a path. "
+            f"Received: y=None and x of type {type(x).__name__}"
+        )
+
+
+def as_arguments(data: Any) -> tuple[Any, Any, Any]:
+    """`(x, y, sample_weight)` from data given as `validation_data` is."""
+    is_pair = isinstance(data, tuple | list) and len(data) in (2, 3)
+    return (*data, None)[:3] if is_pair else (data, None, None)
+
+
+def labelled_samples(
+    data: tuple[Any, Any, Any],
+    backbone: Backbone,
+    split: Split,
+    shape: Shape | None = None,
+    steps: int | None = None,
+) -> Samples:
+    x, y, weights = data
+    check_labels_given(x, y, weights)
+    if streams.is_stream(x):
+        stream = streams.Stream(x, backbone, steps, "validation_steps", labelled=True)
+        most = min(len(stream), steps * stream.batch_size if steps else len(stream))
+        return streams.collect(stream.one_pass(), most)
+    x = open_labelled(x, split) if is_path(x) else x
+    if isinstance(x, LabelledImages):
+        return samples.from_photos(x, backbone, shape)
+    return samples.from_arrays(x, y, weights, backbone, shape)
+
+
+def open_photos(x: Any) -> Any:
+    """Open `x` if it names image files."""
+    if isinstance(x, str) and x.startswith(PREFIX):
+        return open_labelled(x, "test")
+    if is_path(x) or (isinstance(x, list | tuple) and x and all(map(is_path, x))):
+        return open_unlabelled(x)
+    return x
+
+
+def input_batches(
+    x: Any, backbone: Backbone, size: int, shape: Shape | None, steps: int | None = None
+) -> tuple[Iterator[Batch], int | None]:
+    """Batches in order, whose labels mean nothing, and their number if it is known."""
+    if streams.is_stream(x):
+        if steps is None and not isinstance(x, Iterator) and streams.is_endless(x):
+            raise ValueError("This data repeats for ever. Pass `steps`, or data that ends.")
+        return itertools.islice(streams.read_batches(x, backbone, labelled=False), steps), steps
+    x = open_photos(x)
+    if isinstance(x, LabelledImages):
+        data = samples.from_photos(x, backbone, shape)
+    else:
+        data = samples.from_arrays(x, None, None, backbone, shape)
+    count = -(-len(data) // size)
+    return itertools.islice(data.in_order(size), steps), min(count, steps or count)

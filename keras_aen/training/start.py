@@ -1,0 +1,79 @@
+"""A look at the data through the frozen backbone, which sets where training starts from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import tensorflow as tf
+
+from keras_aen.graph.graph import Graph
+from keras_aen.training import calibration, labels
+from keras_aen.training.anatomy import Anatomy
+from keras_aen.training.distribution import Cluster
+from keras_aen.training.lesson import Lesson
+from keras_aen.training.observation import Probe, frozen_values
+from keras_aen.training.stepper import traced_values
+
+_MIRRORED = 192
+_LOGIT_REACH = 40.0  # A step moves a logit by at most this times the learning rate.
+
+
+@dataclass(frozen=True)
+class Start:
+    probe: Probe
+    flip: bool
+    rate_factors: dict[int, float]  # By `id` of the variable.
+
+
+def look_at_data(
+    anatomy: Anatomy, graph: Graph, lesson: Lesson, batch_size: int, cluster: Cluster
+) -> Start:
+    """Also assigns the first weights. The chief's findings hold for all workers."""
+    backbone, recipe, data = anatomy.backbone, anatomy.blueprint.recipe, lesson.feed.probe
+    compute = traced_values(anatomy, graph, (backbone.features, backbone.midway))
+    parts = [compute(batch.inputs) for batch in data.in_order(batch_size)]
+    features, midway = (np.concatenate(part) for part in zip(*parts, strict=True))
+    own = Probe(features, midway, labels.class_indices(data.labels, lesson.classes))
+    probe = own.gathered(cluster)
+    if not np.isfinite(probe.features).all():
+        raise FloatingPointError(
+            "The backbone gives NaN or infinity for this data, so the loss would be NaN. Check "
+            "its weights, and the scale of the inputs."
+        )
+
+    flip = bool(recipe.flip and backbone.inputs.image)
+    if flip and recipe.flip == "auto":
+        chosen = _in_small_groups(own.classes)
+        batches = data.subset(chosen).in_order(batch_size)
+        mirrored = np.concatenate([compute([lesson.mirrored(b.inputs[0])])[0] for b in batches])
+        score = calibration.mirror_score(features[chosen], mirrored, own.classes[chosen])
+        anatomy.blueprint.record["mirror_score"] = score = cluster.gather(round(score, 3))[0]
+        flip = score < calibration.MIRROR_LIMIT
+    factors = _calibrate(anatomy, graph, lesson, probe, cluster) if recipe.calibrate else {}
+    return Start(probe, flip, factors)
+
+
+def _calibrate(
+    anatomy: Anatomy, graph: Graph, lesson: Lesson, probe: Probe, cluster: Cluster
+) -> dict[int, float]:
+    kernel, bias = calibration.linear_probe(probe, len(lesson.classes))
+    inputs = lesson.feed.probe.read(np.arange(min(len(lesson.feed.probe), 8)))
+    maps = frozen_values(anatomy.backbone, graph, inputs, anatomy.structures)
+    scales = np.array([tf.sqrt(tf.reduce_mean(tf.cast(x, tf.float32) ** 2)) for x in maps])
+    agreed = cluster.gather_arrays({"kernel": kernel, "bias": bias, "scales": scales})[0]
+
+    anatomy.head.set_weights([agreed["kernel"], agreed["bias"]])
+    reach = float(np.abs(probe.features).sum(axis=1).mean())
+    factors = {id(anatomy.head.kernel): _LOGIT_REACH / reach if reach else 1.0}
+    for structure, scale in zip(anatomy.structures.values(), agreed["scales"], strict=True):
+        for weight in structure.adapter.output_weights:
+            weight.assign(weight.numpy() * scale)
+            factors[id(weight)] = float(scale)
+    return factors
+
+
+def _in_small_groups(classes: np.ndarray) -> np.ndarray:
+    """A few samples of as many classes as there is room for."""
+    present = np.unique(classes)
+    each = max(_MIRRORED // len(present), 3)
+    present = present[:: -(-len(present) * each // _MIRRORED)]
+    return np.concatenate([np.flatnonzero(classes == label)[:each] for label in present])

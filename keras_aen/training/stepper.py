@@ -1,0 +1,92 @@
+"""The fast path: one traced train step for the sites that are live now."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_aen.graph.augmentation import with_augmenters
+from keras_aen.graph.graph import Graph
+from keras_aen.graph.network import Network
+from keras_aen.graph.winograd import with_winograd
+from keras_aen.layers import ExpandableStructure
+from keras_aen.training import hardware
+from keras_aen.training.anatomy import Anatomy
+from keras_aen.training.cache import FeatureCache
+from keras_aen.training.distribution import Cluster
+from keras_aen.training.observation import frozen_values
+from keras_aen.training.step import train_step
+
+
+def training_graph(anatomy: Anatomy, policy: keras.DTypePolicy) -> Graph:
+    backbone, on_cpu = anatomy.backbone, not hardware.has_gpu()
+    if not anatomy.blueprint.recipe.fast and policy.name == "float32":
+        return backbone.graph
+    graph = backbone.folded(anatomy.structures, policy.name, on_cpu)
+    return with_winograd(graph, backbone.layouts_for(anatomy.blueprint.shapes)) if on_cpu else graph
+
+
+def traced_values(
+    anatomy: Anatomy, graph: Graph, wanted: Sequence[int]
+) -> Callable[[list[np.ndarray]], list[tf.Tensor]]:
+    """A function from a batch to frozen tensors, traced once for all batch sizes."""
+    backbone, traces = anatomy.backbone, {}
+
+    def compute(inputs: list[np.ndarray]) -> list[tf.Tensor]:
+        specs = tuple(tf.TensorSpec((None, *x.shape[1:]), x.dtype) for x in inputs)
+        if specs not in traces:
+            traces[specs] = tf.function(
+                lambda *x: frozen_values(backbone, graph, x, wanted), specs, autograph=False
+            )
+        return traces[specs](*inputs)
+
+    return compute
+
+
+class Stepper:
+    """`model` supplies the optimizer, loss and metrics."""
+
+    def __init__(
+        self,
+        model: keras.Model,
+        anatomy: Anatomy,
+        graph: Graph,
+        structures: Mapping[int, ExpandableStructure],
+        cluster: Cluster,
+        cache_bytes: int,
+    ) -> None:
+        self._cluster = cluster
+        self.network = Network(graph, structures, anatomy.head, anatomy.head_inputs)
+        self._cut = cut = self.network.cut
+        self._prefix = traced_values(anatomy, graph, cut)
+        self._cached = bool(cache_bytes and cluster.replicas == 1 and not anatomy.augmenters)
+        if self._cached:
+            self._prefix = FeatureCache(self._prefix, cache_bytes)
+        live = with_augmenters(graph, anatomy.augmenters)
+        network = Network(live, structures, anatomy.head, anatomy.head_inputs)
+        recipe, prices, cached = anatomy.blueprint.recipe, anatomy.prices(), self._cached
+
+        def step(x: list[tf.Tensor], y: tf.Tensor, weights: tf.Tensor) -> dict[str, tf.Tensor]:
+            x = x if cached else frozen_values(anatomy.backbone, live, x, cut)
+            known, data = dict(zip(cut, x, strict=True)), (None, y, weights)
+            return train_step(model, network, known, data, recipe, prices, anatomy.trackers)
+
+        def distributed(*batch: Any) -> dict[str, tf.Tensor]:
+            logs = cluster.strategy.run(step, batch)
+            local = cluster.strategy.experimental_local_results
+            return {name: local(value)[0] for name, value in logs.items()}
+
+        supported = all(getattr(s.op, "supports_jit", True) for s in live.steps)
+        jit = hardware.choose_jit(recipe, cluster.replicas, supported)
+        function = step if cluster.replicas == 1 else distributed
+        self._step = tf.function(function, autograph=False, jit_compile=jit)
+
+    def train(self, inputs: list[np.ndarray], y: np.ndarray, weights: np.ndarray) -> Any:
+        x = self._prefix(inputs) if self._cached else inputs
+        return self._step(*self._cluster.split((x, y, weights)))
+
+    def infer(self, inputs: list[np.ndarray]) -> np.ndarray:
+        known = dict(zip(self._cut, self._prefix(inputs), strict=True))
+        return self.network.forward(known)[0].numpy()
