@@ -32,7 +32,11 @@ def routable(tasks: Mapping[str, Task]) -> dict[str, Task]:
 
 
 def route(
-    backbone: Backbone, graph: Graph, router: Router, tasks: Iterable[Task], inputs: Sequence[Tensor]
+    backbone: Backbone,
+    graph: Graph,
+    router: Router,
+    tasks: Iterable[Task],
+    inputs: Sequence[Tensor],
 ) -> Any:
     found, (features, midway) = outputs(graph, inputs, tasks, (backbone.features, backbone.midway))
     return router(features, midway, found)
@@ -45,7 +49,7 @@ def over_batches(
     backbone: Backbone,
     verbose: Any,
 ) -> Any:
-    """Eagerly, since what a traced graph fuses, and so its last bits, depends on the other tasks."""
+    """Eagerly: what a traced graph fuses, and so its last bits, would depend on other tasks."""
     progress = keras.utils.Progbar(count, verbose=1 if verbose == "auto" else verbose)
     parts = []
     for batch in batches:

@@ -184,7 +184,11 @@ class TaskSequence(keras.Model):
         return found if task is None else found[task]
 
     def classify(
-        self, x: Any, batch_size: int | None = None, verbose: int | str = 0, steps: int | None = None
+        self,
+        x: Any,
+        batch_size: int | None = None,
+        verbose: int | str = 0,
+        steps: int | None = None,
     ) -> Classification:
         """Pick the task and the label of each sample."""
         backbone, (tasks, router) = self._teacher.backbone, self._registry.router()

@@ -22,7 +22,7 @@ def resnet18(
     """ResNet-18, for RGB images of any size with values from 0 to 255.
 
     Args:
-        image_size: Side, or `(height, width)`, that images are resized to. `None` leaves them alone.
+        image_size: Side, or `(height, width)`, to resize images to. `None` leaves them alone.
         weights: `"imagenet"` (downloaded once), a safetensors file in timm's layout, or `None`
             for random weights.
         include_top: Whether to end in ImageNet's 1,000 logits rather than the last feature map.

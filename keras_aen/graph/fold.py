@@ -57,9 +57,12 @@ def fold(
                 copy = _folded(op, norm.op if norm else None, shape, precision)
                 step = replace(step, op=copy, outputs=(norm or step).outputs)
                 absorbed.add(norm)
-        elif type(op) in _WEIGHTLESS and op.compute_dtype != dtype:
-            if layouts[step.outputs[0]].in_network:
-                step = replace(step, op=_weightless_copy(op, dtype))
+        elif (
+            type(op) in _WEIGHTLESS
+            and op.compute_dtype != dtype
+            and layouts[step.outputs[0]].in_network
+        ):
+            step = replace(step, op=_weightless_copy(op, dtype))
         steps.append(step)
     return replace(graph, steps=tuple(steps))
 

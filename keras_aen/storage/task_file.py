@@ -67,7 +67,9 @@ def load(
             )
         weight.assign(arrays[key])
     task._anatomy.statistics = {
-        key.removeprefix(_ROUTING): array for key, array in arrays.items() if key.startswith(_ROUTING)
+        key.removeprefix(_ROUTING): array
+        for key, array in arrays.items()
+        if key.startswith(_ROUTING)
     }
     return name, task
 

@@ -18,6 +18,7 @@ from keras_aen.training.step import TRACKED_TERMS
 
 # A small backbone is cheap to run, so its adapters need not be cheap beside it.
 _LEAST_REFERENCE_MACS = 1e8
+_LEAST_REFERENCE_PARAMS = 1e7
 
 
 class Anatomy:
@@ -84,10 +85,11 @@ class Anatomy:
         """The loss that each site adds while it is open."""
         recipe, shapes = self.blueprint.recipe, self.blueprint.shapes
         reference = max(self.backbone.macs(shapes), _LEAST_REFERENCE_MACS)
+        weights = max(self.backbone.model.count_params(), _LEAST_REFERENCE_PARAMS)
         return {
-            site: recipe.param_price * cost.params / 1e6
+            site: recipe.param_price * cost.params / weights
             + recipe.mac_price * cost.macs / reference
-            + recipe.depth_price * (self.backbone.macs(shapes, after=site) / reference) ** 2
+            + recipe.depth_price * (self.backbone.macs(shapes, after=site) / reference) ** 4
             for site, cost in self.site_costs(gates=False).items()
         }
 

@@ -11,8 +11,8 @@ _TEMPERATURES = np.geomspace(1, 100, 21)
 _MOST_FEATURES = 4096  # Past this, solving for the covariance costs more than it brings.
 
 
-def linear_probe(probe: Probe, classes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Kernel and bias of a linear discriminant, shrunk and softened to suit unseen samples."""
+def linear_probe(probe: Probe, classes: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Kernel and bias of a linear discriminant that suit unseen samples, and its loss on them."""
     x, y = probe.features.astype("float64"), probe.classes
     order = np.argsort(y, kind="stable")
     ranks = np.arange(len(y)) - np.searchsorted(y[order], y[order])
@@ -28,7 +28,7 @@ def linear_probe(probe: Probe, classes: int) -> tuple[np.ndarray, np.ndarray]:
     # Classes that are told apart without fail would otherwise start, and stay, at no gradient.
     logits = x @ kernel + bias
     temperature = max(best[2], float(np.median(logits.max(axis=1) - logits.mean(axis=1))) / 15)
-    return (kernel / temperature).astype("float32"), (bias / temperature).astype("float32")
+    return (kernel / temperature).astype("f4"), (bias / temperature).astype("f4"), best[0]
 
 
 def mirror_score(features: np.ndarray, mirrored: np.ndarray, classes: np.ndarray) -> float:
@@ -42,8 +42,7 @@ def mirror_score(features: np.ndarray, mirrored: np.ndarray, classes: np.ndarray
 def class_means(x: np.ndarray, y: np.ndarray, classes: int) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the number of samples of each class."""
     counts = np.bincount(y, minlength=classes)
-    sums = np.zeros((classes, x.shape[1]))
-    np.add.at(sums, y, x)
+    sums = np.stack([np.bincount(y, column, classes) for column in x.T], axis=1)
     return sums / np.maximum(counts, 1)[:, None], counts
 
 

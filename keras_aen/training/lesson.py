@@ -73,7 +73,9 @@ class Lesson:
         validation = given.validation_data
         if validation is None and sources.is_path(given.x):
             validation = open_labelled(given.x, "validation")
-        share = recipe.validation_share if given.validation_split is None else given.validation_split
+        share = (
+            recipe.validation_share if given.validation_split is None else given.validation_split
+        )
         hold = HoldOut(0 if validation is not None else share, capped=not given.validation_split)
         self.feed: Feed = (
             SampleFeed(data, hold, seed, shard)
@@ -104,7 +106,9 @@ class Lesson:
         # Small data gains more from many steps than from steady ones.
         wanted = wanted or min(recipe.batch_size, max(16, sum(counts) // 64))
         steps = math.ceil(max(counts) / max(wanted // cluster.workers, 1))
-        size = wanted // cluster.workers if given.steps_per_epoch else math.ceil(max(counts) / steps)
+        size = (
+            wanted // cluster.workers if given.steps_per_epoch else math.ceil(max(counts) / steps)
+        )
         self.batch_size = math.ceil(max(size, 1) / cluster.local_replicas) * cluster.local_replicas
         self.steps = given.steps_per_epoch or steps
         enough = min(math.ceil(recipe.min_steps / self.steps), MOST_DEFAULT_EPOCHS)

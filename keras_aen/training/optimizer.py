@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -14,29 +14,34 @@ WARMUP_STEPS = 30
 BETA_1, BETA_2, EPSILON = 0.9, 0.999, 1e-8
 
 
+class Rate(NamedTuple):
+    factor: float = 1.0  # On the learning rate.
+    wait: int = 0  # Steps before the variable moves.
+
+
 class ScaledAdam(keras.optimizers.Optimizer):
-    """Adam with a rate factor for each variable, in one fused operation a variable.
+    """Adam with a rate for each variable, in one fused operation a variable.
 
     Keras's own Adam takes dozens of operations a variable, which for many small adapters costs
     more than the adapters do, both to trace and to run.
 
     Args:
-        factors: Factors on the learning rate, by `id` of the Keras variable. The default is 1.
+        rates: By `id` of the Keras variable.
         schedule: A further factor, from the step. It leaves `learning_rate` to users' callbacks.
     """
 
     def __init__(
-        self, factors: Mapping[int, float], schedule: Callable[[tf.Tensor], Any], **kwargs: Any
+        self, rates: Mapping[int, Rate], schedule: Callable[[tf.Tensor], Any], **kwargs: Any
     ) -> None:
         super().__init__(**kwargs)
         self._schedule = schedule
-        self._factor_of = factors.get
+        self._rate_of = rates.get
 
     def build(self, variables: list[keras.Variable]) -> None:
         super().build(variables)
         self._moments = [self.add_variable_from_reference(v, "moment") for v in variables]
         self._velocities = [self.add_variable_from_reference(v, "velocity") for v in variables]
-        self._factors = np.array([self._factor_of(id(v), 1.0) for v in variables], "float32")
+        self._rates = np.array([self._rate_of(id(v), Rate()) for v in variables], "float32")
         # `update_step` is handed TensorFlow's variables, or under a strategy their copies.
         copies = tf.distribute.get_strategy().experimental_local_results
         indices = {
@@ -49,13 +54,15 @@ class ScaledAdam(keras.optimizers.Optimizer):
     def update_step(self, gradient: tf.Tensor, variable: tf.Variable, learning_rate: Any) -> None:
         index = self._index_of(id(variable))
         step = tf.cast(self.iterations, tf.float32) + 1
+        factor, wait = self._rates[index]
+        factor = tf.where(step > wait, factor, 0.0) if wait else factor
         tf.raw_ops.ResourceApplyAdam(
             var=variable.handle,
             m=self._moments[index].value.handle,
             v=self._velocities[index].value.handle,
             beta1_power=BETA_1**step,
             beta2_power=BETA_2**step,
-            lr=learning_rate * self._schedule(step - 1) * self._factors[index],
+            lr=learning_rate * self._schedule(step - 1) * factor,
             beta1=BETA_1,
             beta2=BETA_2,
             epsilon=EPSILON,

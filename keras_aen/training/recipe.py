@@ -27,10 +27,12 @@ class Recipe:
             or `None` for the full lasso everywhere.
         activation: λₐ, the weight of the activation loss.
         sparsity_threshold: σ. Smaller weights count as zero in the gate's target.
-        param_price: Loss for each million weights in open adapters.
+        param_price: Loss for open adapters with as many weights as the backbone.
         mac_price: Loss for open adapters that cost as many multiply-adds as the backbone.
         depth_price: Loss for an open site that has the whole backbone after it, since training
-            must then go back through all of it. It falls with the square of that share.
+            must then go back through all of it. It falls with the fourth power of that share.
+        screen: Whether `learn` closes at once the sites whose price is out of proportion to the
+            loss that a head alone leaves. It needs `calibrate`.
         max_macs: Hard budget on a task's `added_macs`.
         search_share: Share of `learn`'s steps after which each gate is fixed open or closed.
             `None` keeps the gates learning to the end.
@@ -62,7 +64,7 @@ class Recipe:
     gates: bool = True
     gate_units: int = 0
     gate_gain: float = 20.0
-    gate_logit: float = 1.5
+    gate_logit: float = 2.0
     gate_noise: bool = True
     temperature: float = 1.0
 
@@ -70,13 +72,14 @@ class Recipe:
     sensitivity: str | None = "loss"
     activation: float = 1e-3
     sparsity_threshold: float = 0.01
-    param_price: float = 0.15
-    mac_price: float = 0.5
-    depth_price: float = 0.01
+    param_price: float = 1.1
+    mac_price: float = 0.25
+    depth_price: float = 0.03
+    screen: bool = True
     max_macs: int | None = None
 
-    search_share: float | None = 0.1
-    search_steps: tuple[int, int] = (60, 200)
+    search_share: float | None = 0.3
+    search_steps: tuple[int, int] = (90, 300)
     epochs: int = 5
     min_steps: int = 400
     batch_size: int = 64
@@ -126,6 +129,7 @@ class Recipe:
             param_price=0.0,
             mac_price=0.0,
             depth_price=0.0,
+            screen=False,
             search_share=None,
             epochs=100,
             min_steps=0,

@@ -16,7 +16,7 @@ from keras_aen.training.checkpoint import EVERY_STEPS, Checkpoint
 from keras_aen.training.distribution import Cluster
 from keras_aen.training.lesson import Lesson
 from keras_aen.training.optimizer import ScaledAdam, rate_factor
-from keras_aen.training.search import TRAVEL, Search
+from keras_aen.training.search import Search
 from keras_aen.training.start import look_at_data
 from keras_aen.training.stepper import Stepper, training_graph
 
@@ -44,9 +44,16 @@ class Run:
         macs = anatomy.backbone.macs(lesson.shapes)
         policy = hardware.choose_policy(recipe, keras.config.dtype_policy(), macs)
         self._policy = keras.DTypePolicy(cluster.gather(policy.name)[0])
-        self._graph = training_graph(anatomy, self._policy)
-        self.start = look_at_data(anatomy, self._graph, lesson, self._size, cluster)
+        graph = training_graph(anatomy, self._policy)
+        self.start = look_at_data(anatomy, graph, lesson, self._size, cluster)
+        if recipe.screen:
+            self._search.screen(self.start.head_loss)
         self._compile()
+        # A cache pays only if images come round again, the same way round.
+        rounds = self._total * lesson.batch_size / lesson.feed.count / (1 + self.start.flip)
+        pays = lesson.feed.repeats and rounds > 1.2
+        capacity = recipe.cache_bytes if recipe.fast and pays else 0
+        self._stepper = Stepper(task, anatomy, graph, self._search, cluster, capacity)
         self._trace: list[list[float]] = []  # Rows of a step, then each site's openness.
         self._history: list[dict[str, float]] = []
         self._guesses: list[list[int]] = []  # The true and the predicted class, in validation.
@@ -68,7 +75,7 @@ class Run:
             model=task,
         )
         self._set_policy(self._policy)
-        self._rebuild()
+        self._stepper.retrace()
         batches = lesson.batches(step, self.start.flip)
         task.stop_training, logs = False, {}
         listeners.on_train_begin()
@@ -99,13 +106,9 @@ class Run:
         return self._conclude(step)
 
     def _compile(self) -> None:
-        recipe, lesson, factors = self._recipe, self._lesson, dict(self.start.rate_factors)
-        if recipe.search_share is not None and self._search.end:
-            for gate in self._search.learning_gates.values():
-                travel = recipe.learning_rate * gate.gain * self._search.end
-                factors[id(gate.bias)] = TRAVEL / travel
+        recipe, lesson = self._recipe, self._lesson
         optimizer = ScaledAdam(
-            factors,
+            self.start.rates | self._search.rates(),
             partial(rate_factor, recipe, lesson.steps, lesson.epochs),
             learning_rate=recipe.learning_rate,
             weight_decay=recipe.weight_decay or None,
@@ -122,33 +125,22 @@ class Run:
         rows = keras.ops.ones((1, len(lesson.classes)))
         self._task.compute_metrics(None, rows, rows)  # Builds them, so a checkpoint can fill them.
 
-    def _rebuild(self) -> None:
-        lesson = self._lesson
-        # A cache pays only if images come round again before the graph next changes.
-        end = self._search.end
-        searching = end is not None and self._search.learning_gates
-        seen = 0 if searching else (self._total - (end or 0)) * lesson.batch_size
-        pays = lesson.feed.repeats and seen > lesson.feed.count * (1 + self.start.flip)
-        capacity = self._recipe.cache_bytes if self._recipe.fast and pays else 0
-        structures = self._search.live_structures()
-        self._stepper = Stepper(
-            self._task, self._anatomy, self._graph, structures, self._cluster, capacity
-        )
-
     def _review(self, step: int) -> None:
         span = self._search.end or self._total
         if step <= span and (step % math.ceil(span / _TRACE_POINTS) == 0 or step == span):
             chances = self._search.openness(partial(self._ratios, 1))
             self._trace.append([step, *(round(chance, 2) for chance in chances.values())])
         if step in self._search.reviews and self._search.review(step, self._ratios):
-            self._rebuild()
+            self._stepper.retrace()
 
     def _ratios(self, most_batches: int | None = None) -> dict[int, float]:
         data = self._lesson.validation if len(self._lesson.validation) else self._lesson.feed.probe
         if most_batches:
             data = data.subset(np.arange(min(len(data), most_batches * self._size)))
         network, batches = self._anatomy.network(), data.in_order(self._size)
-        return observation.activation_ratios(network, self._anatomy.backbone, batches, self._cluster)
+        return observation.activation_ratios(
+            network, self._anatomy.backbone, batches, self._cluster
+        )
 
     def _validate(self) -> dict[str, float]:
         sums, guesses = np.zeros(3), []
@@ -169,7 +161,7 @@ class Run:
         if self._search.end is not None:
             self._search.review(self._search.end, self._ratios)
         if set(self._search.live_structures()) != live:
-            self._rebuild()
+            self._stepper.retrace()
         self._validate()
         self._set_policy(keras.DTypePolicy("float32"))
         weights = self._anatomy.named_weights().values()
@@ -178,6 +170,7 @@ class Run:
         self._anatomy.blueprint.record |= {
             "steps": step,
             "flip": self.start.flip,
+            "head_loss": round(min(self.start.head_loss, 100), 4),
             "gates": self._trace,
             "confusion": np.column_stack([pairs, counts]).astype(int).tolist(),
         }

@@ -4,6 +4,7 @@ A fixed gate is one with a huge bias. The structure thus lives in the weights, w
 and callbacks that restore weights find it.
 """
 
+import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -12,9 +13,12 @@ from keras_aen.graph import prune
 from keras_aen.graph.prune import Cost
 from keras_aen.layers import ExpandableStructure, GumbelGate
 from keras_aen.training.anatomy import Anatomy
+from keras_aen.training.optimizer import Rate
 
 FIXED_LOGIT = 1e4
-TRAVEL = 24.0  # How far a gate's logit can move in the search, however many steps that has.
+_TRAVEL = 15.0  # How far a gate's logit can move in the search, however many steps that has.
+_LONGEST_STRIDE = 0.4  # And how far in one step, so that a short search is not all noise.
+_LEAST_ALLOWANCE = 0.002
 _HOPELESS_LOGIT = -1.0  # Midway, a gate below this does not come back.
 _LEAST_STEPS_SAVED = 30  # Tracing a smaller step must pay for itself.
 
@@ -23,6 +27,8 @@ class Search:
     """Attributes:
     end: The step before which all gates are fixed; `None` if they learn to the last.
     reviews: The steps before which some may be.
+    prices: What the gates feel. A search sees only the start of a site's benefit, so the shorter
+        its share of the run, the less of the price it charges.
     """
 
     def __init__(self, anatomy: Anatomy, total_steps: int, budget: Cost) -> None:
@@ -36,14 +42,35 @@ class Search:
             self.end = min(max(round(share * total_steps), least), most, -(-total_steps // 2))
         elif budget != prune.UNLIMITED:
             self.end = -(-total_steps // 2)  # The adapters that stay need time to take over.
+        discount = math.sqrt((self.end or total_steps) / total_steps)
+        self.prices = {site: discount * price for site, price in anatomy.prices().items()}
         if self.end is not None:
-            first = self.end // 3
-            self.reviews = {self.end, *([first] if self.end - first >= _LEAST_STEPS_SAVED else [])}
+            early = self.end * 2 // 3
+            self.reviews = {self.end, *([early] if self.end - early >= _LEAST_STEPS_SAVED else [])}
 
     @property
     def learning_gates(self) -> dict[int, GumbelGate]:
         gates = {site: s.gate for site, s in self._anatomy.structures.items() if s.gate}
         return {site: g for site, g in gates.items() if abs(_logit(g)) < FIXED_LOGIT / 2}
+
+    def rates(self) -> dict[int, Rate]:
+        """Of each gate's bias, by `id`. Gates wait until the adapters have something to show."""
+        recipe = self._anatomy.blueprint.recipe
+        if recipe.search_share is None or self.end is None:
+            return {}
+        wait = self.end // 3
+        stride = min(_TRAVEL / (self.end - wait), _LONGEST_STRIDE) / recipe.learning_rate
+        gates = [s.gate for s in self._anatomy.structures.values() if s.gate]
+        return {id(gate.bias): Rate(stride / gate.gain, wait) for gate in gates}
+
+    def screen(self, head_loss: float) -> None:
+        """Close the sites that are too dear to try for a task with this much loss to win back."""
+        prices = self._anatomy.prices()
+        cheapest = max(min(prices.values(), default=0), _LEAST_ALLOWANCE)
+        allowance = min(cheapest + head_loss / 100, head_loss / 5)
+        for site, gate in self.learning_gates.items():
+            if prices[site] > allowance:
+                _fix(gate, is_open=False)
 
     def live_structures(self) -> dict[int, ExpandableStructure]:
         """Without closed sites, and without the gates of those that are open for good."""
@@ -77,8 +104,10 @@ class Search:
         else:
             floor = 1 / (1 + np.exp(-_HOPELESS_LOGIT))
             verdicts = {site: False for site in learning if chances[site] < floor}
+            if len(verdicts) < len(learning) / 3:
+                return False
         for site, is_open in verdicts.items():
-            learning[site].bias.assign((1 if is_open else -1) * FIXED_LOGIT / learning[site].gain)
+            _fix(learning[site], is_open)
         return bool(verdicts)
 
 
@@ -101,6 +130,10 @@ def sites_worth_trying(anatomy: Anatomy, budget: Cost) -> list[int]:
 
 def _affordable(anatomy: Anatomy, best_first: list[int], budget: Cost) -> list[int]:
     return prune.affordable(best_first, anatomy.site_costs(False), anatomy.head_cost(), budget)
+
+
+def _fix(gate: GumbelGate, is_open: bool) -> None:
+    gate.bias.assign((FIXED_LOGIT if is_open else -FIXED_LOGIT) / gate.gain)
 
 
 def _logit(gate: GumbelGate) -> float:

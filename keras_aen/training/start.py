@@ -11,6 +11,7 @@ from keras_aen.training.anatomy import Anatomy
 from keras_aen.training.distribution import Cluster
 from keras_aen.training.lesson import Lesson
 from keras_aen.training.observation import Probe, frozen_values
+from keras_aen.training.optimizer import Rate
 from keras_aen.training.stepper import traced_values
 
 _MIRRORED = 192
@@ -21,7 +22,8 @@ _LOGIT_REACH = 40.0  # A step moves a logit by at most this times the learning r
 class Start:
     probe: Probe
     flip: bool
-    rate_factors: dict[int, float]  # By `id` of the variable.
+    rates: dict[int, Rate]  # By `id` of the variable.
+    head_loss: float  # Of the head alone on unseen samples; infinite if that is not known.
 
 
 def look_at_data(
@@ -48,14 +50,15 @@ def look_at_data(
         score = calibration.mirror_score(features[chosen], mirrored, own.classes[chosen])
         anatomy.blueprint.record["mirror_score"] = score = cluster.gather(round(score, 3))[0]
         flip = score < calibration.MIRROR_LIMIT
-    factors = _calibrate(anatomy, graph, lesson, probe, cluster) if recipe.calibrate else {}
-    return Start(probe, flip, factors)
+    if not recipe.calibrate:
+        return Start(probe, flip, {}, np.inf)
+    return Start(probe, flip, *_calibrate(anatomy, graph, lesson, probe, cluster))
 
 
 def _calibrate(
     anatomy: Anatomy, graph: Graph, lesson: Lesson, probe: Probe, cluster: Cluster
-) -> dict[int, float]:
-    kernel, bias = calibration.linear_probe(probe, len(lesson.classes))
+) -> tuple[dict[int, Rate], float]:
+    kernel, bias, loss = calibration.linear_probe(probe, len(lesson.classes))
     inputs = lesson.feed.probe.read(np.arange(min(len(lesson.feed.probe), 8)))
     maps = frozen_values(anatomy.backbone, graph, inputs, anatomy.structures)
     scales = np.array([tf.sqrt(tf.reduce_mean(tf.cast(x, tf.float32) ** 2)) for x in maps])
@@ -63,12 +66,12 @@ def _calibrate(
 
     anatomy.head.set_weights([agreed["kernel"], agreed["bias"]])
     reach = float(np.abs(probe.features).sum(axis=1).mean())
-    factors = {id(anatomy.head.kernel): _LOGIT_REACH / reach if reach else 1.0}
+    rates = {id(anatomy.head.kernel): Rate(_LOGIT_REACH / reach if reach else 1.0)}
     for structure, scale in zip(anatomy.structures.values(), agreed["scales"], strict=True):
         for weight in structure.adapter.output_weights:
             weight.assign(weight.numpy() * scale)
-            factors[id(weight)] = float(scale)
-    return factors
+            rates[id(weight)] = Rate(float(scale))
+    return rates, cluster.gather(loss)[0]
 
 
 def _in_small_groups(classes: np.ndarray) -> np.ndarray:

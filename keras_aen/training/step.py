@@ -53,7 +53,9 @@ def compute_gradients(
     shares: Any = 1.0
     if adaptive:
         probed_gradients = _gradients(tape, probed, tensors)
-        shares = _lasso_shares(network, dict(zip(map(id, variables), probed_gradients, strict=True)))
+        shares = _lasso_shares(
+            network, dict(zip(map(id, variables), probed_gradients, strict=True))
+        )
 
     with tape:
         ratios = _activation_ratios(list(decisions.values()), count)

@@ -1,6 +1,6 @@
 """The fast path: one traced train step for the sites that are live now."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import keras
@@ -11,12 +11,12 @@ from keras_aen.graph.augmentation import with_augmenters
 from keras_aen.graph.graph import Graph
 from keras_aen.graph.network import Network
 from keras_aen.graph.winograd import with_winograd
-from keras_aen.layers import ExpandableStructure
 from keras_aen.training import hardware
 from keras_aen.training.anatomy import Anatomy
 from keras_aen.training.cache import FeatureCache
 from keras_aen.training.distribution import Cluster
 from keras_aen.training.observation import frozen_values
+from keras_aen.training.search import Search
 from keras_aen.training.step import train_step
 
 
@@ -53,20 +53,27 @@ class Stepper:
         model: keras.Model,
         anatomy: Anatomy,
         graph: Graph,
-        structures: Mapping[int, ExpandableStructure],
+        search: Search,
         cluster: Cluster,
         cache_bytes: int,
     ) -> None:
-        self._cluster = cluster
-        self.network = Network(graph, structures, anatomy.head, anatomy.head_inputs)
-        self._cut = cut = self.network.cut
-        self._prefix = traced_values(anatomy, graph, cut)
+        self._model, self._anatomy, self._graph = model, anatomy, graph
+        self._search, self._cluster, self._cache_bytes = search, cluster, cache_bytes
         self._cached = bool(cache_bytes and cluster.replicas == 1 and not anatomy.augmenters)
-        if self._cached:
-            self._prefix = FeatureCache(self._prefix, cache_bytes)
+        self._cut: tuple[int, ...] = ()
+
+    def retrace(self) -> None:
+        """Follow the gates as they are now. The cache stays if the first open site does."""
+        model, anatomy, graph, cluster = self._model, self._anatomy, self._graph, self._cluster
+        structures = self._search.live_structures()
+        self.network = Network(graph, structures, anatomy.head, anatomy.head_inputs)
+        if (cut := self.network.cut) != self._cut:
+            self._cut, self._prefix = cut, traced_values(anatomy, graph, cut)
+            if self._cached:
+                self._prefix = FeatureCache(self._prefix, self._cache_bytes)
         live = with_augmenters(graph, anatomy.augmenters)
         network = Network(live, structures, anatomy.head, anatomy.head_inputs)
-        recipe, prices, cached = anatomy.blueprint.recipe, anatomy.prices(), self._cached
+        recipe, prices, cached = anatomy.blueprint.recipe, self._search.prices, self._cached
 
         def step(x: list[tf.Tensor], y: tf.Tensor, weights: tf.Tensor) -> dict[str, tf.Tensor]:
             x = x if cached else frozen_values(anatomy.backbone, live, x, cut)

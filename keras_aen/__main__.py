@@ -1,0 +1,5 @@
+import sys
+
+from keras_aen.cli.main import main
+
+sys.exit(main())

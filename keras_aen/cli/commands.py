@@ -1,0 +1,161 @@
+"""The commands that run a model."""
+
+import csv
+import json
+import re
+import sys
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+from typing import Any, TextIO
+
+import keras
+
+from keras_aen import backbones
+from keras_aen.atomic import replacing
+from keras_aen.data.labelled import open_labelled
+from keras_aen.graph.inputs import first_resizer
+from keras_aen.loading import open_store, read_keras_file
+from keras_aen.sequence import TaskSequence, wrap
+from keras_aen.storage.store import Store
+from keras_aen.training.sources import open_photos
+
+DEFAULT_IMAGE_SIZE = 112
+_BUILDERS = {"resnet18": backbones.resnet18, "resnet50": backbones.resnet50}
+_COLUMNS = ("file", "task", "label", "confidence")
+
+
+def run_learn(arguments: Namespace, results: TextIO) -> None:
+    store, name = Store(arguments.store), arguments.task
+    store.check_usable()
+    store.check_free(name)
+    train, validation = (open_labelled(arguments.data, split) for split in ("train", "validation"))
+    model = _model_to_teach(store, arguments)
+    task = model.learn(
+        name,
+        train,
+        validation_data=validation,
+        epochs=arguments.epochs,
+        max_params=arguments.max_params,
+        seed=arguments.seed,
+        verbose=_verbosity() or 2,
+    )
+    manifest = {"backbone": model.backbone.name, "fingerprint": task._anatomy.blueprint.fingerprint}
+    store.add(name, partial(model.save_task, name), manifest, model.backbone.save)
+    scores = task.history.history.get("val_accuracy")
+    accuracy = f", validation accuracy {scores[-1]:.3f}" if scores else ""
+    print(
+        f"Learned {name!r}: {len(task.classes)} classes, {len(task.active_sites)} adapters, "
+        f"{task.added_params:,} added weights{accuracy}.",
+        file=results,
+    )
+
+
+def run_predict(arguments: Namespace, results: TextIO) -> None:
+    model = _open(arguments)
+    photos = open_photos(arguments.images[0] if len(arguments.images) == 1 else arguments.images)
+    if arguments.task is None:
+        found = model.classify(photos, verbose=_verbosity())
+        tasks, labels, confidences = found.task.tolist(), found.label.tolist(), found.confidence
+    else:
+        if not (classes := model[arguments.task].classes):
+            raise ValueError(f"The task {arguments.task!r} has no classes. Use it from Python.")
+        scores = model.predict(photos, task=arguments.task, verbose=_verbosity())
+        tasks, labels = [arguments.task] * len(scores), [classes[i] for i in scores.argmax(axis=1)]
+        confidences = scores.max(axis=1)
+    rows = zip(photos.names, tasks, labels, (round(float(c), 6) for c in confidences), strict=True)
+    if arguments.format == "json":
+        records = [dict(zip(_COLUMNS, row, strict=True)) for row in rows]
+        print(json.dumps(records, indent=1, ensure_ascii=False), file=results)
+    else:
+        writer = csv.writer(results, lineterminator="\n")
+        writer.writerows([_COLUMNS, *(map(_inert, row) for row in rows)])
+
+
+def run_evaluate(arguments: Namespace, results: TextIO) -> None:
+    model, data = _open(arguments), open_labelled(arguments.data, "test")
+    scores = model.evaluate(data, task=arguments.task, return_dict=True, verbose=_verbosity())
+    for name, value in scores.items():
+        print(f"{name}: {value:.4f}", file=results)
+    print(f"images: {len(data or ())}", file=results)
+
+
+def run_export(arguments: Namespace, results: TextIO) -> None:
+    _check_outside(arguments)
+    _open(arguments).export(
+        arguments.out, arguments.format, task=arguments.task, int8=arguments.int8
+    )
+    print(arguments.out, file=results)
+
+
+def run_report(arguments: Namespace, results: TextIO) -> None:
+    from keras_aen.report import report_html  # Only this command needs matplotlib.
+
+    _check_outside(arguments)
+    page = report_html(open_store(Store(arguments.store)), Path(arguments.store).resolve().name)
+    with replacing(arguments.out) as scratch:
+        scratch.write_text(page, "utf-8", errors="replace")
+    print(arguments.out, file=results)
+
+
+def _open(arguments: Namespace) -> TaskSequence:
+    store = Store(arguments.store)
+    if arguments.task is None:
+        return open_store(store)
+    store.find(arguments.task)
+    return open_store(store, only=[arguments.task])
+
+
+def _model_to_teach(store: Store, arguments: Namespace) -> TaskSequence:
+    choice, size = arguments.backbone, arguments.image_size
+    if store.exists:
+        model = open_store(store, only=())
+        if choice is None or choice in _BUILDERS:
+            is_same = choice in (None, model.backbone.name)
+        else:
+            given = wrap(_backbone(choice, size))._teacher.backbone
+            is_same = given.fingerprint() == store.manifest()["fingerprint"]
+        if not is_same:
+            raise ValueError(
+                f"The store has another backbone, '{model.backbone.name}', and all its tasks share "
+                "that. Leave --backbone out, or name a new store."
+            )
+    else:
+        model = wrap(_backbone(choice or "resnet18", size))
+    backbone = model._teacher.backbone
+    resizer, image = first_resizer(backbone.graph), backbone.inputs.image
+    sides = (resizer.height, resizer.width) if resizer else image.shape if image else ()
+    if size is not None and sides.count(size) < 2:
+        raise ValueError(
+            f"The backbone '{model.backbone.name}' has its own image size, {sides}. Leave "
+            "--image_size out, or name a new store."
+        )
+    return model
+
+
+def _backbone(choice: str, size: int | None) -> keras.Model:
+    if choice in _BUILDERS:
+        return _BUILDERS[choice](size or DEFAULT_IMAGE_SIZE)
+    if not choice.endswith(".keras"):
+        raise ValueError(
+            f"Expected --backbone {', '.join(_BUILDERS)} or FILE.keras, not {choice!r}."
+        )
+    model = read_keras_file(choice)
+    return model.backbone if isinstance(model, TaskSequence) else model
+
+
+def _check_outside(arguments: Namespace) -> None:
+    out, store = Path(arguments.out).resolve(), Path(arguments.store).resolve()
+    own = (store / "store.json", store / "backbone.keras")
+    if out in own or out.is_relative_to(store / "tasks") or store.is_relative_to(out):
+        raise ValueError(f"Writing '{arguments.out}' would damage the store. Choose another path.")
+
+
+def _verbosity() -> int:
+    return int(sys.stderr.isatty())
+
+
+def _inert(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    is_formula = isinstance(value, str) and re.match(r"[=+\-@\t\r](?![\d.]*$)", value)
+    return f"'{value}" if is_formula else value

@@ -1,0 +1,118 @@
+"""Arguments, streams and exit codes. Nothing here imports TensorFlow."""
+
+import argparse
+import contextlib
+import importlib
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, TextIO
+
+from absl.flags import argparse_flags
+
+import keras_aen
+
+DEBUG_VARIABLE = "KERAS_AEN_DEBUG"
+_DATA_HELP = "a folder of class folders, a CSV file of file and label, or tfds:NAME"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    module = "catalogue" if arguments.command in ("list", "delete") else "commands"
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # Off by default on AVX2, yet faster.
+    debugging = bool(os.environ.get(DEBUG_VARIABLE))
+    with _streams(quiet=not debugging) as results:
+        try:
+            commands = importlib.import_module(f"keras_aen.cli.{module}")
+            getattr(commands, f"run_{arguments.command}")(arguments, results)
+            results.flush()
+        except KeyboardInterrupt:
+            print("\nkeras-aen: interrupted", file=sys.stderr)
+            return 130
+        except BrokenPipeError:  # As with `| head`.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), results.fileno())
+            return 141
+        except (ValueError, OSError, ImportError, FloatingPointError, MemoryError) as error:
+            if debugging:
+                raise
+            print(f"keras-aen: {error or 'out of memory'}", file=sys.stderr)
+            return 1
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse_flags.ArgumentParser(
+        prog="keras-aen",
+        description="Teach one pretrained network task after task, without forgetting.",
+        inherited_absl_flags=None,
+    )
+    parser.add_argument("--version", action="version", version=keras_aen.__version__)
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="COMMAND", parser_class=argparse.ArgumentParser
+    )
+
+    def command(name: str, summary: str, **positionals: str) -> Any:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        sub.add_argument("store", metavar="STORE", help="the folder of the backbone and its tasks")
+        for key, text in positionals.items():
+            sub.add_argument(key, metavar=key.upper(), help=text)
+        return sub.add_argument
+
+    add = command("learn", "learn a new task", task="its name", data=_DATA_HELP)
+    add("--backbone", help="for a new store: resnet18 (default), resnet50 or FILE.keras")
+    add("--image_size", type=_positive, metavar="N", help="for a new store's ResNet (default 112)")
+    add("--epochs", type=_positive, metavar="N", help="default 5, and more for small data")
+    add("--max_params", type=_positive, metavar="N", help="most weights that the task may add")
+    add("--seed", type=int, metavar="N", help="makes the result repeatable")
+    add = command("predict", "print file, task, label and confidence for each image")
+    add("images", nargs="+", metavar="IMAGE_OR_FOLDER")
+    add("--task", help="without it, the task is picked for each image")
+    add("--format", choices=("csv", "json"), default="csv")
+    command("evaluate", "print a task's accuracy", task="its name", data=_DATA_HELP)
+    command("list", "list the tasks")
+    command("delete", "delete a task", task="its name")
+    add = command("export", "write a model that runs without keras-aen", out="where to")
+    add("--task", help="without it, a SavedModel holds all tasks")
+    add("--format", choices=("saved_model", "litert", "onnx"), default="saved_model")
+    add("--int8", action="store_true", help="quantise a LiteRT model's weights")
+    command("report", "write a one-file report with pictures", out="the HTML file to write")
+    return parser
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"expected a positive whole number, not {text!r}")
+    return int(text)
+
+
+@contextlib.contextmanager
+def _streams(quiet: bool) -> Iterator[TextIO]:
+    """Yield the stream for results. Whatever else is printed goes to stderr."""
+    results = sys.stdout
+    with contextlib.ExitStack() as stack:
+        if results is sys.__stdout__:
+            results.reconfigure(encoding="utf-8", errors="surrogateescape")  # type: ignore[attr-defined]
+        if quiet and sys.stderr is sys.__stderr__:
+            # TensorFlow's C++ writes to the descriptor before any setting can stop it.
+            real = stack.enter_context(open(os.dup(2), "w", 1, errors="backslashreplace"))
+            stack.callback(os.dup2, real.fileno(), 2)
+            os.dup2(stack.enter_context(open(os.devnull, "w")).fileno(), 2)
+            stack.enter_context(contextlib.redirect_stderr(real))
+            os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+            logging.disable(logging.WARNING)
+        stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+        stack.enter_context(warnings.catch_warnings())
+        if quiet:
+            warnings.showwarning = _show_warning
+        yield results
+
+
+def _show_warning(message: Any, category: Any, filename: str, *_: Any, **__: Any) -> None:
+    """Ours, as one plain message. Other packages' warnings are not the user's concern."""
+    if category is UserWarning and not any(
+        f"{os.sep}{package}{os.sep}" in filename
+        for package in ("keras", "tensorflow", "matplotlib")
+    ):
+        print(f"keras-aen: warning: {message}", file=sys.stderr)

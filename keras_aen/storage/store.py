@@ -1,0 +1,138 @@
+"""A folder with the backbone once and a file a task. Reading its list needs no TensorFlow.
+
+Every file appears whole or not at all, and writers take turns through a lock file.
+"""
+
+import contextlib
+import json
+import os
+import re
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from keras_aen.atomic import SCRATCH_PREFIX, replacing
+from keras_aen.storage.task_header import read_header
+
+FORMAT_VERSION = 1
+
+Writer = Callable[[Path], None]
+
+
+class Store:
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder)
+        self.backbone_path = self.folder / "backbone.keras"
+        self._manifest_path = self.folder / "store.json"
+        self._tasks_folder = self.folder / "tasks"
+
+    @property
+    def exists(self) -> bool:
+        # The manifest comes first, so a store whose making was cut short is still known as ours.
+        return self._manifest_path.is_file() and self.backbone_path.is_file()
+
+    def check_usable(self) -> None:
+        """Before learning, so that a wrong path costs no time."""
+        if self.folder.exists() and not self._manifest_path.is_file():
+            names = os.listdir(self.folder) if self.folder.is_dir() else [self.folder.name]
+            if not self.folder.is_dir() or any(not name.startswith(".") for name in names):
+                raise FileExistsError(
+                    f"'{self.folder}' exists and is not a store. Name a new or empty folder."
+                )
+        if not self.exists and any(self._tasks_folder.glob("*.safetensors")):
+            raise FileNotFoundError(f"'{self.backbone_path}' is missing. Restore it from a copy.")
+        nearest = next(p for p in (self.folder, *self.folder.absolute().parents) if p.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise PermissionError(f"Cannot write in '{nearest}'. Choose another place.")
+
+    def manifest(self) -> dict[str, Any]:
+        if not self.exists:
+            raise FileNotFoundError(
+                f"'{self.folder}' is not a store: it lacks store.json or backbone.keras. Check the "
+                "path, or make one with `keras-aen learn`."
+            )
+        try:
+            manifest = json.loads(self._manifest_path.read_bytes())
+            too_new = manifest["format_version"] > FORMAT_VERSION
+        except (ValueError, KeyError, TypeError) as error:
+            raise ValueError(f"'{self._manifest_path}' is damaged. Restore it.") from error
+        if too_new:
+            raise ValueError(f"The store '{self.folder}' needs a newer keras-aen. Upgrade it.")
+        return manifest
+
+    def entries(self, on_damage: Callable[[str], None]) -> dict[str, tuple[Path, dict[str, Any]]]:
+        """The file and header of each task, in order. One bad file does not hide the rest."""
+        self.manifest()
+        found: dict[str, tuple[Path, dict[str, Any]]] = {}
+        for path in sorted(self._tasks_folder.glob("[!.]*.safetensors")):
+            try:
+                header = read_header(path)
+            except FileNotFoundError:  # Deleted meanwhile.
+                continue
+            except ValueError as error:
+                on_damage(f"Skipped a task: {error}")
+                continue
+            if found.setdefault(header["name"], (path, header))[0] != path:
+                on_damage(f"Skipped '{path}': the task {header['name']!r} has an earlier file.")
+        return found
+
+    def find(self, name: str) -> Path:
+        entries = self.entries(lambda _: None)
+        if name not in entries:
+            raise ValueError(f"There is no task {name!r}. The tasks are {list(entries)}.")
+        return entries[name][0]
+
+    def check_free(self, name: str) -> None:
+        if self.exists and name in self.entries(lambda _: None):
+            raise FileExistsError(
+                f"A task named {name!r} already exists, and tasks never change. Choose another "
+                "name, or remove it with `keras-aen delete`."
+            )
+
+    def add(
+        self, name: str, write_task: Writer, manifest: dict[str, Any], write_backbone: Writer
+    ) -> None:
+        """`manifest` describes the task's backbone, and has its `fingerprint`."""
+        with self._locked():
+            if not self.exists:
+                with replacing(self._manifest_path) as scratch:
+                    scratch.write_text(json.dumps({"format_version": FORMAT_VERSION, **manifest}))
+                with replacing(self.backbone_path) as scratch:
+                    write_backbone(scratch)
+            if self.manifest()["fingerprint"] != manifest["fingerprint"]:
+                problem = "made this store with another backbone"
+            elif name in self.entries(lambda _: None):
+                problem = f"added a task named {name!r}"
+            else:
+                write_task(_next_file(self._tasks_folder, name))
+                return
+            write_task(spare := _next_file(self.folder / "unfiled", name))
+            raise FileExistsError(
+                f"Meanwhile another command {problem}. Your task is kept in '{spare}', which "
+                "`load_task` reads."
+            )
+
+    def delete(self, name: str) -> None:
+        self.manifest()
+        with self._locked():
+            self.find(name).unlink()
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(self.folder / ".lock"):
+            for folder in (self.folder, self._tasks_folder):
+                for leftover in folder.glob(f"{SCRATCH_PREFIX}*"):  # From a killed writer.
+                    shutil.rmtree(leftover, ignore_errors=True)
+            yield
+
+
+def _next_file(folder: Path, name: str) -> Path:
+    """The number keeps the order and makes it unique. The rest is only a hint for people."""
+    numbers = (re.match(r"\d+", path.name) for path in folder.glob("*"))
+    number = max((int(match[0]) for match in numbers if match), default=0) + 1
+    hint = re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-")[:40]
+    return folder / f"{number:05}-{hint or 'task'}.safetensors"

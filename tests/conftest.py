@@ -1,0 +1,40 @@
+import os
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+
+import keras
+import pytest
+import tensorflow as tf
+from hypothesis import settings
+
+import keras_aen
+from tests.toys import EVERY_SITE, colours, convnet, stripes
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+tf.config.set_visible_devices([], "GPU")
+tf.config.set_logical_device_configuration(
+    tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
+)
+keras.config.disable_traceback_filtering()
+
+
+@pytest.fixture(scope="session")
+def learned():
+    """Two finished tasks, one with adapters and one with none. Tests must leave it as it is."""
+    model = keras_aen.wrap(convnet())
+    model.learn("stripes", *stripes(), epochs=8, recipe=EVERY_SITE, seed=0, verbose=0)
+    x, y = colours()
+    model.learn("org/v0.6 猫", x, y + 5, epochs=1, seed=0, verbose=0)
+    return model
+
+
+@pytest.fixture
+def model():
+    return keras_aen.wrap(convnet())
+
+
+@pytest.fixture(scope="session")
+def mirrored():
+    return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])

@@ -1,0 +1,105 @@
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import keras_aen
+from keras_aen import Recipe
+from keras_aen.graph.network import Network
+from keras_aen.graph.winograd import WinogradConv
+from keras_aen.training.cache import FeatureCache
+from keras_aen.training.step import compute_gradients
+from keras_aen.training.stepper import training_graph
+from tests.toys import EVERY_SITE, QUICK, assert_same_task, colours, convnet, stripes
+
+
+@pytest.mark.parametrize("size", [(1, 1), (2, 3), (4, 4), (7, 5), (8, 8)])
+def test_winograd_equals_the_convolution(size):
+    x = np.random.default_rng(0).normal(size=(3, *size, 6)).astype("float32")
+    layer = keras.layers.Conv2D(5, 3, padding="same", activation="relu", bias_initializer="ones")
+    expected = layer(x)
+    np.testing.assert_allclose(WinogradConv(layer, *size)(x), expected, atol=1e-4)
+
+
+def test_the_fast_path_gives_the_plain_paths_outputs_and_gradients():
+    model = keras_aen.wrap(convnet(widths=(8, 128, 128, 16)), sites=["relu1", "relu3"])
+    recipe, (x, y) = Recipe(gate_noise=False), colours(8)
+    anatomy = model.add_task("t", 3, recipe, seed=0)._anatomy
+    graph = training_graph(anatomy, keras.DTypePolicy("float32"))
+    kinds = {type(step.op) for step in graph.steps}
+    assert WinogradConv in kinds
+    assert keras.layers.BatchNormalization not in kinds
+    fast = Network(graph, anatomy.structures, anatomy.head, anatomy.head_inputs)
+    cache = FeatureCache(lambda inputs: graph.run(anatomy.feed(inputs), fast.cut), 2**20)
+
+    def differentiate(network, known):
+        def loss(outputs):
+            return tf.reduce_mean(keras.losses.sparse_categorical_crossentropy(y, outputs))
+
+        return compute_gradients(network, known, loss, recipe, anatomy.prices(), lambda v: v)
+
+    plain = differentiate(anatomy.network(), anatomy.feed(x))
+    for known, tolerance in (
+        (anatomy.feed(x), 1e-4),
+        (dict(zip(fast.cut, cache([x]), strict=True)), 3e-2),  # Rounded to 16 bits.
+    ):
+        found = differentiate(fast, known)
+        np.testing.assert_allclose(found.outputs, plain.outputs, rtol=tolerance / 10)
+        for a, b in zip(found.gradients, plain.gradients, strict=True):
+            assert np.linalg.norm(a - b) <= tolerance * np.linalg.norm(b) + 1e-7
+
+
+def test_the_cache_computes_each_sample_once_until_it_is_full():
+    computed = []
+
+    def compute(inputs):
+        computed.extend(np.unique(inputs[0][:, 0]))
+        return [tf.constant(inputs[0] * 2)]
+
+    x = np.repeat(np.arange(16, dtype="float32")[:, None], 1000, axis=1)
+    cache = FeatureCache(compute, capacity=22_000)
+    for order in (np.arange(16), np.arange(16)[::-1]):
+        np.testing.assert_array_equal(cache([x[order]])[0], x[order] * 2)
+    assert computed == [*range(16), *range(10, 16)]
+    np.testing.assert_array_equal(cache([x * 1e6])[0], x * 2e6)
+
+
+def test_the_caches_cap_does_not_change_the_task(model):
+    def learn(name, cap):
+        recipe = Recipe(max_sites=1, gates=False, cache_bytes=cap)
+        return model.learn(name, *stripes(32), epochs=4, recipe=recipe, seed=0, verbose=0)
+
+    assert_same_task(learn("roomy", 2**20), learn("tight", 10_000))
+
+
+def test_augmentation_in_a_data_set_stays_random(model):
+    seen, (x, y) = [], colours(24)
+
+    def batches():
+        seen.append(noise := np.random.default_rng(len(seen)).uniform(1, 9))
+        yield (x + noise).astype("float32"), y
+
+    specs = tf.TensorSpec(x.shape, tf.float32), tf.TensorSpec(y.shape, tf.int64)
+    data = tf.data.Dataset.from_generator(batches, output_signature=specs)
+    model.learn("once", data, recipe=EVERY_SITE, **QUICK)
+    passes = len(seen)
+    model.learn("often", data, recipe=EVERY_SITE, **QUICK | {"epochs": 6})
+    assert len(seen) - 2 * passes >= 4
+
+
+def test_augmentation_in_the_backbone_is_live_only_in_training():
+    front = [keras.Input((12, 12, 3)), keras.layers.RandomBrightness(0.5)]
+    task = keras_aen.wrap(keras.Sequential([*front, convnet()])).add_task(
+        "t", 3, Recipe(max_sites=0)
+    )
+    x, _ = colours(4)
+    assert not np.allclose(task(x, training=True), task(x, training=True))
+    np.testing.assert_array_equal(task(x), task(x))
+
+
+def test_tasks_share_the_layers_before_their_first_adapter(learned, monkeypatch):
+    calls, conv = [], learned.backbone.get_layer("conv0")
+    original = conv.convolution_op
+    monkeypatch.setattr(conv, "convolution_op", lambda *a: calls.append(1) or original(*a))
+    assert list(learned(colours(2)[0])) == learned.tasks
+    assert len(calls) == 1
