@@ -149,6 +149,8 @@ class TaskSequence(keras.Model):
             pool: Whether `head` gets pooled features rather than the backbone's last maps.
         """
         self._registry.check_new(name)
+        if any(head is task.head for task in self._registry.tasks.values()):
+            raise ValueError("Another task has this `head`, and tasks share none. Make a new one.")
         task = self._teacher.new_task(name, classes, recipe, head, pool, seed)
         return self._registry.add(name, task)
 

@@ -9,9 +9,9 @@ import keras
 import numpy as np
 
 from keras_aen.graph.backbone import Backbone
-from keras_aen.training import labels
+from keras_aen.training import labels, samples
 from keras_aen.training.anatomy import Anatomy
-from keras_aen.training.blueprint import Blueprint
+from keras_aen.training.blueprint import Blueprint, built_model
 from keras_aen.training.distribution import MultiWorkerFit
 from keras_aen.training.optimizer import ScaledAdam
 from keras_aen.training.recipe import Recipe
@@ -109,7 +109,7 @@ class Task(MultiWorkerFit):
     def fit(self, x: Any = None, *args: Any, **kwargs: Any) -> keras.callbacks.History:
         self._check_unfinished("train")
         if isinstance(x, np.ndarray):
-            self._anatomy.backbone.inputs.specs[0].check(x.shape)
+            samples.from_arrays(x, None, None, self._anatomy.backbone)  # For its checks.
         return super().fit(x, *args, **kwargs)
 
     def set_weights(self, weights: Any) -> None:
@@ -160,7 +160,7 @@ class Task(MultiWorkerFit):
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> "Task":
         blueprint = Blueprint.from_dict(config["blueprint"])
-        backbone = keras.saving.deserialize_keras_object(config["backbone"], custom_objects)
+        backbone = built_model(config["backbone"], custom_objects)
         return cls(Anatomy(Backbone(backbone), blueprint), config["name"])
 
     def get_compile_config(self) -> dict[str, Any]:
@@ -197,7 +197,7 @@ class Task(MultiWorkerFit):
         anatomy.blueprint.record["activation"] = [[names[s], ratios[s]] for s in names]
         anatomy.keep(ratios)
         anatomy.blueprint.fingerprint = fingerprint
-        anatomy.augmenters, anatomy.trackers = {}, {}
+        anatomy.freeze()
         with self.distribute_strategy.scope():
             if keep_compiled and self.compiled:
                 self._drop_optimizer()

@@ -17,7 +17,7 @@ from keras_aen.training import labels, observation, samples, sources, streams
 from keras_aen.training.anatomy import Anatomy
 from keras_aen.training.blueprint import Blueprint, plan_sites
 from keras_aen.training.checkpoint import Checkpoint
-from keras_aen.training.distribution import Cluster
+from keras_aen.training.distribution import Cluster, cluster_of
 from keras_aen.training.feed import PROBED
 from keras_aen.training.lesson import Arguments, Lesson, check_count
 from keras_aen.training.observation import Probe
@@ -54,7 +54,7 @@ class Teacher:
         blueprint = Blueprint(
             recipe,
             [] if classes is None else labels.checked_classes(classes),
-            _agreed_seed(seed, Cluster(self.strategy)),
+            _agreed_seed(seed, cluster_of(self.strategy)),
             self.backbone.inputs.nominal_shapes(),
             plan_sites(self.backbone, self.sites, recipe),
             keras.config.dtype_policy().name,
@@ -76,7 +76,7 @@ class Teacher:
         verbose: Any,
         checkpoint_dir: Any,
     ) -> Task:
-        recipe, cluster = _checked(recipe), Cluster(self.strategy)
+        recipe, cluster = _checked(recipe), cluster_of(self.strategy)
         if max_params != 0:
             check_count("max_params", max_params)
         checkpoint = Checkpoint(checkpoint_dir, name, cluster)
@@ -102,7 +102,7 @@ class Teacher:
 
     def prune(self, task: Task, data: tuple[Any, Any, Any], steps: int | None) -> None:
         task._check_unfinished("be pruned again")
-        anatomy, backbone, cluster = task._anatomy, self.backbone, Cluster(self.strategy)
+        anatomy, backbone, cluster = task._anatomy, self.backbone, cluster_of(self.strategy)
         classes = anatomy.blueprint.classes
         is_classifier = bool(classes) and anatomy.blueprint.head is None
         held, labelled = _validation_samples(data, backbone, steps, is_classifier)

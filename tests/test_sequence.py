@@ -41,7 +41,8 @@ model = keras.saving.load_model(sys.argv[1] + "/m.keras")
 model.load_task(sys.argv[1] + "/t.safetensors", name="copy")
 model.learn("new", data["x"], data["y"], epochs=1, verbose=0)
 outputs = model(data["x"])
-print(ascii(model.tasks), [np.array_equal(outputs[t], data["expected"]) for t in ("stripes", "copy")])
+same = [np.array_equal(outputs[name], data["expected"]) for name in ("stripes", "copy")]
+print(ascii(model.tasks), same)
 """
     assert run_python(code, tmp_path) == f"{[*learned.tasks, 'copy', 'new']!a} [True, True]\n"
 

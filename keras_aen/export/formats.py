@@ -14,7 +14,7 @@ from keras_aen.export.programs import Program, Programs, named_outputs
 from keras_aen.layers._shared import check_choice
 from keras_aen.task import Task
 from keras_aen.teaching import Teacher
-from keras_aen.training.distribution import Cluster
+from keras_aen.training.distribution import cluster_of
 
 FORMAT_VERSION = 1
 _ONNX_OPSET = 17
@@ -38,7 +38,7 @@ def export(
     if unfinished := [name for name, task in tasks.items() if not task._anatomy.finished]:
         raise ValueError(f"The tasks {unfinished} are not finished. Call `model.prune` first.")
     _check_replaceable(Path(path), format)
-    if not Cluster(teacher.strategy).is_chief:
+    if not cluster_of(teacher.strategy).is_chief:
         return
     programs = Programs(teacher.backbone, tasks)
     classes = {name: task.classes for name, task in tasks.items()}

@@ -46,8 +46,8 @@ class Backbone:
                 )
         self.model = model
         self.inputs = Inputs(traced.inputs)
-        zeros = self.inputs.zeros(self.inputs.nominal_shapes())
-        self._trunk = without_classifier(traced.graph, measure(traced.graph, zeros)).canonical()
+        sample = self.inputs.one_sample(self.inputs.nominal_shapes())
+        self._trunk = without_classifier(traced.graph, measure(traced.graph, sample)).canonical()
         self.layouts_for = lru_cache(maxsize=8)(self._measure)
         self.layouts = self.layouts_for(self.inputs.nominal_shapes())
         self.wants_raw_pixels = wants_raw_pixels(self._trunk, self.layouts)
@@ -80,7 +80,7 @@ class Backbone:
         return fold(self.graph, self.layouts, {*sites, *self._own_tensors}, dtype, on_cpu)
 
     def _measure(self, shapes: Shapes) -> dict[int, Layout]:
-        return measure(self._trunk, self.inputs.zeros(shapes))
+        return measure(self._trunk, self.inputs.one_sample(shapes))
 
     def _pool(self, tensors: Sequence[int]) -> Pool:
         return Pool([self.layouts[tensor] for tensor in tensors])

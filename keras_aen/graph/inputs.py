@@ -7,6 +7,7 @@ from typing import Any
 
 import keras
 import numpy as np
+import tensorflow as tf
 from keras import layers, ops
 
 from keras_aen.graph.graph import Graph, Tensor
@@ -114,9 +115,9 @@ class Inputs:
             for spec in self.specs
         )
 
-    def zeros(self, shapes: Sequence[Sequence[int]]) -> list[Tensor]:
+    def one_sample(self, shapes: Sequence[Sequence[int]]) -> list[tf.TensorSpec]:
         pairs = zip(self.specs, shapes, strict=True)
-        return [ops.zeros((1, *shape), spec.dtype) for spec, shape in pairs]
+        return [tf.TensorSpec((1, *shape), spec.dtype) for spec, shape in pairs]
 
 
 def first_resizer(graph: Graph) -> Any | None:

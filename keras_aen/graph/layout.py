@@ -1,9 +1,12 @@
 """What each tensor of a graph looks like for one input size, and what it costs."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
+import tensorflow as tf
 from keras import layers
 
 from keras_aen.graph import kinds
@@ -29,16 +32,25 @@ class Layout:
         return math.prod(self.shape) // max(self.channels, 1)
 
 
-def measure(graph: Graph, inputs: Sequence[Tensor]) -> dict[int, Layout]:
-    """Run `graph` on one batch and describe every tensor."""
-    shapes: dict[int, tuple[int, ...]] = {}
+def measure(graph: Graph, inputs: Sequence[tf.TensorSpec]) -> dict[int, Layout]:
+    """Describe every tensor. Tracing is enough for that, unless a layer hides its shape."""
+    shapes: dict[int, Any] = {}
 
     def note(tensor: int, value: Tensor) -> Tensor:
-        shapes[tensor] = tuple(value.shape[1:])
+        shapes[tensor] = tuple(value.shape[1:]) if value.shape.rank is not None else (None,)
         return value
 
     hooks = {t: lambda value, t=t: note(t, value) for t in graph.consumers}
-    graph.run(graph.feed(inputs), graph.outputs, hooks)
+
+    def run() -> None:
+        zeros = [tf.zeros(spec.shape, spec.dtype) for spec in inputs]
+        graph.run(graph.feed(zeros), graph.outputs, hooks)
+
+    with contextlib.suppress(Exception):  # Running it for real gives the better message.
+        tf.function(run, autograph=False).get_concrete_function()
+    if not shapes.keys() >= set(graph.outputs) or any(None in shape for shape in shapes.values()):
+        with tf.init_scope():
+            run()
     layouts = {tensor: Layout(shapes[tensor]) for tensor in graph.inputs}
     for step in graph.needed(graph.outputs):
         sources = [layouts[tensor] for tensor in step.inputs]

@@ -12,8 +12,8 @@ from keras_aen.graph.backbone import Backbone
 from keras_aen.task import Task
 from keras_aen.teaching import Teacher
 from keras_aen.training.anatomy import Anatomy
-from keras_aen.training.blueprint import Blueprint, check_version
-from keras_aen.training.distribution import Cluster
+from keras_aen.training.blueprint import Blueprint, built_model, check_version
+from keras_aen.training.distribution import cluster_of
 
 FORMAT_VERSION = 1
 
@@ -28,7 +28,7 @@ def save(
         )
     if not overwrite and os.path.exists(path):
         raise FileExistsError(f"'{path}' exists. Pass `overwrite=True`, or another path.")
-    if Cluster(model.distribute_strategy).is_chief:
+    if cluster_of(model.distribute_strategy).is_chief:
         with replacing(path) as scratch:
             keras.saving.save_model(model, scratch, **options)
 
@@ -51,7 +51,7 @@ def describe_task(name: str, task: Task) -> dict[str, Any]:
 
 def read_backbone(config: dict[str, Any]) -> tuple[keras.Model, dict[int, str]]:
     check_version(config["format_version"], FORMAT_VERSION)
-    return keras.saving.deserialize_keras_object(config["backbone"]), dict(config["sites"])
+    return built_model(config["backbone"]), dict(config["sites"])
 
 
 def read_tasks(config: dict[str, Any], backbone: Backbone) -> Iterator[tuple[str, Task]]:

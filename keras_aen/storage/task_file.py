@@ -14,7 +14,7 @@ from keras_aen.storage import model_file
 from keras_aen.storage.task_header import FORMAT_VERSION, KEY, read_header
 from keras_aen.task import Task
 from keras_aen.teaching import Teacher
-from keras_aen.training.distribution import Cluster
+from keras_aen.training.distribution import cluster_of
 
 _ROUTING = "routing/"
 
@@ -33,7 +33,7 @@ def save(task: Task, name: str, path: str | os.PathLike[str]) -> None:
         "routing_bytes": task.routing_bytes,
     }
     header["checksum"] = _checksum(header, arrays)
-    if Cluster(task.distribute_strategy).is_chief:
+    if cluster_of(task.distribute_strategy).is_chief:
         metadata = {KEY: json.dumps(header, separators=(",", ":"))}
         with replacing(path) as scratch:
             scratch.write_bytes(safetensors.numpy.save(arrays, metadata))

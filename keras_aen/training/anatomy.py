@@ -36,7 +36,9 @@ class Anatomy:
         self.statistics: dict[str, np.ndarray] = {}  # For routing.
         self.augmenters: dict[int, keras.Layer] = {}
         self.trackers: dict[str, keras.metrics.Mean] = {}
-        if not self.finished:
+        if self.finished:
+            self.freeze()
+        else:
             self.augmenters = augmenters(backbone.graph, backbone.layouts, blueprint.seed)
             self.trackers = {name: keras.metrics.Mean(name=name) for name in TRACKED_TERMS}
 
@@ -101,6 +103,11 @@ class Anatomy:
             for site in self.blueprint.sites
             if site.tensor in self.structures
         ]
+
+    def freeze(self) -> None:
+        self.augmenters, self.trackers = {}, {}
+        for layer in self.layers:
+            layer.trainable = False
 
     def _build_head(self) -> None:
         shapes = [(self.backbone.feature_size,)]

@@ -88,6 +88,15 @@ def plan_sites(backbone: Backbone, sites: dict[int, str], recipe: Recipe) -> lis
     return [_plan(tensor, sites[tensor], backbone.layouts[tensor], recipe) for tensor in tensors]
 
 
+def built_model(stored: dict[str, Any], custom_objects: Any = None) -> keras.Model:
+    """Keras 3.16 builds inner models only after their owner, who needs their graph at once."""
+    model = keras.saving.deserialize_keras_object(stored, custom_objects)
+    if not model.built and stored.get("build_config"):
+        model.build_from_config(stored["build_config"])
+        model.built = True
+    return model
+
+
 def new_head(blueprint: Blueprint) -> keras.Layer:
     if blueprint.head is not None:
         return keras.saving.deserialize_keras_object(blueprint.head)

@@ -55,7 +55,10 @@ class Checkpoint:
         if self.progress is None:
             return
         stored = self.progress["run"]
-        if changed := [k for k, v in json.loads(json.dumps(run)).items() if stored.get(k) != v]:
+        run = json.loads(json.dumps(run))
+        # A later release may have added settings, of which the stored run knows nothing.
+        run["recipe"] = {key: run["recipe"][key] for key in stored["recipe"]}
+        if changed := [key for key, value in stored.items() if run[key] != value]:
             raise ValueError(
                 f"The checkpoint '{self._path}' is from a run that differs in {changed}. Repeat "
                 "that run's arguments, use another `checkpoint_dir`, or delete the file."

@@ -1,5 +1,6 @@
 """What differs under a `tf.distribute` strategy, including all workarounds for Keras's `fit`."""
 
+import functools
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -28,6 +29,8 @@ class Cluster:
             self.local_replicas = len(identities)
             self.rank = int(identities[0]) // self.local_replicas
         self.workers = self.replicas // self.local_replicas
+        signature = [tf.TensorSpec([None], tf.int64)]
+        self._exchange = tf.function(self._all_gather, signature, autograph=False)
 
     @property
     def is_chief(self) -> bool:
@@ -64,17 +67,29 @@ class Cluster:
         padded = np.frombuffer(data + bytes(-len(data) % 8), "<i8")
         message = np.concatenate([[len(data)], padded]).astype("<i8")
 
-        def from_first_replica(context: tf.distribute.experimental.ValueContext) -> tf.Tensor:
-            first = context.replica_id_in_sync_group % self.local_replicas == 0
-            return tf.constant(message if first else [0], tf.int64)
-
-        parts = self.strategy.experimental_distribute_values_from_function(from_first_replica)
-        words, messages = self.strategy.gather(parts, axis=0).numpy(), []
+        words, messages = self._exchange(message).numpy(), []
         while len(words):
             end = 1 - (-words[0] // 8)
             messages.append(words[1:end].tobytes()[: words[0]])
             words = words[end:]
         return messages[:: self.local_replicas]
+
+    def _all_gather(self, message: tf.Tensor) -> tf.Tensor:
+        def in_replica(message: tf.Tensor) -> tf.Tensor:
+            context = tf.distribute.get_replica_context()
+            is_first = tf.equal(context.replica_id_in_sync_group % self.local_replicas, 0)
+            empty = tf.zeros([1], tf.int64)
+            return context.all_gather(tf.cond(is_first, lambda: message, lambda: empty), axis=0)
+
+        return self.strategy.experimental_local_results(self.strategy.run(in_replica, (message,)))[
+            0
+        ]
+
+
+@functools.lru_cache(maxsize=4)
+def cluster_of(strategy: tf.distribute.Strategy) -> Cluster:
+    """Shared, so that its exchange is traced once."""
+    return Cluster(strategy)
 
 
 class MultiWorkerFit(keras.Model):

@@ -98,6 +98,8 @@ def train_step(
         trackers[name].update_state(value, result.count)
     loss_tracker(model).update_state(tf.add_n(list(terms.values())), result.count)
     logs = model.compute_metrics(x, y, result.outputs, sample_weight)
+    if tf.distribute.get_strategy().num_replicas_in_sync > 1:  # A replica sees only its own part.
+        logs = tf.distribute.get_replica_context().merge_call(lambda _: model.get_metrics_result())
     return logs | {name: trackers[name].result() for name in terms} | {"open_sites": open_sites}
 
 

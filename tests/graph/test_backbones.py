@@ -149,9 +149,11 @@ def test_each_kind_is_wrapped_learned_saved_and_exported(kind, tmp_path):
     shapes = [[size or 10 for size in spec.shape] for spec in inputs.specs]
     flat = [np.random.default_rng(0).uniform(2, 9, (12, *shape)).astype("f4") for shape in shapes]
     x = inputs.pack(flat)
-    expected = keras.tree.map_structure(np.array, backbone(x))
+    expected = keras.tree.map_structure(np.array, backbone(x, training=False))
     assert model.learn("t", x, y, recipe=EVERY_SITE, **QUICK).active_sites == sites
-    np.testing.assert_equal(keras.tree.map_structure(np.array, backbone(x)), expected)
+    np.testing.assert_equal(
+        keras.tree.map_structure(np.array, backbone(x, training=False)), expected
+    )
 
     model.save(tmp_path / "m.keras")
     np.testing.assert_array_equal(

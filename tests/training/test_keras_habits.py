@@ -59,7 +59,7 @@ def test_callbacks_work_while_the_graph_shrinks(model, tmp_path):
     def head():
         return callbacks[0].model.head.kernel
 
-    recipe = Recipe(screen=False)
+    recipe = Recipe(screen=False, mac_price=25)
     task = model.learn("t", X, Y, epochs=10, callbacks=callbacks, recipe=recipe, seed=0, verbose=0)
     assert len(kept) < 10
     assert task.history.history["open_sites"][-1] < task.history.history["open_sites"][0]

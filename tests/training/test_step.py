@@ -47,7 +47,9 @@ def cross_entropy(outputs):
 def test_the_task_loss_and_its_gradient():
     task, _, result, gradient = differentiate(cross_entropy)
     p = result.outputs.numpy()
-    assert result.terms["task_loss"] == pytest.approx(-np.log(p[range(6), Y]).mean(), rel=1e-5)
+    assert result.terms["task_loss"].numpy() == pytest.approx(
+        -np.log(p[range(6), Y]).mean(), rel=1e-5
+    )
     np.testing.assert_allclose(gradient(task.head.bias), (p - np.eye(3)[Y]).mean(0), atol=1e-6)
 
 
@@ -63,7 +65,7 @@ def test_the_lasso_with_each_kind_of_weight(sensitivity):
         cross_entropy, lasso=0.3, sensitivity=sensitivity
     )
     norms = [np.linalg.norm(group(structure)) for structure in structures]
-    assert result.terms["lasso"] == pytest.approx(0.3 * shares @ norms, rel=1e-4)
+    assert result.terms["lasso"].numpy() == pytest.approx(0.3 * shares @ norms, rel=1e-4)
     for structure, other, share, norm in zip(structures, bare, shares, norms, strict=True):
         extra = gradient(*structure.adapter.kernels) - bare_gradient(*other.adapter.kernels)
         np.testing.assert_allclose(extra, 0.3 * share * group(structure) / norm, atol=1e-5)
@@ -72,7 +74,7 @@ def test_the_lasso_with_each_kind_of_weight(sensitivity):
 def test_the_activation_loss_and_its_gradient():
     _, structures, result, gradient = differentiate(activation=0.7, sparsity_threshold=0.05)
     gap = np.array([np.mean(np.abs(group(s)) >= 0.05) for s in structures]) - [1, 0, 1]
-    assert result.terms["activation"] == pytest.approx(0.7 * np.mean(gap**2), rel=1e-5)
+    assert result.terms["activation"].numpy() == pytest.approx(0.7 * np.mean(gap**2), rel=1e-5)
     expected = -0.7 * 2 * gap / 3 * expit(0.5) * expit(-0.5) * 2
     np.testing.assert_allclose(gradient(*(s.gate.bias for s in structures)), expected, rtol=1e-4)
     assert not gradient(*structures[0].adapter.kernels).any()
@@ -85,8 +87,8 @@ def test_the_price_and_its_gradient():
         2 * weights / 1e7
         + 3 * np.multiply([len(group(s)) for s in structures], [144, 36, 36]) / 1e8
     )
-    assert result.terms["price"] == pytest.approx(prices[0] + prices[2], rel=1e-5)
-    assert result.terms["open_sites"] == 2
+    assert result.terms["price"].numpy() == pytest.approx(prices[0] + prices[2], rel=1e-5)
+    assert result.terms["open_sites"].numpy() == 2
     expected = prices * expit(0.5) * expit(-0.5) * 2
     np.testing.assert_allclose(gradient(*(s.gate.bias for s in structures)), expected, rtol=1e-4)
 

@@ -26,7 +26,8 @@ def test_a_hard_task_keeps_adapters_and_an_easy_one_none(model, learned):
 
 
 def test_gates_close_by_themselves_in_a_few_epochs(model):
-    task = model.learn("t", *colours(), epochs=10, recipe=Recipe(screen=False), seed=0, verbose=0)
+    recipe = Recipe(screen=False, mac_price=25)  # These adapters are a hundredth of a ResNet's.
+    task = model.learn("t", *colours(), epochs=10, recipe=recipe, seed=0, verbose=0)
     assert task.history.history["open_sites"][0] > 1
     assert task.active_sites == []
 

@@ -1,0 +1,84 @@
+"""How time and memory grow with the number of images, and with the number of tasks."""
+
+import gc
+import multiprocessing
+import time
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+
+import keras
+import numpy as np
+import tensorflow as tf
+from absl import app
+
+import keras_aen
+from benchmarks import memory
+from benchmarks.results import Results, Row
+
+CACHE_BYTES = 2**25
+IMAGES, TASKS = 3000, 50
+
+
+def small_model() -> keras_aen.TaskSequence:
+    """Small, so that any overhead of ours stands out."""
+    keras.utils.set_random_seed(0)
+    convs = [keras.layers.Conv2D(width, 3, 2, "same", activation="relu") for width in (16, 32, 64)]
+    front = [keras.Input((32, 32, 3)), keras.layers.Rescaling(1 / 255)]
+    return keras_aen.wrap(keras.Sequential([*front, *convs]))
+
+
+def noise(images: int) -> tf.data.Dataset:
+    def batch(index: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return tf.random.stateless_uniform((50, 32, 32, 3), (index, 0), 0, 255), tf.range(50) % 2
+
+    return tf.data.Dataset.range(images // 50).map(batch)
+
+
+def timed_learn(model: keras_aen.TaskSequence, name: str, images: int, epochs: int) -> float:
+    # Without gates every run keeps the same adapters, and so has the same work to do.
+    recipe = keras_aen.Recipe(gates=False, cache_bytes=CACHE_BYTES)
+    start = time.perf_counter()
+    model.learn(name, noise(images), epochs=epochs, recipe=recipe, seed=0, verbose=0)
+    return time.perf_counter() - start
+
+
+def stream(images: int) -> tuple[float, int]:
+    return timed_learn(small_model(), "t", images, 3), memory.peak_bytes()
+
+
+def more_images() -> Row:
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        few, many = pool.map(stream, (IMAGES, 10 * IMAGES))
+    return {
+        "Time, ×": many[0] / few[0],
+        "Growth in memory, MB": (many[1] - few[1]) / 1e6,
+        "To compare, MB": f"cache cap {CACHE_BYTES / 1e6:.0f}; data {IMAGES * 10 * 12288 / 1e6:.0f}",
+    }
+
+
+def more_tasks() -> Row:
+    model, seconds, resident = small_model(), [], []
+    for number in range(TASKS):
+        seconds.append(timed_learn(model, str(number), 200, 1))
+        gc.collect()
+        resident.append(memory.current_bytes())
+    own = 4 * model["0"].added_params + model["0"].routing_bytes
+    return {
+        "Time, ×": seconds[-1] / seconds[1],
+        "Growth in memory, MB": (resident[-1] - resident[1]) / 1e6,
+        "To compare, MB": f"weights and statistics {own * (TASKS - 2) / 1e6:.1f}",
+        "_seconds": np.round(seconds, 2).tolist(),
+        "_resident_megabytes": (np.array(resident) // 10**6).tolist(),
+    }
+
+
+def main(_: Sequence[str]) -> None:
+    results = Results("scaling", images=IMAGES, tasks=TASKS)
+    results.measure("Ten times the images", more_images)
+    results.measure("The 50th task against the second", more_tasks)
+
+
+if __name__ == "__main__":
+    app.run(main)

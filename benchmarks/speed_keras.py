@@ -1,0 +1,51 @@
+"""The Keras contestants of `benchmarks.speed`, all in float32."""
+
+import json
+import sys
+import time
+
+import keras
+import numpy as np
+
+import keras_aen
+from benchmarks.memory import peak_bytes
+from benchmarks.peers import trainable_resnet18
+
+RATES = {"all": 1e-3, "lora": 5e-3}
+
+
+def train_peer(backbone: keras.Model, kind: str, x: np.ndarray, y: np.ndarray) -> keras.Model:
+    if kind == "lora":
+        for layer in backbone.layers:
+            if isinstance(layer, keras.layers.Conv2D):
+                layer.enable_lora(4)
+            else:
+                layer.trainable = False
+    head = [keras.layers.GlobalAveragePooling2D(), keras.layers.Dense(2, "softmax", True, "zeros")]
+    model = keras.Sequential([keras.layers.RandomFlip("horizontal"), backbone, *head])
+    steps = epochs * -(-len(x) // batch_size)
+    rate = keras.optimizers.schedules.CosineDecay(
+        0.0, max(steps - 30, 1), warmup_target=RATES[kind], warmup_steps=30
+    )
+    model.compile(keras.optimizers.Adam(rate), "sparse_categorical_crossentropy", jit_compile=False)
+    model.fit(x, y, batch_size, epochs, verbose=0)
+    return model
+
+
+if __name__ == "__main__":
+    kind, (image_size, epochs, batch_size) = sys.argv[1], map(int, sys.argv[3:])
+    x, y, test_x, test_y = np.load(sys.argv[2]).values()
+    keras.utils.set_random_seed(0)
+    backbone = (keras_aen.backbones.resnet18 if kind == "learn" else trainable_resnet18)(image_size)
+    start = time.perf_counter()
+    if kind == "learn":
+        options = {"epochs": epochs, "batch_size": batch_size, "seed": 0, "verbose": 0}
+        recipe = keras_aen.Recipe(precision="float32")
+        model = keras_aen.wrap(backbone).learn("T2", x, y, recipe=recipe, **options)
+        added = model.added_params
+    else:
+        model = train_peer(backbone, kind, x, y)
+        added = sum(int(np.prod(weight.shape)) for weight in model.trainable_weights)
+    row = {"_seconds": time.perf_counter() - start, "_peak_bytes": peak_bytes()}
+    right = model.predict(test_x, batch_size, verbose=0).argmax(axis=1) == test_y
+    print(json.dumps({"Accuracy": 100 * right.mean(), "Added weights": added, **row}))

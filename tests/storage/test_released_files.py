@@ -1,0 +1,52 @@
+"""Files of each released format version must go on opening. Never write them again."""
+
+import shutil
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+
+import keras_aen
+from tests.toys import stripes
+
+V1 = Path(__file__).parent / "v1"
+DATA = np.load(V1 / "expected.npz")
+
+
+def from_task_file():
+    model = keras_aen.wrap(keras.saving.load_model(V1 / "store/backbone.keras"))
+    model.load_task(V1 / "store/tasks/00001-stripes.safetensors")
+    return model
+
+
+@pytest.mark.parametrize(
+    "load",
+    [
+        lambda: keras.saving.load_model(V1 / "model.keras"),
+        lambda: keras_aen.load(V1 / "store"),
+        from_task_file,
+    ],
+)
+def test_version_1_gives_its_outputs(load):
+    model = load()
+    assert model["stripes"].classes == ["across", "along"]
+    for name, found in model(DATA["x"]).items():
+        np.testing.assert_allclose(found, DATA[name], atol=1e-5)
+    assert "stripes" in model.classify(DATA["x"]).task
+
+
+def test_a_version_1_checkpoint_resumes(tmp_path):
+    shutil.copytree(V1 / "checkpoint", tmp_path / "run")
+    model, epochs = keras_aen.load(V1 / "store"), []
+    task = model.learn(
+        "resumed",
+        *stripes(32),
+        epochs=2,
+        recipe=model["stripes"].recipe,
+        callbacks=[keras.callbacks.LambdaCallback(lambda epoch, _: epochs.append(epoch))],
+        checkpoint_dir=tmp_path / "run",
+        verbose=0,
+    )
+    assert epochs == [1]
+    np.testing.assert_allclose(task(DATA["x"]), DATA["stripes"], atol=0.02)
