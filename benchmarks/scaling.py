@@ -54,7 +54,7 @@ def more_images() -> Row:
     return {
         "Time, ×": many[0] / few[0],
         "Growth in memory, MB": (many[1] - few[1]) / 1e6,
-        "To compare, MB": f"cache cap {CACHE_BYTES / 1e6:.0f}; data {IMAGES * 10 * 12288 / 1e6:.0f}",
+        "To compare, MB": f"cap {CACHE_BYTES / 1e6:.0f}; data {IMAGES * 10 * 12288 / 1e6:.0f}",
     }
 
 

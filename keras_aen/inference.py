@@ -38,8 +38,8 @@ def route(
     tasks: Iterable[Task],
     inputs: Sequence[Tensor],
 ) -> Any:
-    found, (features, midway) = outputs(graph, inputs, tasks, (backbone.features, backbone.midway))
-    return router(features, midway, found)
+    found, (descriptors,) = outputs(graph, inputs, tasks, [backbone.descriptor])
+    return router(descriptors, found)
 
 
 def over_batches(

@@ -18,11 +18,11 @@ from keras_aen.training.observation import Probe
 
 Statistics = Mapping[str, np.ndarray]
 
-MOST_DIMENSIONS = 2048  # Of each kind of feature. Wider ones are averaged in groups.
-_SCATTER_VALUES = 300_000  # The rank of the stored scatter follows from this.
-_SHRINKAGE = 0.05
-_TEMPERATURE = 1.5
-_CONFIDENCE_WEIGHT = 0.3
+_MOST_BYTES = 950_000  # The rank of the stored scatter follows from this.
+_RANKS = (32, 256)
+_LEAST_SHRINKAGE = 0.02
+_TEMPERATURE = 3.0
+_CONFIDENCE_WEIGHT = 0.35
 
 
 @dataclass(frozen=True)
@@ -43,35 +43,29 @@ class Classification:
         return len(self.confidence)
 
 
-def descriptors(features: Tensor, midway: Tensor) -> Tensor:
-    """Roots make the features nearer to Gaussian, and bring the two kinds to a like scale."""
-    parts = []
-    for x in (features, midway):
-        x = ops.sign(x) * ops.sqrt(ops.abs(x))
-        if (group := -(-x.shape[1] // MOST_DIMENSIONS)) > 1:
-            x = x[:, : x.shape[1] // group * group]
-            x = ops.mean(ops.reshape(x, (-1, x.shape[1] // group, group)), axis=-1)
-        parts.append(x)
-    return ops.concatenate(parts, axis=1)
-
-
 def statistics(probe: Probe, classes: int) -> dict[str, np.ndarray]:
-    """The scatter is kept as its main directions, and a diagonal for the rest."""
-    x = np.asarray(descriptors(probe.features, probe.midway), "float64")
-    means, counts = class_means(x, probe.classes, classes)
+    """The scatter is kept as the main directions of its correlations, and a diagonal."""
+    from sklearn.utils.extmath import randomized_svd  # Slow to import, and only learning needs it.
+
+    x = probe.descriptors
+    centre, size = x.mean(axis=0), x.shape[1]
+    means, counts = class_means(x - centre, probe.classes, classes)
     freedom = max(len(x) - np.count_nonzero(counts), 1)
-    residuals = (x - means[probe.classes]) / np.sqrt(freedom)
-    values, vectors = np.linalg.eigh(residuals.T @ residuals)
-    rank = min(_SCATTER_VALUES // x.shape[1], x.shape[1], freedom)
-    factor = vectors[:, -rank:] * np.sqrt(np.maximum(values[-rank:], 0))
-    rest = np.maximum(np.sum(residuals**2, axis=0) - np.sum(factor**2, axis=1), 0)
-    unit = np.abs(x).max() or 1.0  # Keeps any backbone's features within the range of 16 bits.
+    residuals = (x - (centre + means).astype("float32")[probe.classes]) / np.float32(freedom**0.5)
+    spread = np.linalg.norm(residuals, axis=0)
+    residuals /= spread + 1e-3
+    rank = min(np.clip(_MOST_BYTES // size - classes - 16, *_RANKS), size, freedom)
+    _, strengths, directions = randomized_svd(residuals, rank, n_iter=3, random_state=0)
+    factor, factor_unit = _in_8_bits(directions.T * strengths)
+    means, means_unit = _in_8_bits(means)
     return {
-        "unit": np.array([unit], "float32"),
         "counts": counts.astype("int32"),
-        "means": np.ascontiguousarray(means / unit, "float16"),
-        "factor": np.ascontiguousarray(factor / unit, "float16"),
-        "diagonal": rest.astype("float32"),
+        "centre": centre,
+        "means": means,
+        "means_unit": means_unit,
+        "spread": spread,
+        "factor": factor,
+        "factor_unit": factor_unit,
     }
 
 
@@ -79,28 +73,29 @@ class Router:
     """Give it tasks in an order that does not depend on how they came, such as by name."""
 
     def __init__(self, tasks: Sequence[Statistics]) -> None:
-        size = len(tasks[0]["diagonal"])
-        scatter, total, means = np.zeros((size, size)), 0, []
+        size, total = len(tasks[0]["centre"]), sum(int(task["counts"].sum()) for task in tasks)
+        covariance, variances, means = np.zeros((size, size)), np.zeros(size), []
         for task in tasks:
-            unit, count = float(task["unit"][0]), int(task["counts"].sum())
-            factor = task["factor"].astype("float64") * unit
-            scatter += count * (factor @ factor.T + np.diag(task["diagonal"]))
-            total += count
-            means.append(task["means"][task["counts"] > 0].astype("float64") * unit)
+            share, spread = task["counts"].sum() / total, task["spread"]
+            factor = task["factor"] * task["factor_unit"] * spread[:, None]
+            covariance += share * (factor @ factor.T)
+            variances += share * np.maximum(spread**2, np.sum(factor**2, axis=1))
+            means.append(task["centre"] + task["means"][task["counts"] > 0] * task["means_unit"])
         stacked = np.concatenate(means)
         centre = stacked.mean(axis=0)
         stacked -= centre
-        variance = np.trace(scatter) / total / size + 1e-3 * np.mean(stacked**2) + 1e-12
-        shrinkage = min(max(_SHRINKAGE, size / total / 2), 0.9)
-        covariance = (1 - shrinkage) * scatter / total + shrinkage * variance * np.eye(size)
+        floor = variances.mean() + 1e-3 * np.mean(stacked**2) + 1e-12
+        shrinkage = np.clip(size / total / 8, _LEAST_SHRINKAGE, 0.9)
+        covariance *= 1 - shrinkage
+        np.fill_diagonal(covariance, variances + shrinkage * floor)
         kernel = np.linalg.solve(covariance, stacked.T) / _TEMPERATURE
         self._centre, self._kernel = centre.astype("float32"), kernel.astype("float32")
         self._bias = (-np.sum(stacked.T * kernel, axis=0) / 2).astype("float32")
         self._ends = np.cumsum([0, *map(len, means)]).tolist()
 
-    def __call__(self, features: Tensor, midway: Tensor, outputs: Sequence[Tensor]) -> Any:
+    def __call__(self, descriptors: Tensor, outputs: Sequence[Tensor]) -> Any:
         """For each sample: the index of its task, its column in that task, and the confidence."""
-        logits = ops.matmul(descriptors(features, midway) - self._centre, self._kernel) + self._bias
+        logits = ops.matmul(descriptors - self._centre, self._kernel) + self._bias
         scores = [
             ops.logsumexp(logits[:, start:end], axis=1) + _CONFIDENCE_WEIGHT * _log_odds(output)
             for start, end, output in zip(self._ends, self._ends[1:], outputs, strict=False)
@@ -119,3 +114,9 @@ def _log_odds(probabilities: Tensor) -> Tensor:
     """Of the best class against the next."""
     best = ops.log(ops.maximum(ops.top_k(probabilities, 2)[0], 1e-7))
     return best[:, 0] - best[:, 1]
+
+
+def _in_8_bits(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whole numbers, and the unit of each column. The rounding is far below the sampling noise."""
+    unit = (np.abs(matrix).max(axis=0) / 127 + 1e-20).astype("float32")
+    return np.ascontiguousarray(np.round(matrix / unit), "int8"), unit

@@ -140,13 +140,15 @@ def _validation_samples(
 
 def _probe(task: Task, batch: samples.Batch, labelled: bool) -> tuple[np.ndarray, ...]:
     backbone = task._anatomy.backbone
-    wanted = (backbone.features, backbone.midway)
-    features, midway = observation.frozen_values(backbone, backbone.graph, batch.inputs, wanted)
+    wanted = (backbone.features, backbone.descriptor)
+    features, descriptors = observation.frozen_values(
+        backbone, backbone.graph, batch.inputs, wanted
+    )
     if labelled:
         classes = labels.columns(batch.labels, task.classes)
     else:
         classes = np.argmax(task(batch.inputs), axis=1)
-    return features.numpy(), midway.numpy(), classes
+    return features.numpy(), descriptors.numpy(), classes
 
 
 def _checked(recipe: Recipe | None) -> Recipe:

@@ -34,15 +34,14 @@ def test_separate_statistics_make_scikit_learns_joint_discriminant():
     x = (random.normal(size=(4000, 8)) @ random.normal(size=(8, 8)) + 12 + np.eye(8)[y]).astype(
         "f4"
     )
-    parts = [Probe(x[chosen, :5], x[chosen, 5:], y[chosen] % 2) for chosen in (y < 2, y >= 2)]
+    parts = [Probe(x[chosen], x[chosen], y[chosen] % 2) for chosen in (y < 2, y >= 2)]
     router = routing.Router([routing.statistics(part, 2) for part in parts])
-    chosen, *_ = router(x[:, :5], x[:, 5:], [np.full((4000, 2), 0.5, "float32")] * 2)
-    roots = np.sign(x) * np.sqrt(np.abs(x))
-    reference = LinearDiscriminantAnalysis("lsqr", routing._SHRINKAGE).fit(roots, y)
-    assert np.mean(chosen.numpy() == (reference.predict_proba(roots)[:, 2:].sum(1) > 0.5)) > 0.95
+    chosen, *_ = router(x, [np.full((4000, 2), 0.5, "float32")] * 2)
+    reference = LinearDiscriminantAnalysis("lsqr", routing._LEAST_SHRINKAGE).fit(x, y)
+    assert np.mean(chosen.numpy() == (reference.predict_proba(x)[:, 2:].sum(1) > 0.5)) > 0.95
 
 
 def test_statistics_of_resnet18s_size_stay_under_a_megabyte():
-    x = np.random.default_rng(0).random((1500, 768), "float32")
-    found = routing.statistics(Probe(x[:, :512], x[:, 512:], np.arange(1500) % 200), 200)
+    x = np.random.default_rng(0).random((1500, 2566), "float32")
+    found = routing.statistics(Probe(x, x, np.arange(1500) % 200), 200)
     assert sum(array.nbytes for array in found.values()) < 1e6

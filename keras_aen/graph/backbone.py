@@ -8,7 +8,7 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_aen.graph.features import Pool, without_classifier
+from keras_aen.graph.features import Descriptor, Pool, without_classifier
 from keras_aen.graph.fingerprint import fingerprint
 from keras_aen.graph.fold import fold
 from keras_aen.graph.graph import Graph, Step
@@ -20,6 +20,8 @@ from keras_aen.graph.trace import Trace, trace
 
 Shapes = tuple[tuple[int, ...], ...]
 
+_DESCRIBED_BLOCKS = 6
+
 
 class Backbone:
     """The graph of `model` without its classifier.
@@ -27,7 +29,7 @@ class Backbone:
     Attributes:
         maps: The tensors that the backbone ends in.
         features: Those tensors pooled into one vector.
-        midway: Pooled features from part of the way up, which are less specialised.
+        descriptor: What routing sees: the same, with the less specialised blocks below.
     """
 
     def __init__(self, model: keras.Model) -> None:
@@ -53,16 +55,16 @@ class Backbone:
         self.wants_raw_pixels = wants_raw_pixels(self._trunk, self.layouts)
 
         self.maps = self._trunk.outputs
-        self.features, self.midway = len(self.layouts), len(self.layouts) + 1
+        self.features, self.descriptor = len(self.layouts), len(self.layouts) + 1
         self.feature_size = self._pool(self.maps).size
-        middle = (self._middle(),)
+        described = tuple(sorted({*self.maps, *self._last_blocks()}))
         pools = (
             Step.of(self._pool(self.maps), self.maps, self.features),
-            Step.of(self._pool(middle), middle, self.midway),
+            Step.of(Descriptor([self.layouts[t] for t in described]), described, self.descriptor),
         )
         graph = with_matrix_resizing(self._trunk)
         self.graph = replace(graph, steps=graph.steps + pools)
-        self._own_tensors = (*self.maps, *middle)
+        self._own_tensors = described
 
     def find_sites(self, selector: SiteSelector) -> dict[int, str]:
         """Names of the chosen sites by tensor."""
@@ -85,13 +87,11 @@ class Backbone:
     def _pool(self, tensors: Sequence[int]) -> Pool:
         return Pool([self.layouts[tensor] for tensor in tensors])
 
-    def _middle(self) -> int:
-        """The end of the block three quarters of the way up."""
+    def _last_blocks(self) -> list[int]:
         try:
-            blocks = list(self.find_sites(None))
+            return list(self.find_sites(None))[-_DESCRIBED_BLOCKS:]
         except ValueError:
-            return self.maps[0]
-        return blocks[(len(blocks) - 1) * 3 // 4]
+            return []
 
 
 def _computes_the_same(model: keras.Model, traced: Trace) -> bool:

@@ -16,6 +16,7 @@ _CLASSIFIER_ACTIVATIONS = (
     keras.activations.log_softmax,
     keras.activations.sigmoid,
 )
+_MOST_DIMENSIONS = 2560  # Of a descriptor, about. More channels are averaged in groups.
 _PASS_THROUGH = (layers.Reshape, layers.Identity, *kinds.GLOBAL_POOLS, *kinds.DROPOUTS)
 
 
@@ -44,6 +45,26 @@ class Pool:
             axes = tuple(range(first, first + len(layout.shape) - 1))
             parts.append(ops.mean(x, axes) if axes else x)
         return ops.concatenate(parts, axis=-1) if len(parts) > 1 else parts[0]
+
+
+class Descriptor:
+    """Joins tensors into one vector that suits a Gaussian model. Task files depend on its form."""
+
+    def __init__(self, layouts: Sequence[Layout]) -> None:
+        self._pools = [Pool([layout]) for layout in layouts]
+        self._group = -(-sum(pool.size for pool in self._pools) // _MOST_DIMENSIONS)
+
+    def __call__(self, *tensors: Tensor) -> Tensor:
+        parts = []
+        for tensor, pool in zip(tensors, self._pools, strict=True):
+            x = pool(tensor)
+            x = ops.sign(x) * ops.sqrt(ops.abs(x))
+            if 1 < self._group <= pool.size:
+                shape = (-1, pool.size // self._group, self._group)
+                x = ops.mean(ops.reshape(x[:, : shape[1] * shape[2]], shape), axis=-1)
+            size = ops.sqrt(ops.mean(x * x, axis=1, keepdims=True) + 1e-12)
+            parts += [x / size, ops.log(size)]
+        return ops.concatenate(parts, axis=1)
 
 
 def _is_tokens(layout: Layout) -> bool:

@@ -20,7 +20,7 @@ class Probe:
     """The frozen backbone's view of some samples."""
 
     features: np.ndarray
-    midway: np.ndarray
+    descriptors: np.ndarray
     classes: np.ndarray  # Indices.
 
     def gathered(self, cluster: Cluster) -> "Probe":

@@ -31,10 +31,10 @@ def look_at_data(
 ) -> Start:
     """Also assigns the first weights. The chief's findings hold for all workers."""
     backbone, recipe, data = anatomy.backbone, anatomy.blueprint.recipe, lesson.feed.probe
-    compute = traced_values(anatomy, graph, (backbone.features, backbone.midway))
+    compute = traced_values(anatomy, graph, (backbone.features, backbone.descriptor))
     parts = [compute(batch.inputs) for batch in data.in_order(batch_size)]
-    features, midway = (np.concatenate(part) for part in zip(*parts, strict=True))
-    own = Probe(features, midway, labels.class_indices(data.labels, lesson.classes))
+    features, descriptors = (np.concatenate(part) for part in zip(*parts, strict=True))
+    own = Probe(features, descriptors, labels.class_indices(data.labels, lesson.classes))
     probe = own.gathered(cluster)
     if not np.isfinite(probe.features).all():
         raise FloatingPointError(
