@@ -16,7 +16,7 @@ from keras_aen.data.labelled import open_labelled
 
 DATA = flags.DEFINE_string("data", None, "A folder of {train,test}/CLASS/* images.", required=True)
 CLASSES = flags.DEFINE_integer("classes", 8, "Use the first this many classes.")
-EPOCHS = flags.DEFINE_integer("epochs", 3, "Epochs.")
+EPOCHS = flags.DEFINE_integer("epochs", 4, "Epochs.")
 
 # The preset, the side of its input, and the mean and deviation that it was trained with.
 BACKBONES = {

@@ -51,7 +51,7 @@ def over_batches(
 ) -> Any:
     """Eagerly: what a traced graph fuses, and so its last bits, would depend on other tasks."""
     progress = keras.utils.Progbar(count, verbose=1 if verbose == "auto" else verbose)
-    parts = []
+    parts: list[Any] = []
     for batch in batches:
         if not parts and backbone.wants_raw_pixels:
             warn_if_scaled(batch.inputs[0])

@@ -50,7 +50,7 @@ def statistics(probe: Probe, classes: int) -> dict[str, np.ndarray]:
     x = probe.descriptors
     centre, size = x.mean(axis=0), x.shape[1]
     means, counts = class_means(x - centre, probe.classes, classes)
-    freedom = max(len(x) - np.count_nonzero(counts), 1)
+    freedom = max(len(x) - int(np.count_nonzero(counts)), 1)
     residuals = (x - (centre + means).astype("float32")[probe.classes]) / np.float32(freedom**0.5)
     spread = np.linalg.norm(residuals, axis=0)
     residuals /= spread + 1e-3

@@ -38,7 +38,8 @@ def test_separate_statistics_make_scikit_learns_joint_discriminant():
     router = routing.Router([routing.statistics(part, 2) for part in parts])
     chosen, *_ = router(x, [np.full((4000, 2), 0.5, "float32")] * 2)
     reference = LinearDiscriminantAnalysis("lsqr", routing._LEAST_SHRINKAGE).fit(x, y)
-    assert np.mean(chosen.numpy() == (reference.predict_proba(x)[:, 2:].sum(1) > 0.5)) > 0.95
+    odds = np.exp(reference.decision_function(x) / routing._TEMPERATURE)
+    assert np.mean(chosen.numpy() == (odds[:, 2:].sum(1) > odds[:, :2].sum(1))) > 0.95
 
 
 def test_statistics_of_resnet18s_size_stay_under_a_megabyte():

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import importlib
+import io
 import logging
 import os
 import sys
@@ -92,8 +93,8 @@ def _streams(quiet: bool) -> Iterator[TextIO]:
     """Yield the stream for results. Whatever else is printed goes to stderr."""
     results = sys.stdout
     with contextlib.ExitStack() as stack:
-        if results is sys.__stdout__:
-            results.reconfigure(encoding="utf-8", errors="surrogateescape")  # type: ignore[attr-defined]
+        if isinstance(results, io.TextIOWrapper):
+            results.reconfigure(encoding="utf-8", errors="surrogateescape")
         if quiet and sys.stderr is sys.__stderr__:
             # TensorFlow's C++ writes to the descriptor before any setting can stop it.
             real = stack.enter_context(open(os.dup(2), "w", 1, errors="backslashreplace"))

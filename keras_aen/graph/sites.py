@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import keras
 
@@ -134,7 +135,7 @@ def _listed(
     chosen: dict[int, str] = {}
     for name in names:
         found = [site for site in defaults if site.name == name] or _matching(
-            graph, layouts, blocks, lambda layer, name=name: layer.name == name
+            graph, layouts, blocks, partial(_is_named, name)
         )
         if not found:
             raise ValueError(
@@ -144,6 +145,10 @@ def _listed(
         for site in found:
             chosen.setdefault(site.tensor, name)
     return _distinct([Site(chosen[tensor], tensor) for tensor in sorted(chosen)])
+
+
+def _is_named(name: str, layer: keras.Layer) -> bool:
+    return layer.name == name
 
 
 def _pattern_test(pattern: str | re.Pattern[str], graph: Graph) -> Callable[[keras.Layer], bool]:

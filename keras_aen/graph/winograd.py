@@ -84,6 +84,6 @@ def _transforms(length: int) -> tuple[tf.Tensor, ...]:
     for index, start in enumerate(range(0, length, tile)):
         inward[:, index, start : start + size] = np.linalg.inv(powers(size)).T
         outward[start : start + tile, :, index] = powers(tile).T
-    inward = inward[:, :, 1 : length + 1].reshape(-1, length)
-    outward = outward[:length].reshape(length, -1)
-    return tuple(tf.constant(matrix, tf.float32) for matrix in (inward, powers(3), outward))
+    first = inward[:, :, 1 : length + 1].reshape(-1, length)
+    last = outward[:length].reshape(length, -1)
+    return tuple(tf.constant(matrix, tf.float32) for matrix in (first, powers(3), last))

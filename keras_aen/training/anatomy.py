@@ -110,7 +110,7 @@ class Anatomy:
             layer.trainable = False
 
     def _build_head(self) -> None:
-        shapes = [(self.backbone.feature_size,)]
+        shapes: list[tuple[int, ...]] = [(self.backbone.feature_size,)]
         if not self.blueprint.pool:
             layouts = self.backbone.layouts_for(self.blueprint.shapes)
             shapes = [layouts[tensor].shape for tensor in self.head_inputs]

@@ -1,18 +1,29 @@
 """What the frozen features tell us before training: a first head, scales, and whether to flip."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from keras_aen.training.observation import Probe
 
 # Classes whose mirror images differ from them in a consistent way score above this.
-MIRROR_LIMIT = 0.12
+MIRROR_LIMIT = 0.015
+# A head whose loss is this much lower on its own samples than on others has learned them by heart.
+ROTE_LIMIT = 0.25
 _SHRINKAGES = (0.05, 0.3, 0.9)
 _TEMPERATURES = np.geomspace(1, 100, 21)
 _MOST_FEATURES = 4096  # Past this, solving for the covariance costs more than it brings.
 
 
-def linear_probe(probe: Probe, classes: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """Kernel and bias of a linear discriminant that suit unseen samples, and its loss on them."""
+class LinearProbe(NamedTuple):
+    kernel: np.ndarray
+    bias: np.ndarray
+    loss: float  # On unseen samples; infinite if there are too few to tell.
+    own_loss: float
+
+
+def linear_probe(probe: Probe, classes: int) -> LinearProbe:
+    """A linear discriminant, shrunk and softened to suit unseen samples."""
     x, y = probe.features.astype("float64"), probe.classes
     order = np.argsort(y, kind="stable")
     ranks = np.arange(len(y)) - np.searchsorted(y[order], y[order])
@@ -28,7 +39,8 @@ def linear_probe(probe: Probe, classes: int) -> tuple[np.ndarray, np.ndarray, fl
     # Classes that are told apart without fail would otherwise start, and stay, at no gradient.
     logits = x @ kernel + bias
     temperature = max(best[2], float(np.median(logits.max(axis=1) - logits.mean(axis=1))) / 15)
-    return (kernel / temperature).astype("f4"), (bias / temperature).astype("f4"), best[0]
+    kernel, bias = ((part / temperature).astype("f4") for part in (kernel, bias))
+    return LinearProbe(kernel, bias, best[0], _cross_entropy(logits / temperature, y))
 
 
 def mirror_score(features: np.ndarray, mirrored: np.ndarray, classes: np.ndarray) -> float:

@@ -133,7 +133,7 @@ def _quotas(groups: np.ndarray, hold: HoldOut, workers: int) -> tuple[np.ndarray
     held = np.floor(counts * share).astype("int64")
     if share and len(counts) <= MOST_HELD_OUT:
         held = np.maximum(held, counts >= 5)
-    most = max(PROBED // workers // np.count_nonzero(counts), 4)
+    most = max(PROBED // workers // int(np.count_nonzero(counts)), 4)
     return held, np.minimum(counts - held, most if len(groups) > PROBED else PROBED)
 
 

@@ -14,6 +14,7 @@ from keras_aen.graph.inputs import warn_if_scaled
 from keras_aen.training import labels, samples, sources, streams
 from keras_aen.training.distribution import Cluster
 from keras_aen.training.feed import Feed, HoldOut, SampleFeed, StreamFeed
+from keras_aen.training.jitter import jittered
 from keras_aen.training.recipe import Recipe
 from keras_aen.training.samples import Samples
 
@@ -52,7 +53,7 @@ class Lesson:
     def __init__(
         self, given: Arguments, backbone: Backbone, recipe: Recipe, seed: int, cluster: Cluster
     ) -> None:
-        self._seed, self._backbone = seed, backbone
+        self._seed, self._channels_first = seed, backbone.inputs.specs[0].channel_axis == 1
         data: Samples | streams.Stream
         if streams.is_stream(given.x):
             data = streams.Stream(given.x, backbone, given.steps_per_epoch, "steps_per_epoch", True)
@@ -114,21 +115,26 @@ class Lesson:
         enough = min(math.ceil(recipe.min_steps / self.steps), MOST_DEFAULT_EPOCHS)
         self.epochs = given.epochs or max(recipe.epochs, enough)
 
-    def batches(self, start: int, flip: bool) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
+    def batches(
+        self, start: int, flip: bool, jitter: bool
+    ) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
         """Inputs, rows of class probabilities and weights, from step `start` on."""
-        for number, batch in self.feed.batches(self.batch_size, self._seed, start):
+        batches = self.feed.batches(self.batch_size, self._seed, start)
+        for step, (number, batch) in enumerate(batches, start):
             inputs = batch.inputs
             if flip:
                 # Each image shows its two sides in turn, which beats tossing a coin.
                 odd = [(samples.digest([x])[0] + number + self._seed) % 2 for x in inputs[0]]
-                odd = np.reshape(odd, (-1,) + (1,) * (inputs[0].ndim - 1))
-                inputs = [np.where(odd, self.mirrored(inputs[0]), inputs[0])]
+                chosen = np.reshape(odd, (-1,) + (1,) * (inputs[0].ndim - 1))
+                inputs = [np.where(chosen, self.mirrored(inputs[0]), inputs[0])]
+            if jitter:
+                random = np.random.default_rng((self._seed, step, 1))
+                inputs = [jittered(inputs[0], self._channels_first, random)]
             rows = labels.as_rows(batch.labels, self.classes)
             yield inputs, rows, batch.weights * self._class_weights[rows.argmax(axis=1)]
 
     def mirrored(self, images: np.ndarray) -> np.ndarray:
-        channels_first = self._backbone.inputs.specs[0].channel_axis == 1
-        return np.flip(images, -1 if channels_first else 2)
+        return np.flip(images, -1 if self._channels_first else 2)
 
 
 def check_count(name: str, value: Any) -> None:

@@ -45,7 +45,7 @@ def activation_ratios(
 ) -> dict[int, float]:
     """The share of all workers' samples for which each site is on: `Rᵃ` without noise."""
     ratios = dict.fromkeys(network.structures, 1.0)
-    gates = {site: network.structures[site].gate for site in network.gated}
+    gates = {site: s.gate for site, s in network.structures.items() if s.gate}
     if not any(gate.units for gate in gates.values()):
         return ratios | {site: float(gate.bias.numpy() > 0) for site, gate in gates.items()}
     sums = np.zeros(len(gates) + 1)

@@ -49,6 +49,8 @@ class Recipe:
             adapter to the size of its features.
         flip: Whether to mirror images. `"auto"` does so unless that changes what a class looks
             like, as with letters and traffic signs.
+        jitter: Whether to shift and zoom images a little. `"auto"` does so if there are so few that
+            a head alone learns them by heart. It needs `calibrate`, and rules out the cache.
         validation_share: Share of each class held out when `learn` gets no validation data.
         fast: Whether `learn` folds batch norm, uses Winograd products and caches features.
         cache_bytes: Cap on that cache. Features past it are computed again.
@@ -90,6 +92,7 @@ class Recipe:
     label_smoothing: float = 0.0
     calibrate: bool = True
     flip: bool | str = "auto"
+    jitter: bool | str = "auto"
     validation_share: float = 0.05
 
     fast: bool = True
@@ -140,6 +143,7 @@ class Recipe:
             label_smoothing=0.0,
             calibrate=False,
             flip=False,
+            jitter=False,
         )
         return replace(paper, **changes)
 
@@ -149,6 +153,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "sensitivity": ("output", "loss", None),
     "schedule": ("cosine", "step"),
     "flip": ("auto", True, False),
+    "jitter": ("auto", True, False),
     "precision": ("auto", "float32", "mixed_bfloat16", "mixed_float16"),
     "jit_compile": ("auto", True, False),
 }

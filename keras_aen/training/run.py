@@ -51,7 +51,7 @@ class Run:
         self._compile()
         # A cache pays only if images come round again, the same way round.
         rounds = self._total * lesson.batch_size / lesson.feed.count / (1 + self.start.flip)
-        pays = lesson.feed.repeats and rounds > 1.2
+        pays = lesson.feed.repeats and not self.start.jitter and rounds > 1.2
         capacity = recipe.cache_bytes if recipe.fast and pays else 0
         self._stepper = Stepper(task, anatomy, graph, self._search, cluster, capacity)
         self._trace: list[list[float]] = []  # Rows of a step, then each site's openness.
@@ -76,7 +76,7 @@ class Run:
         )
         self._set_policy(self._policy)
         self._stepper.retrace()
-        batches = lesson.batches(step, self.start.flip)
+        batches = lesson.batches(step, self.start.flip, self.start.jitter)
         task.stop_training, logs = False, {}
         listeners.on_train_begin()
         for epoch in range(step // lesson.steps, lesson.epochs):
@@ -108,7 +108,7 @@ class Run:
     def _compile(self) -> None:
         recipe, lesson = self._recipe, self._lesson
         optimizer = ScaledAdam(
-            self.start.rates | self._search.rates(),
+            self.start.rates | self._search.rates(self.start.head_loss),
             partial(rate_factor, recipe, lesson.steps, lesson.epochs),
             learning_rate=recipe.learning_rate,
             weight_decay=recipe.weight_decay or None,
@@ -170,6 +170,7 @@ class Run:
         self._anatomy.blueprint.record |= {
             "steps": step,
             "flip": self.start.flip,
+            "jitter": self.start.jitter,
             "head_loss": round(min(self.start.head_loss, 100), 4),
             "gates": self._trace,
             "confusion": np.column_stack([pairs, counts]).astype(int).tolist(),
@@ -183,8 +184,9 @@ class Run:
 
     def _set_policy(self, policy: keras.DTypePolicy) -> None:
         for structure in self._anatomy.structures.values():
-            for layer in filter(None, (structure, structure.adapter, structure.gate)):
-                layer.dtype_policy = policy
+            structure.dtype_policy = structure.adapter.dtype_policy = policy
+            if structure.gate:
+                structure.gate.dtype_policy = policy
 
     def _state(self) -> list[keras.Variable]:
         anatomy, task = self._anatomy, self._task

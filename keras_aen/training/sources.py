@@ -5,6 +5,8 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
+import keras
+
 from keras_aen.data.labelled import LabelledImages, open_labelled, open_unlabelled
 from keras_aen.data.named import PREFIX
 from keras_aen.data.splits import Split
@@ -35,7 +37,7 @@ def check_labels_given(x: Any, y: Any, weights: Any) -> None:
 def as_arguments(data: Any) -> tuple[Any, Any, Any]:
     """`(x, y, sample_weight)` from data given as `validation_data` is."""
     is_pair = isinstance(data, tuple | list) and len(data) in (2, 3)
-    return (*data, None)[:3] if is_pair else (data, None, None)
+    return keras.utils.unpack_x_y_sample_weight(data) if is_pair else (data, None, None)
 
 
 def labelled_samples(

@@ -22,6 +22,7 @@ _LOGIT_REACH = 40.0  # A step moves a logit by at most this times the learning r
 class Start:
     probe: Probe
     flip: bool
+    jitter: bool
     rates: dict[int, Rate]  # By `id` of the variable.
     head_loss: float  # Of the head alone on unseen samples; infinite if that is not known.
 
@@ -46,23 +47,34 @@ def look_at_data(
     if flip and recipe.flip == "auto":
         chosen = _in_small_groups(own.classes)
         batches = data.subset(chosen).in_order(batch_size)
-        mirrored = np.concatenate([compute([lesson.mirrored(b.inputs[0])])[0] for b in batches])
-        score = calibration.mirror_score(features[chosen], mirrored, own.classes[chosen])
+        mirrored = np.concatenate([compute([lesson.mirrored(b.inputs[0])])[1] for b in batches])
+        score = calibration.mirror_score(descriptors[chosen], mirrored, own.classes[chosen])
         anatomy.blueprint.record["mirror_score"] = score = cluster.gather(round(score, 3))[0]
         flip = score < calibration.MIRROR_LIMIT
-    if not recipe.calibrate:
-        return Start(probe, flip, {}, np.inf)
-    return Start(probe, flip, *_calibrate(anatomy, graph, lesson, probe, cluster))
+    rates, loss, by_heart = {}, np.inf, False
+    if recipe.calibrate:
+        head = calibration.linear_probe(probe, len(lesson.classes))
+        rates = _calibrate(anatomy, graph, lesson, probe, head, cluster)
+        loss, own_loss = cluster.gather([head.loss, head.own_loss])[0]
+        by_heart = loss - own_loss > calibration.ROTE_LIMIT
+    # Data that comes with its own augmentation needs none of ours.
+    is_plain = lesson.feed.repeats and not anatomy.augmenters
+    jitter = by_heart and is_plain if recipe.jitter == "auto" else recipe.jitter
+    return Start(probe, flip, bool(jitter and backbone.inputs.image), rates, loss)
 
 
 def _calibrate(
-    anatomy: Anatomy, graph: Graph, lesson: Lesson, probe: Probe, cluster: Cluster
-) -> tuple[dict[int, Rate], float]:
-    kernel, bias, loss = calibration.linear_probe(probe, len(lesson.classes))
+    anatomy: Anatomy,
+    graph: Graph,
+    lesson: Lesson,
+    probe: Probe,
+    head: calibration.LinearProbe,
+    cluster: Cluster,
+) -> dict[int, Rate]:
     inputs = lesson.feed.probe.read(np.arange(min(len(lesson.feed.probe), 8)))
     maps = frozen_values(anatomy.backbone, graph, inputs, anatomy.structures)
     scales = np.array([tf.sqrt(tf.reduce_mean(tf.cast(x, tf.float32) ** 2)) for x in maps])
-    agreed = cluster.gather_arrays({"kernel": kernel, "bias": bias, "scales": scales})[0]
+    agreed = cluster.gather_arrays({"kernel": head.kernel, "bias": head.bias, "scales": scales})[0]
 
     anatomy.head.set_weights([agreed["kernel"], agreed["bias"]])
     reach = float(np.abs(probe.features).sum(axis=1).mean())
@@ -71,7 +83,7 @@ def _calibrate(
         for weight in structure.adapter.output_weights:
             weight.assign(weight.numpy() * scale)
             rates[id(weight)] = Rate(float(scale))
-    return rates, cluster.gather(loss)[0]
+    return rates
 
 
 def _in_small_groups(classes: np.ndarray) -> np.ndarray:

@@ -108,7 +108,8 @@ class Stream:
         return itertools.islice(self._open, self._steps)
 
     def _survey(self, batches: Iterable[Batch]) -> None:
-        labels, examples, count = [], {}, 0
+        labels, count = [], 0
+        examples: dict[Any, np.ndarray] = {}  # One sample of each shape.
         self._digests: set[bytes] = set()
         for batch in batches:
             labels.append(batch.labels)
@@ -207,7 +208,7 @@ def _unpack(element: Any, backbone: Backbone, labelled: bool) -> tuple[Any, Any,
     if isinstance(element, tuple | list) and 1 + labelled <= len(element) <= 3:
         several = len(backbone.inputs.specs) > 1
         if not several or isinstance(element[0], tuple | list | dict):
-            return (*element, None, None)[:3]
+            return keras.utils.unpack_x_y_sample_weight(element)
     if labelled:
         raise ValueError(
             "Expected the data to give `(inputs, labels)` or `(inputs, labels, sample_weights)`. "
