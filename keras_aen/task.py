@@ -112,6 +112,15 @@ class Task(MultiWorkerFit):
             samples.from_arrays(x, None, None, self._anatomy.backbone)  # For its checks.
         return super().fit(x, *args, **kwargs)
 
+    def export(
+        self, filepath: Any, format: str = "tf_saved_model", verbose: Any = None, **kwargs: Any
+    ) -> None:
+        """Keras's own export. `TaskSequence.export` also folds batch norm and adds class names."""
+        inputs = self._anatomy.backbone.inputs
+        specs = [keras.InputSpec(spec.dtype, (None, *spec.shape)) for spec in inputs.specs]
+        kwargs.setdefault("input_signature", [inputs.pack(specs)])
+        super().export(filepath, format, verbose, **kwargs)
+
     def set_weights(self, weights: Any) -> None:
         self._check_unfinished("take other weights")
         super().set_weights(weights)

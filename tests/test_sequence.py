@@ -1,6 +1,7 @@
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import keras_aen
 from tests.toys import HEAD_ALONE, QUICK, colours, run_python
@@ -66,3 +67,20 @@ def test_a_truncated_model_file_is_named(learned, tmp_path):
     path.write_bytes(path.read_bytes()[:5000])
     with pytest.raises(ValueError, match="truncated"):
         keras_aen.load(path)
+
+
+def test_a_task_is_an_ordinary_keras_model(learned, tmp_path):
+    task = learned["stripes"]
+    expected = task(X)
+    task.save(tmp_path / "task.keras")
+    task.export(tmp_path / "served", verbose=False)
+    served = tf.saved_model.load(tmp_path / "served")
+    images = keras.Input((12, 12, 3))
+    for found in (
+        task.predict(X, verbose=0),
+        keras.saving.load_model(tmp_path / "task.keras")(X),
+        served.serve(X.astype("float32")),
+        keras.Model(images, task(images))(X),
+    ):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+    assert task.trainable_weights == learned.trainable_weights == []

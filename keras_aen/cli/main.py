@@ -35,12 +35,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BrokenPipeError:  # As with `| head`.
             os.dup2(os.open(os.devnull, os.O_WRONLY), results.fileno())
             return 141
-        except (ValueError, OSError, ImportError, FloatingPointError, MemoryError) as error:
+        except Exception as error:
             if debugging:
                 raise
-            print(f"keras-aen: {error or 'out of memory'}", file=sys.stderr)
+            print(f"keras-aen: {_explained(error)}", file=sys.stderr)
             return 1
     return 0
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, ValueError | OSError | ImportError | FloatingPointError):
+        return str(error)
+    cause = " ".join(str(error).split())[:300]
+    return f"{type(error).__name__}: {cause} (set {DEBUG_VARIABLE}=1 for details)"
 
 
 def _parser() -> argparse.ArgumentParser:

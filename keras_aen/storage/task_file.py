@@ -57,8 +57,14 @@ def load(
             f"from those of '{teacher.backbone.model.name}'. Wrap the backbone that it was learned "
             "on, or learn the task again on this one."
         )
-    with teacher.strategy.scope():
-        task = model_file.read_task(header | {"name": name}, teacher.backbone)
+    try:
+        with teacher.strategy.scope():
+            task = model_file.read_task(header | {"name": name}, teacher.backbone)
+    except (TypeError, KeyError) as error:
+        raise ValueError(
+            f"'{path}' needs a newer keras-aen, or has a head whose class is not registered. "
+            f"Upgrade, or import that class first. {str(error).strip().splitlines()[0][:300]}"
+        ) from error
     for key, weight in task._anatomy.named_weights().items():
         if key not in arrays or arrays[key].shape != tuple(weight.shape):
             raise ValueError(

@@ -8,10 +8,10 @@ from safetensors import SafetensorError, safe_open
 
 FORMAT_VERSION = 1
 KEY = "keras_aen"
+_FIELDS = {"name", "blueprint", "compile", "added_params", "added_macs", "routing_bytes"}
 
 
 def read_header(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Has `name`, `blueprint`, `compile`, `added_params`, `added_macs` and `routing_bytes`."""
     if not os.path.isfile(path):
         raise FileNotFoundError(f"There is no task file '{path}'. Check the path.")
     try:
@@ -33,4 +33,6 @@ def read_header(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"'{path}' has format version {version}, and this keras-aen reads up to "
             f"{FORMAT_VERSION}. Upgrade keras-aen."
         )
+    if missing := sorted(_FIELDS - header.keys()):
+        raise ValueError(f"'{path}' is damaged: it lacks {missing}. Copy it again.")
     return header

@@ -58,7 +58,7 @@ class Stream:
     """Reads its source once to check it and find its labels, and again for each pass.
 
     Args:
-        steps: Batches that make a pass, for a source without an end.
+        steps: Batches that make a pass, for a source that is not known to end.
         argument: The name under which users give `steps`.
     """
 
@@ -72,7 +72,8 @@ class Stream:
                 f"`{argument}`, or data that ends."
             )
         self._source, self._backbone, self._labelled = source, backbone, labelled
-        self._steps = steps if endless else None
+        may_not_end = endless or (isinstance(source, tf.data.Dataset) and source.cardinality() < 0)
+        self._steps = steps if may_not_end else None
         self._open: Iterator[Batch] | None = None
         self._fitter: PhotoFitter | None = None
         self._first_pass: Samples | None = None

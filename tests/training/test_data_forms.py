@@ -29,6 +29,10 @@ class Batches(keras.utils.PyDataset):
         return X[index::6], Y[index::6]
 
 
+def endless():
+    return slices((X, Y)).batch(8).repeat()
+
+
 FORMS = {
     "strings": (lambda: {"x": X, "y": list(NAMES)}, NAMES),
     "one-hot": (lambda: {"x": X, "y": np.eye(3)[Y]}, Y),
@@ -40,7 +44,11 @@ FORMS = {
         NAMES,
     ),
     "unbatched": (lambda: {"x": slices((X, Y)), "validation_data": slices((X, Y))}, Y),
-    "repeated": (lambda: {"x": slices((X, Y)).batch(8).repeat(), "steps_per_epoch": 9}, Y),
+    "repeated": (lambda: {"x": endless(), "steps_per_epoch": 9}, Y),
+    "of unknown length": (
+        lambda: {"x": endless().filter(lambda *_: True), "steps_per_epoch": 9},
+        Y,
+    ),
     "generator": (lambda: {"x": iter([(X, Y)]), "steps_per_epoch": 3}, Y),
     "PyDataset": (lambda: {"x": Batches(), "validation_data": (X, Y)}, Y),
     "mixed sizes": (lambda: {"x": [x[: 6 + i % 5] for i, x in enumerate(X)], "y": Y}, Y),
@@ -136,7 +144,7 @@ BAD = {
     "NaN in a stream": ({"x": slices((with_nan(), Y)).batch(8)}, "NaN"),
     "no labels": ({"x": X}, "Expected labels"),
     "regression": ({"x": X, "y": Y + 0.5}, "add_task"),
-    "endless": ({"x": slices((X, Y)).batch(8).repeat()}, "steps_per_epoch"),
+    "endless": ({"x": endless()}, "steps_per_epoch"),
     "new class in validation": ({"x": X, "y": Y, "validation_data": (X, Y + 1)}, r"\[3\]"),
     "epochs": ({"x": X, "y": Y, "epochs": 0}, "epochs=0"),
 }

@@ -22,8 +22,9 @@ def test_the_private_hook_that_we_override_is_still_there():
 
 
 def test_a_mirrored_model_learns_saves_and_exports(mirrored, tmp_path):
+    backbone = convnet()  # Users often load it before they think of a strategy.
     with mirrored.scope():
-        model = keras_aen.wrap(convnet())
+        model = keras_aen.wrap(backbone)
     task = model.learn("t", *stripes(), epochs=12, seed=0, verbose=0)
     x, y = stripes(101, seed=1)
     assert isinstance(task.head.kernel.value, tf.distribute.DistributedValues)

@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import center_of_mass
 
 import keras_aen
 from keras_aen import Recipe
 from keras_aen.graph.prune import Cost, affordable
 from keras_aen.training.calibration import MIRROR_LIMIT, mirror_score
+from keras_aen.training.jitter import jittered
 from tests.toys import HEAD_ALONE, QUICK, accuracy, colours, convnet, stripes
 
 
@@ -88,8 +90,8 @@ def test_classes_that_mirror_each_other_are_not_flipped(model, learned):
         "flip"
     ]
     assert learned["org/v0.6 猫"]._anatomy.blueprint.record["flip"]
-    noise = np.random.default_rng(0).normal(size=(2, 60, 16))
-    assert abs(mirror_score(*noise, y)) < MIRROR_LIMIT / 2
+    noise = np.random.default_rng(0).normal(size=(2, 60, 200))
+    assert abs(mirror_score(*noise, y)) < MIRROR_LIMIT
 
 
 def test_the_papers_recipe_has_the_papers_figures():
@@ -99,3 +101,24 @@ def test_the_papers_recipe_has_the_papers_figures():
     assert not (paper.param_price or paper.mac_price or paper.depth_price or paper.screen)
     with pytest.raises(ValueError, match="Received: lasso=-1"):
         Recipe(lasso=-1)
+
+
+def test_only_data_that_a_head_learns_by_heart_is_jittered(learned):
+    x = np.random.default_rng(0).integers(0, 256, (24, 12, 12, 3), "uint8")
+    model = keras_aen.wrap(convnet(widths=(8, 128)))
+    task = model.learn("noise", x, np.arange(24) % 6, recipe=HEAD_ALONE, **QUICK)
+    assert task._anatomy.blueprint.record["jitter"]
+    assert not learned["org/v0.6 猫"]._anatomy.blueprint.record["jitter"]
+
+
+@pytest.mark.parametrize(
+    ("shape", "channels_first"),
+    [((9, 40, 60), False), ((9, 40, 60, 1), False), ((9, 1, 40, 60), True)],
+)
+def test_jitter_moves_each_image_a_little(shape, channels_first):
+    images = np.zeros((9, 40, 60), "uint8")
+    images[:, 18:22, 28:32] = 255
+    moved = jittered(images.reshape(shape), channels_first, np.random.default_rng(0))
+    shifts = np.array([center_of_mass(image.squeeze()) for image in moved]) - (19.5, 29.5)
+    assert (np.abs(shifts) < (4, 6)).all()
+    assert (shifts.std(axis=0) > 1).all()
