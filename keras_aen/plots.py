@@ -133,7 +133,8 @@ def _heat_map(
     mesh = axes.pcolormesh(
         *edges, values, cmap="Blues", vmin=0, vmax=top, ec="white", lw=gap, rasterized=not gap
     )
-    figure.colorbar(mesh, label=meaning, aspect=12, ticks=MaxNLocator(4, integer=top > 1))
+    ticks = MaxNLocator(4, integer=number_format is not None)
+    figure.colorbar(mesh, label=meaning, aspect=3.5 * height, ticks=ticks)
     axes.invert_yaxis()
     axes.spines[:].set_visible(False)
     _ticks(axes.xaxis, columns)
