@@ -33,13 +33,13 @@ class Pool:
 
     @property
     def size(self) -> int:
-        return sum(layout.channels * (1 + _is_tokens(layout)) for layout in self._layouts)
+        return sum(layout.channels * (1 + layout.is_tokens) for layout in self._layouts)
 
     def __call__(self, *tensors: Tensor) -> Tensor:
         parts = []
         for x, layout in zip(tensors, self._layouts, strict=True):
             x = ops.cast(x, "float32")
-            if _is_tokens(layout):
+            if layout.is_tokens:
                 parts.append(x[:, 0])  # Where a transformer keeps its class token.
             first = 1 + layout.channels_first
             axes = tuple(range(first, first + len(layout.shape) - 1))
@@ -65,10 +65,6 @@ class Descriptor:
             size = ops.sqrt(ops.mean(x * x, axis=1, keepdims=True) + 1e-12)
             parts += [x / size, ops.log(size)]
         return ops.concatenate(parts, axis=1)
-
-
-def _is_tokens(layout: Layout) -> bool:
-    return len(layout.shape) == 2 and not layout.grid
 
 
 def _before_classifier(graph: Graph, layouts: dict[int, Layout], output: int) -> int:

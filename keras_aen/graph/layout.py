@@ -28,6 +28,10 @@ class Layout:
         return self.shape[0 if self.channels_first else -1] if self.shape else 1
 
     @property
+    def is_tokens(self) -> bool:
+        return len(self.shape) == 2 and not self.grid
+
+    @property
     def positions(self) -> int:
         return math.prod(self.shape) // max(self.channels, 1)
 

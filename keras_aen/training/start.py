@@ -6,6 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_aen.graph.graph import Graph
+from keras_aen.graph.layout import Layout
 from keras_aen.training import calibration, labels
 from keras_aen.training.anatomy import Anatomy
 from keras_aen.training.distribution import Cluster
@@ -73,7 +74,8 @@ def _calibrate(
 ) -> dict[int, Rate]:
     inputs = lesson.feed.probe.read(np.arange(min(len(lesson.feed.probe), 8)))
     maps = frozen_values(anatomy.backbone, graph, inputs, anatomy.structures)
-    scales = np.array([tf.sqrt(tf.reduce_mean(tf.cast(x, tf.float32) ** 2)) for x in maps])
+    layouts = [anatomy.backbone.layouts[site] for site in anatomy.structures]
+    scales = np.array(list(map(_typical_size, maps, layouts)), "float32")
     agreed = cluster.gather_arrays({"kernel": head.kernel, "bias": head.bias, "scales": scales})[0]
 
     anatomy.head.set_weights([agreed["kernel"], agreed["bias"]])
@@ -84,6 +86,13 @@ def _calibrate(
             weight.assign(weight.numpy() * scale)
             rates[id(weight)] = Rate(float(scale))
     return rates
+
+
+def _typical_size(features: tf.Tensor, layout: Layout) -> float:
+    x = tf.cast(features, tf.float32)
+    # A few huge values in a transformer's tokens put their root mean square ten times too high.
+    median = float(np.median(np.abs(x))) if layout.is_tokens else 0.0
+    return median or float(tf.sqrt(tf.reduce_mean(x**2)))
 
 
 def _in_small_groups(classes: np.ndarray) -> np.ndarray:

@@ -9,9 +9,11 @@ from scipy.ndimage import center_of_mass
 
 import keras_aen
 from keras_aen import Recipe
+from keras_aen.graph.layout import Layout
 from keras_aen.graph.prune import Cost, affordable
 from keras_aen.training.calibration import MIRROR_LIMIT, mirror_score
 from keras_aen.training.jitter import jittered
+from keras_aen.training.start import _typical_size
 from tests.toys import HEAD_ALONE, QUICK, accuracy, colours, convnet, stripes
 
 
@@ -122,3 +124,9 @@ def test_jitter_moves_each_image_a_little(shape, channels_first):
     shifts = np.array([center_of_mass(image.squeeze()) for image in moved]) - (19.5, 29.5)
     assert (np.abs(shifts) < (4, 6)).all()
     assert (shifts.std(axis=0) > 1).all()
+
+
+def test_a_few_huge_values_do_not_set_the_scale_of_a_token_adapter():
+    tokens = np.full((2, 10, 10), 0.5, "float32")
+    tokens[:, 0, 0] = 1000
+    assert _typical_size(tokens, Layout((10, 10))) == 0.5
