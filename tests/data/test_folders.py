@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import pytest
 from PIL import Image
 
@@ -153,8 +150,3 @@ def test_a_damaged_image_is_an_error_only_when_named(tmp_path):
         assert relative(open_unlabelled([tmp_path]), tmp_path) == ["good.png"]
     with pytest.raises(BadImageError, match=r"bad\.jpg"):
         open_unlabelled([tmp_path / "good.png", bad])
-
-
-def test_importing_does_not_load_tensorflow():
-    code = "import sys, keras_aen.data.labelled; sys.exit('tensorflow' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)

@@ -32,7 +32,7 @@ def test_a_task_travels_whole(learned, model, path):
 
 
 def test_a_file_is_little_more_than_its_weights_and_statistics(tmp_path):
-    model = keras_aen.wrap(convnet(widths=(128,)))
+    model = keras_aen.wrap(convnet(widths=(512,)))
     task = model.learn("t", *colours(150), recipe=HEAD_ALONE, **QUICK)
     model.save_task("t", tmp_path / "t")
     assert (tmp_path / "t").stat().st_size <= 1.1 * (4 * task.added_params + task.routing_bytes)

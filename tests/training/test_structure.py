@@ -11,8 +11,9 @@ import keras_aen
 from keras_aen import Recipe
 from keras_aen.graph.layout import Layout
 from keras_aen.graph.prune import Cost, affordable
-from keras_aen.training.calibration import MIRROR_LIMIT, mirror_score
+from keras_aen.training.calibration import MIRROR_LIMIT, ROTE_LIMIT, linear_probe, mirror_score
 from keras_aen.training.jitter import jittered
+from keras_aen.training.observation import Probe
 from keras_aen.training.start import _typical_size
 from tests.toys import HEAD_ALONE, QUICK, accuracy, colours, convnet, stripes
 
@@ -105,12 +106,18 @@ def test_the_papers_recipe_has_the_papers_figures():
         Recipe(lasso=-1)
 
 
-def test_only_data_that_a_head_learns_by_heart_is_jittered(learned):
-    x = np.random.default_rng(0).integers(0, 256, (24, 12, 12, 3), "uint8")
-    model = keras_aen.wrap(convnet(widths=(8, 128)))
-    task = model.learn("noise", x, np.arange(24) % 6, recipe=HEAD_ALONE, **QUICK)
-    assert task._anatomy.blueprint.record["jitter"]
-    assert not learned["org/v0.6 猫"]._anatomy.blueprint.record["jitter"]
+@pytest.mark.parametrize(("each", "by_heart"), [(8, True), (300, False)])
+def test_a_head_learns_only_small_data_by_heart(each, by_heart):
+    random, y = np.random.default_rng(0), np.arange(10 * each) % 10
+    x = 0.25 * random.normal(size=(10, 100))[y] + random.normal(size=(len(y), 100))
+    head = linear_probe(Probe(x, x, y), 10)
+    assert (head.loss - head.own_loss > ROTE_LIMIT) == by_heart
+
+
+def test_jitter_reaches_the_images(model):
+    for jitter in (False, True):
+        model.learn(str(jitter), *stripes(), recipe=Recipe(max_sites=0, jitter=jitter), **QUICK)
+    assert not np.allclose(*model(stripes(4)[0]).values(), atol=1e-5)
 
 
 @pytest.mark.parametrize(
