@@ -38,9 +38,10 @@ def runner(path: Path, format: str):
         session = onnxruntime.InferenceSession(path)
         return lambda x: session.run(None, {"images": x})[0]
     if format == "litert":
-        signature = Interpreter(str(path), num_threads=2).get_signature_runner()
+        signature = Interpreter(str(path), num_threads=1).get_signature_runner()
         return lambda x: signature(images=x)["probabilities"]
-    return tf.saved_model.load(path).serve
+    served = tf.saved_model.load(path)  # It owns the weights, so it must outlive this call.
+    return lambda x: served.serve(x)
 
 
 def main(_: Sequence[str]) -> None:

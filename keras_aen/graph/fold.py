@@ -49,7 +49,8 @@ def fold(
         if step in absorbed:
             continue
         op = step.op
-        if type(op) in _FOLDABLE and op.quantization_mode is None and not op.lora_enabled:
+        has_lora = getattr(op, "lora_enabled", False)  # Not all layers have it in Keras 3.15.
+        if type(op) in _FOLDABLE and op.quantization_mode is None and not has_lora:
             norm = _norm_after(step, graph, layouts, keep)
             precision = dtype if not on_cpu or _has_fast_cpu_kernel(op) else "float32"
             if norm or precision != op.compute_dtype:
