@@ -1,4 +1,7 @@
-"""Exports of the tasks that examples/split_cifar10.py saved: time, fidelity and file size."""
+"""Exports of the tasks that examples/split_cifar10.py saved: time, fidelity and file size.
+
+On an AVX2 processor run it with TF_ENABLE_ONEDNN_OPTS=0, or a batch of one takes many seconds.
+"""
 
 import tempfile
 import time

@@ -22,8 +22,9 @@ _DATA_HELP = "a folder of class folders, a CSV file of file and label, or tfds:N
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     module = "catalogue" if arguments.command in ("list", "delete") else "commands"
-    if "tensorflow" not in sys.modules:
-        os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # Off by default on AVX2, yet faster.
+    if arguments.command == "learn" and "tensorflow" not in sys.modules:
+        # On AVX2 it is off by default. It speeds up training, but slows a batch of one.
+        os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
     debugging = bool(os.environ.get(DEBUG_VARIABLE))
     with _streams(quiet=not debugging) as results:
         try:

@@ -44,8 +44,10 @@ class Samples:
         return digest([self.labels, *self.read(np.array([0, len(self) - 1]))]).hex()
 
     def in_order(self, size: int) -> Iterator[Batch]:
-        for start in range(0, len(self), size):
-            yield self.take(np.arange(start, min(start + size, len(self))))
+        """A lone last sample joins the batch before: oneDNN on AVX2 is very slow with one."""
+        cuts = range(size, len(self) - (size > 2), size)
+        for indices in np.split(np.arange(len(self)), cuts) if len(self) else ():
+            yield self.take(indices)
 
 
 def from_photos(photos: LabelledImages, backbone: Backbone, shape: Shape | None) -> Samples:

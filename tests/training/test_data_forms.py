@@ -171,3 +171,11 @@ def test_images_from_0_to_1_get_a_warning(learned):
         learned.predict(X / 255, task="stripes", verbose=0)
     with pytest.warns(UserWarning, match="0-255"), pytest.raises(ValueError, match="max_params"):
         learned.learn("t", X / 255, Y, max_params=1)
+
+
+@given(st.integers(0, 30), st.integers(3, 9))
+def test_batches_in_order_hold_every_sample_and_none_alone(count, size):
+    data = Samples(lambda indices: [indices], np.arange(count), np.ones(count))
+    batches = [batch.inputs[0].tolist() for batch in data.in_order(size)]
+    assert list(itertools.chain(*batches)) == list(range(count))
+    assert all(min(count, 2) <= len(batch) <= size + 1 for batch in batches)
