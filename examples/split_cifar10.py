@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from absl import app, flags
+from absl import app, flags, logging
 from PIL import Image
 
 import keras_aen
@@ -63,6 +63,7 @@ def print_table(rows: dict[str, tuple[list[float], str, str]]) -> None:
 
 
 def main(_: Sequence[str]) -> None:
+    logging.set_verbosity(logging.WARNING)
     train, test = (split_into_tasks(*read_split(split)) for split in ("train", "test"))
     weights = None if WEIGHTS.value == "random" else WEIGHTS.value
     model = keras_aen.wrap(keras_aen.backbones.resnet18(IMAGE_SIZE.value, weights))

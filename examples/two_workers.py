@@ -14,7 +14,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from absl import app, flags
+from absl import app, flags, logging
 
 OUT = flags.DEFINE_string("out", "two_workers", "Folder for the checkpoint and the model.")
 EPOCHS = flags.DEFINE_integer("epochs", 3, "Epochs to train.")
@@ -55,6 +55,7 @@ def launch() -> int:
 
 
 def main(_: Sequence[str]) -> int | None:
+    logging.set_verbosity(logging.WARNING)
     return work() if "TF_CONFIG" in os.environ else launch()
 
 
