@@ -52,7 +52,7 @@ class Run:
 
     def sites(self, objective: Objective) -> list[SiteConfig]:
         backbone, sites = self.wrapped.backbone, self.wrapped.sites
-        return plan_sites(backbone, sites, objective.recipe, objective.widens)
+        return plan_sites(backbone, sites, objective.recipe, objective.style)
 
     def policy(self, objective: Objective) -> keras.DTypePolicy:
         recipe, progress = objective.recipe, self.checkpoint.progress

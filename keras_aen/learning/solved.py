@@ -5,14 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from keras_aen.aliases import Config
 from keras_aen.devices import hardware
 from keras_aen.learning.features import FeatureReader
 from keras_aen.learning.run import Run
 from keras_aen.learning.survey import Division, Survey, divide, survey
+from keras_aen.method.style import NEAR_LOSS, Style
 from keras_aen.readout import calibration
 from keras_aen.readout.discriminant import Linear
 from keras_aen.readout.head import Solver
 from keras_aen.readout.sums import Examples
+from keras_aen.tasks.config import SiteConfig
 from keras_aen.tasks.parts import TaskParts
 from keras_aen.tasks.solved import solved_task
 from keras_aen.tasks.task import Task, parts_of
@@ -44,6 +47,9 @@ def learn_solved(run: Run, objective: ClassificationObjective) -> Task:
     are_picked = bool(sites) and (not objective.recipe.gates or len(sites) < len(backbone.blocks()))
     found = survey(objective, graph, run.budget, cluster, run.verbose, earlier, are_picked)
     objective.hold_out(found.held_keys, found.head_loss)
+    if cluster.from_chief(_is_near(found, objective, sites, progress)):
+        objective.style = Style.NEAR
+        sites = run.sites(objective)
     solver = replace(found.solver, class_weights=objective.class_weights, max_params=run.max_params)
     alone = _judged(solver, found.division, objective, found.reader, run, found.columns)
     if len(alone.scored) >= _LEAST_TO_CALIBRATE and not _is_cross_validated(found, objective):
@@ -70,7 +76,8 @@ def learn_solved(run: Run, objective: ClassificationObjective) -> Task:
         parts.keep(ratios)
         if parts.structures:
             adapted = _adapted(vectors, objective, found, alone, run)
-            if not objective.recipe.gates or cluster.from_chief(_wins(adapted, alone)):
+            wins = _wins(adapted, alone, has_much_data=not found.exhaustive)
+            if not objective.recipe.gates or cluster.from_chief(wins):
                 head, reported = adapted, adapted.scored
     if head is alone:
         record.activation = [(name, 0.0) for name, _ in record.activation or ()]
@@ -85,6 +92,21 @@ def learn_solved(run: Run, objective: ClassificationObjective) -> Task:
     own = scores.logs_of(found.own_scores, _calibration(alone))
     run.conclude(task, trained, objective.epochs, own | {f"val_{k}": v for k, v in logs.items()})
     return task
+
+
+def _is_near(
+    found: Survey,
+    objective: ClassificationObjective,
+    sites: Sequence[SiteConfig],
+    progress: Config | None,
+) -> bool:
+    """Whether the backbone's output already suits the task, so wide adapters would only harm it."""
+    if progress:
+        return progress["run"].get("style") == Style.NEAR
+    are_wide = bool(sites) and all(site.adapter["kind"] == "wide" for site in sites)
+    # The loss of several labels is a mean over them, and so small however far the task is.
+    is_easy = not objective.multi_label and found.output_loss < NEAR_LOSS
+    return objective.style is Style.FAR and are_wide and bool(is_easy)
 
 
 def _is_cross_validated(found: Survey, objective: ClassificationObjective) -> bool:
@@ -166,12 +188,19 @@ def _adapted(
     return replace(head, solver=replace(solver, general=alone.solver.general))
 
 
-def _wins(adapted: _Head, alone: _Head) -> bool:
-    """In held-out loss. With nothing to judge by, they stay."""
+def _wins(adapted: _Head, alone: _Head, has_much_data: bool) -> bool:
+    """In held-out loss. With nothing to judge by, they stay.
+
+    On much data adapters nearly always help, and a few hundred samples often cannot show it. There
+    they go only if they are worse by a standard error.
+    """
     if len(alone.scored) < 2:
         return True
     ours, theirs = (
-        calibration.mean_loss(head.scored, calibration.least_loss(head.scored))
+        calibration.losses(head.scored, calibration.least_loss(head.scored))
         for head in (adapted, alone)
     )
-    return ours < theirs
+    weights = alone.scored.weights / (alone.scored.weights.sum() + 1e-30)
+    excess = (ours - theirs) @ weights
+    error = np.linalg.norm((ours - theirs - excess) * weights)
+    return bool(excess < error * has_much_data)

@@ -25,6 +25,7 @@ from keras_aen.training.search import check_head_fits
 
 _SUMS_A_FEATURE = 32  # A feature's share of the sums is priced as this many weights.
 _CHOOSING_SAMPLES, _CHOOSING_A_CLASS = 1536, 16
+_NEGLIGIBLE_PRICE = 0.002  # About that of one adapter.
 _MOST_SPARE_MEANS = 2**21  # Numbers, in the class means of a task that can still add depths.
 
 IsHeld = Callable[[Sequence[Hashable], Examples], np.ndarray]
@@ -57,6 +58,7 @@ class Survey:
     held_keys: This worker's held-out samples, with their near-duplicates outside the probe.
     exhaustive: Whether every sample was probed.
     own_scores: The probed samples' scores by a head that has seen them.
+    output_loss: The cross-validated loss of a head that reads only the backbone's output.
     """
 
     solver: Solver
@@ -70,6 +72,7 @@ class Survey:
     held_keys: set[Hashable]
     exhaustive: bool
     own_scores: Examples
+    output_loss: float
 
     @property
     def head_loss(self) -> float:
@@ -101,7 +104,8 @@ def survey(
     layouts = backbone.layouts_for(objective.shapes)
     depths = candidate_depths(backbone.blocks(), backbone.maps, layouts)
     sizes = [depth.size(layouts) for depth in depths]
-    candidates = _candidates(objective, depths, sizes, budget)
+    total, most = sum(cluster.gather(feed.count)), max(_CHOOSING_SAMPLES, _CHOOSING_A_CLASS * count)
+    candidates = _candidates(objective, depths, sizes, budget, is_sampled=total > 2 * most)
     if reads_last:
         last = depths.index(Depth(max(backbone.maps), MEAN))
         candidates[last] = candidates[last]._replace(price=-np.inf)
@@ -117,7 +121,6 @@ def survey(
 
     normalizer = Normalizer.of(probe.x, sizes)
     usual = _columns(candidates, [i for i, own in enumerate(candidates) if own.usual])
-    total = sum(cluster.gather(feed.count))
     share = objective.held_out(total) / len(probe)
     fold_count = int(np.clip(round(1 / share), 2, 12)) if share else 10
     folds, around = features.divided(
@@ -127,8 +130,15 @@ def survey(
     around = around[is_held]
     hardware.return_memory()
 
+    rows = np.sort(np.random.default_rng(0).permutation(len(probe))[:most])
+    few = probe[rows].with_x(normalizer(probe.x[rows]))
+    outputs = [depths.index(Depth(tensor, MEAN)) for tensor in backbone.maps]
+    output_loss = selection.plain_loss(
+        few.with_x(few.x[:, _columns(candidates, outputs)]), folds[rows], count, len(outputs)
+    )
     if earlier is None:
-        earlier = _chosen(probe, normalizer, folds, candidates, depths, count, cluster)
+        earlier = _chosen(few, folds[rows], candidates, depths, count, cluster)
+    del few
     order = [depths.index(depth) for depth in earlier.depths]
     columns = _columns(candidates, order)
     probe = probe.with_x(probe.x[:, columns])
@@ -171,6 +181,7 @@ def survey(
         held_keys,
         exhaustive,
         own,
+        output_loss,
     )
 
 
@@ -211,16 +222,26 @@ def divide(
 
 
 def _candidates(
-    objective: ClassificationObjective, depths: list[Depth], sizes: list[int], budget: Cost
+    objective: ClassificationObjective,
+    depths: list[Depth],
+    sizes: list[int],
+    budget: Cost,
+    is_sampled: bool,
 ) -> list[Candidate]:
+    """`is_sampled` says that the choice will see only a small part of the data."""
     count = len(objective.classes)
     check_head_fits(Cost((min(sizes) + 1) * count, min(sizes) * count), budget)
     room = min(budget.params - count, budget.macs)
     price = objective.recipe.param_price / reference_params(objective.backbone)
+    usual = sum(size for depth, size in zip(depths, sizes, strict=True) if depth.grid <= MEAN)
+    # More data makes use of more depths than a sample shows, so a cheap head keeps them all.
+    keeps_usual = is_sampled and price * usual * count < _NEGLIGIBLE_PRICE
     return [
         Candidate(
             slice(end - size, end),
-            price * size * (count + _SUMS_A_FEATURE),
+            -np.inf
+            if keeps_usual and depth.grid <= MEAN
+            else price * size * (count + _SUMS_A_FEATURE),
             size * count / room,
             depth.grid <= MEAN,
         )
@@ -229,21 +250,17 @@ def _candidates(
 
 
 def _chosen(
-    probe: Examples,
-    normalizer: Normalizer,
+    few: Examples,
     folds: np.ndarray,
     candidates: list[Candidate],
     depths: list[Depth],
     classes: int,
     cluster: Cluster,
 ) -> Solver:
-    most = max(_CHOOSING_SAMPLES, _CHOOSING_A_CLASS * classes)
-    rows = np.sort(np.random.default_rng(0).permutation(len(probe))[:most])
-    few = probe[rows].with_x(normalizer(probe.x[rows]))
-    choice = selection.choose(few, folds[rows], classes, candidates)
+    choice = selection.choose(few, folds, classes, candidates)
     kept, shrinkage = cluster.from_chief([choice.kept, choice.shrinkage])
     spare = [i for i, own in enumerate(candidates) if own.usual and i not in kept][::-1]
-    if probe.multi_label or classes * len(_columns(candidates, kept + spare)) > _MOST_SPARE_MEANS:
+    if few.multi_label or classes * len(_columns(candidates, kept + spare)) > _MOST_SPARE_MEANS:
         spare = []
     summed = tuple(depths[index] for index in kept + spare)
     return Solver(summed, Fit(len(kept), shrinkage), Fit(len(summed), selection.SHRINKAGE), 0)

@@ -29,6 +29,8 @@ class Recipe:
         gate_noise: Whether gates draw Gumbel noise in training.
         temperature: τ of the Gumbel-softmax.
         lasso: Scale of the group lasso.
+        lasso_all: Whether an adapter's group has its batch norms' scales and offsets too. With
+            kernels alone, batch norm undoes their shrinking.
         sensitivity: Whose gradient sets each site's share λ′ of the lasso: `"output"`, `"loss"`,
             or `None` for the full lasso everywhere.
         activation: λₐ, the weight of the activation loss.
@@ -86,6 +88,7 @@ class Recipe:
     temperature: float = 1.0
 
     lasso: float = 1e-4
+    lasso_all: bool = False
     sensitivity: str | None = "loss"
     activation: float = 1e-3
     sparsity_threshold: float = 0.01
@@ -154,6 +157,7 @@ class Recipe:
             gate_gain=1.0,
             gate_logit=3.0,
             lasso=1.0,
+            lasso_all=True,
             sensitivity="output",
             activation=1e-3,
             param_price=0.0,

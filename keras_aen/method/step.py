@@ -56,7 +56,7 @@ def compute_gradients(
     if adaptive:
         probed_gradients = _gradients(tape, probed, tensors)
         shares = _lasso_shares(
-            network, dict(zip(map(id, variables), probed_gradients, strict=True))
+            _groups(network, recipe), dict(zip(map(id, variables), probed_gradients, strict=True))
         )
 
     with tape:
@@ -115,13 +115,21 @@ def loss_tracker(model: keras.Model) -> keras.metrics.Metric:
     return next(metric for metric in model.metrics if metric.name == "loss")
 
 
+def _groups(network: Network, recipe: Recipe) -> dict[int, list[keras.Variable]]:
+    """`Ω` of each site. An adapter that the user froze still has its kernels."""
+    return {
+        site: (recipe.lasso_all and s.adapter.trainable_weights) or s.adapter.kernels
+        for site, s in network.structures.items()
+    }
+
+
 def _regularizers(
     network: Network, recipe: Recipe, shares: Any, ratios: tf.Tensor, prices: Sequence[float]
 ) -> dict[str, tf.Tensor]:
     terms = dict.fromkeys(("lasso", "activation", "price"), tf.zeros(()))
     groups = {
-        site: regularizers.flatten([kernel.value for kernel in structure.adapter.kernels])
-        for site, structure in network.structures.items()
+        site: regularizers.flatten([weight.value for weight in group])
+        for site, group in _groups(network, recipe).items()
     }
     if recipe.lasso and groups:
         norms = tf.stack([regularizers.group_norm(group) for group in groups.values()])
@@ -142,10 +150,12 @@ def _activation_ratios(decisions: Sequence[tf.Tensor], count: tf.Tensor) -> tf.T
     return _sum_over_replicas(fixed) + (local - fixed)
 
 
-def _lasso_shares(network: Network, gradients: Mapping[int, tf.Tensor]) -> tf.Tensor:
+def _lasso_shares(
+    weights: Mapping[int, Sequence[keras.Variable]], gradients: Mapping[int, tf.Tensor]
+) -> tf.Tensor:
     groups = [
-        regularizers.flatten([gradients.get(id(k), tf.zeros(k.shape)) for k in s.adapter.kernels])
-        for s in network.structures.values()
+        regularizers.flatten([gradients.get(id(w), tf.zeros(w.shape)) for w in group])
+        for group in weights.values()
     ]
     # Summed over replicas before the absolute value, as one device would.
     sensitivities = [tf.reduce_sum(tf.abs(group)) for group in _sum_over_replicas(groups)]

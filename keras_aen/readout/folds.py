@@ -18,6 +18,7 @@ _SAME = 1e-6  # Only rounding apart. These stay together however many they are.
 _MOST_BY_CHANCE = 0.02
 _COMPACT = 0.05  # In a class this tight, as from a fixed camera, only far closer pairs are alike.
 _LARGEST_SHARE = 0.8  # Of a class, in one group. Else it could not be divided.
+_LONG_CHAIN = 20  # Times the mean size of the class's groups.
 
 
 @dataclass(frozen=True)
@@ -81,8 +82,9 @@ def assign_folds(groups: np.ndarray, classes: np.ndarray, count: int, seed: int)
             continue
         order, loads, places = random.permutation(len(names)), np.zeros(count), np.zeros_like(names)
         for group in order[np.argsort(-lengths[order], kind="stable")]:
-            # Fold 0 is also kept from the adapters, so it gets no group that is most of a class.
-            first = int(2 * lengths[group] > len(own))
+            # Fold 0 is kept from the adapters and judges them. So it gets no group that is most of
+            # a class, and no long chain among small groups: such samples are the easiest ones.
+            first = int(lengths[group] > min(len(own) / 2, _LONG_CHAIN * lengths.mean()))
             places[group] = fold = first + np.lexsort((sizes[first:], loads[first:]))[0]
             loads[fold] += lengths[group]
             sizes[fold] += lengths[group]

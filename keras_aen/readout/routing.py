@@ -1,8 +1,9 @@
 """Choosing a task for an input, from the sums that each task keeps of its own frozen features.
 
-Together they make one linear discriminant over all classes, whose sum over a task's classes is that
-task's prior. Only the few tasks with the highest priors run. The margin of each one's own head is
-added to its prior, and the best task's head picks the label.
+Together they make a linear discriminant over all classes, in late features and in early ones. The
+mean of the two, summed over a task's classes, is that task's prior. Only the few tasks with the
+highest priors run. The margin of each one's own head is added to its prior, and the best task's
+head picks the label.
 """
 
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from keras import ops
 
 from keras_aen.aliases import Tensor
 from keras_aen.readout.profile import Profile
+from keras_aen.readout.sums import Sums
 
 MOST_CANDIDATES = 3
 _LEAST_SHRINKAGE = 0.02
@@ -43,6 +45,31 @@ class Classification:
         return len(self.confidence)
 
 
+class _Discriminant:
+    """Over all classes of all `tasks`, with their pooled covariance."""
+
+    def __init__(self, tasks: Sequence[Sums]) -> None:
+        size, total = tasks[0].means.shape[1], sum(task.total for task in tasks)
+        covariance, variances = np.zeros((size, size)), np.zeros(size)
+        for task in tasks:
+            weight = task.total / total / task.freedom
+            covariance += weight * (task.factor.T @ task.factor)
+            variances += weight * task.scatter_diagonal
+        means = np.concatenate([task.means[task.counts > 0] for task in tasks])
+        centre = means.mean(axis=0)
+        means = means - centre
+        floor = variances.mean() + 1e-3 * np.mean(means**2) + 1e-12
+        shrinkage = np.clip(size / total / 8, _LEAST_SHRINKAGE, 0.9)
+        covariance *= 1 - shrinkage
+        np.fill_diagonal(covariance, variances + shrinkage * floor)
+        kernel = np.linalg.solve(covariance, means.T)
+        self._centre, self._kernel = centre.astype("float32"), kernel.astype("float32")
+        self._bias = (-np.sum(means.T * kernel, axis=0) / 2).astype("float32")
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return ops.matmul(x - self._centre, self._kernel) + self._bias
+
+
 class Router:
     """Give it tasks in an order that does not depend on how they came, such as by name.
 
@@ -51,32 +78,21 @@ class Router:
     """
 
     def __init__(self, profiles: Sequence[Profile]) -> None:
-        tasks = [profile.sums[0] for profile in profiles]
-        size, total = tasks[0].means.shape[1], sum(task.total for task in tasks)
-        covariance, variances = np.zeros((size, size)), np.zeros(size)
-        for task in tasks:
-            weight = task.total / total / task.freedom
-            covariance += weight * (task.factor.T @ task.factor)
-            variances += weight * task.scatter_diagonal
-        means = [task.means[task.counts > 0] for task in tasks]
-        centre = np.concatenate(means).mean(axis=0)
-        stacked = np.concatenate(means) - centre
-        floor = variances.mean() + 1e-3 * np.mean(stacked**2) + 1e-12
-        shrinkage = np.clip(size / total / 8, _LEAST_SHRINKAGE, 0.9)
-        covariance *= 1 - shrinkage
-        np.fill_diagonal(covariance, variances + shrinkage * floor)
-        kernel = np.linalg.solve(covariance, stacked.T) / _TEMPERATURE
-        self._centre, self._kernel = centre.astype("float32"), kernel.astype("float32")
-        self._bias = (-np.sum(stacked.T * kernel, axis=0) / 2).astype("float32")
-        self._ends = np.cumsum([0, *map(len, means)]).tolist()
+        # A task of version 1 has no sums of the early descriptor.
+        groups = list(zip(*(profile.sums for profile in profiles), strict=False))
+        self._discriminants = [_Discriminant(tasks) for tasks in groups]
+        counts = [np.count_nonzero(task.counts) for task in groups[0]]
+        self._ends = np.cumsum([0, *counts]).tolist()
+        size, total = groups[0][0].means.shape[1], sum(task.total for task in groups[0])
         # A class's mean is noisy if it has many features for each sample. The constants are fitted
         # on validation images of four data sets, with 15 to 600 samples a class.
-        self.doubt = float(np.clip(1.3 * (size * len(stacked) / total) ** 0.3, *_DOUBTS))
+        self.doubt = float(np.clip(1.3 * (size * sum(counts) / total) ** 0.3, *_DOUBTS))
         self._novelties = [profile.novelty() for profile in profiles]
 
-    def priors(self, descriptors: Tensor) -> tuple[Tensor, Tensor]:
+    def priors(self, descriptors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """For each sample and task: the log of its prior, and whether it is worth running."""
-        logits = ops.matmul(descriptors - self._centre, self._kernel) + self._bias
+        pairs = zip(self._discriminants, descriptors, strict=False)
+        logits = ops.mean(ops.stack([own(x) for own, x in pairs]), axis=0) / _TEMPERATURE
         spans = zip(self._ends, self._ends[1:], strict=False)
         priors = ops.stack([ops.logsumexp(logits[:, a:b], axis=1) for a, b in spans], axis=1)
         best, order = ops.top_k(priors, min(MOST_CANDIDATES, priors.shape[1]))

@@ -62,6 +62,11 @@ def cross_validated(
     return Examples(scores, data.targets, data.weights)[usable]
 
 
+def plain_loss(data: Examples, folds: np.ndarray, classes: int, depths: int) -> float:
+    """Of a head on all of `data.x`, with the usual shrinkage. NaN if no sample can be held out."""
+    return _loss(data.x @ data.x.T, data, _fewer(folds), classes, SHRINKAGE * depths)
+
+
 def choose(
     data: Examples, folds: np.ndarray, classes: int, candidates: Sequence[Candidate]
 ) -> Choice:
@@ -69,17 +74,14 @@ def choose(
 
     Each depth of `data.x` is centred and has a variance of 1.
     """
-    folds = np.where(folds == NEVER_HELD, folds, folds % _FOLDS)
+    folds = _fewer(folds)
 
     def gram_of(index: int) -> np.ndarray:
         x = np.ascontiguousarray(data.x[:, candidates[index].columns])
         return x @ x.T
 
     def loss_of(gram: np.ndarray, depths: int, shrinkage: float) -> float:
-        scored = cross_validated(gram, data, folds, classes, shrinkage * depths, 0.0)
-        if not len(scored):
-            return np.nan  # No comparison with it holds, so the usual choice stands.
-        return calibration.mean_loss(scored, calibration.least_loss(scored))
+        return _loss(gram, data, folds, classes, shrinkage * depths)
 
     kept = [index for index, candidate in enumerate(candidates) if candidate.usual]
     gram, shrinkage = sum(map(gram_of, kept[1:]), gram_of(kept[0])), SHRINKAGE
@@ -103,6 +105,19 @@ def choose(
             if worth[index] < candidates[index].price:
                 gram, kept, loss = trial, [i for i in kept if i != index], found
     return Choice(_affordable(kept, candidates, worth), shrinkage)
+
+
+def _fewer(folds: np.ndarray) -> np.ndarray:
+    return np.where(folds == NEVER_HELD, folds, folds % _FOLDS)
+
+
+def _loss(
+    gram: np.ndarray, data: Examples, folds: np.ndarray, classes: int, shrinkage: float
+) -> float:
+    scored = cross_validated(gram, data, folds, classes, shrinkage, 0.0)
+    if not len(scored):
+        return np.nan  # No comparison with it holds, so the usual choice stands.
+    return calibration.mean_loss(scored, calibration.least_loss(scored))
 
 
 def _affordable(

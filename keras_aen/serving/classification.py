@@ -52,7 +52,7 @@ def route_in_graph(
     """The same answers as one graph, for exports. There every task runs."""
     outputs, descriptors = inference.outputs(graph, inputs, tasks, backbone.descriptors)
     verdicts = ops.stack([routing.verdict(output) for output in outputs], axis=1)
-    priors, runs = router.priors(descriptors[0])
+    priors, runs = router.priors(descriptors)
     chosen, column, confidence = routing.decide(priors, runs, verdicts, router.doubt)
     known = ops.stack([router.known(index, descriptors) for index in range(len(tasks))], axis=1)
     return chosen, column, confidence, ops.take_along_axis(known, chosen[:, None], axis=1)[:, 0]
@@ -63,7 +63,7 @@ def _route_batch(
 ) -> tuple[Tensor, ...]:
     batch = runner.start(inputs, tasks, runner.backbone.descriptors)
     descriptors = [np.asarray(batch.frozen(tensor)) for tensor in runner.backbone.descriptors]
-    priors, runs = map(np.asarray, router.priors(descriptors[0]))
+    priors, runs = map(np.asarray, router.priors(descriptors))
     verdicts = np.zeros((*runs.shape, 3), "float32")
     for index in np.flatnonzero(runs.any(axis=0)).tolist():
         rows = np.flatnonzero(runs[:, index])

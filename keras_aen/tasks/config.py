@@ -14,6 +14,7 @@ from keras_aen.layers import ExpandableStructure, FeatureAdapter, GumbelGate
 from keras_aen.layers.adapter_kinds import light_width
 from keras_aen.layers.shared import offset_seed
 from keras_aen.method.recipe import Recipe, stored_recipe
+from keras_aen.method.style import Style
 from keras_aen.readout.head import DepthHead, Solver
 from keras_aen.tasks.record import TrainingRecord
 from keras_aen.versions import check_version
@@ -21,6 +22,7 @@ from keras_aen.versions import check_version
 FORMAT_VERSION = 2
 _ADAPTER_KEYS = ("kind", "width", "kernel_size", "data_format")
 _GATE_KEYS = ("units", "temperature", "gain", "initial_logit", "noise", "data_format")
+_NEAR_NARROWING = 2
 
 
 @dataclass(frozen=True)
@@ -92,17 +94,23 @@ class TaskConfig:
 
 
 def plan_sites(
-    backbone: Backbone, sites: dict[int, str], recipe: Recipe, widens: bool = False
+    backbone: Backbone, sites: dict[int, str], recipe: Recipe, style: Style = Style.AS_RECIPE
 ) -> list[SiteConfig]:
     """The structures that a new task starts with."""
     tensors = spread(list(sites), len(sites) if recipe.max_sites is None else recipe.max_sites)
+    if style is Style.NEAR and recipe.gates and len(sites) >= len(backbone.blocks()):
+        # In the last stage, adapters learn the training samples by heart. Gates cannot see that.
+        last = backbone.layouts[backbone.maps[-1]].positions
+        tensors = [t for t in tensors if backbone.layouts[t].positions > last] or tensors
     planned = []
     for tensor in tensors:
         layout, own = backbone.layouts[tensor], recipe
-        if widens:
+        if style is Style.FAR:
             # Gate noise would show later sites a mixture of features with and without batch norm.
             kind = "token" if _takes_token_adapter(backbone, layout) else "wide"
             own = replace(recipe, adapter=kind, gate_noise=False)
+        elif style is Style.NEAR:
+            own = replace(recipe, reduction=_NEAR_NARROWING * recipe.reduction)
         planned.append(_plan(tensor, sites[tensor], layout, own))
     return planned
 

@@ -10,6 +10,7 @@ from keras_aen.feeds import labels
 from keras_aen.feeds.samples import Samples
 from keras_aen.graph.graph import Graph
 from keras_aen.graph.layout import Layout
+from keras_aen.method.style import Style
 from keras_aen.readout.discriminant import Linear
 from keras_aen.tasks.parts import TaskParts
 from keras_aen.training.flips import Describe, images_may_mirror
@@ -21,11 +22,12 @@ from keras_aen.training.optimizer import Rate
 OVERFIT_LIMIT = 0.25
 _LOGIT_REACH = 40.0  # A step moves a logit by at most this times the learning rate.
 # A head that is sure of its own samples leaves the adapters no gradient, so it starts softer.
-_WIDE_SOFTENING, _OVERFIT_SOFTENING = 100, 3
+_SOFTENING = {Style.FAR: 100, Style.NEAR: 3}
+_OVERFIT_SOFTENING = 3
 _FEW_EPOCHS = 3
-_WIDE_RATE = 3.0
-_WIDE_KERNEL_RATE = 1.8
-_TOKEN_KERNEL_RATE = 0.4  # No batch norm takes back the growth of a token adapter's kernels.
+_FAR_RATE = 3.0
+# Of orthogonalised kernels. No batch norm takes back the growth of a token adapter's.
+_KERNEL_RATES = {"wide": 1.8, "light": 0.6, "token": 0.4}
 
 
 class FirstHead(NamedTuple):
@@ -50,14 +52,14 @@ def initialize_classifier(
         loss, own_loss = cluster.from_chief([head.loss, head.own_loss])
         overfits = loss - own_loss > OVERFIT_LIMIT or np.isinf(loss)
         agreed = cluster.arrays_from_chief({"kernel": head.logits.kernel, "bias": head.logits.bias})
-        softening = _OVERFIT_SOFTENING if overfits else 1
-        softening = _WIDE_SOFTENING if objective.widens and parts.structures else softening
+        softening = _SOFTENING.get(objective.style) if parts.structures else None
+        softening = softening or (_OVERFIT_SOFTENING if overfits else 1)
         parts.head.kernel.assign(agreed["kernel"] / softening)
         parts.head.bias.assign(agreed["bias"] / softening)
         rates = scale_adapters(parts, graph, data, cluster)
         rates[id(parts.head.kernel)] = Rate(_LOGIT_REACH / head.reach if head.reach else 1.0)
-    if objective.widens:
-        rates = _wide_rates(parts, rates)
+    if objective.style is not Style.AS_RECIPE:
+        rates = _orthogonal_rates(parts, rates, _FAR_RATE if objective.style is Style.FAR else 1.0)
     is_image = parts.backbone.inputs.image is not None
     flip = bool(recipe.flip) and is_image
     if flip and recipe.flip == "auto":
@@ -71,16 +73,17 @@ def initialize_classifier(
     return Initialization(flip, bool(jitter and is_image), rates, loss)
 
 
-def _wide_rates(parts: TaskParts, usual: dict[int, Rate]) -> dict[int, Rate]:
+def _orthogonal_rates(parts: TaskParts, usual: dict[int, Rate], rest: float) -> dict[int, Rate]:
+    """The adapters' kernels follow orthogonalised momentum. `rest` is the factor for Adam."""
     adapters = [structure.adapter for structure in parts.structures.values()]
     kernels = {
-        id(kernel): _TOKEN_KERNEL_RATE if adapter.kind == "token" else _WIDE_KERNEL_RATE
+        id(kernel): _KERNEL_RATES[adapter.kind]
         for adapter in adapters
         for kernel in adapter.kernels
     }
     rates = {}
     for key in (id(w) for layer in (*adapters, parts.head) for w in layer.trainable_weights):
-        gain = kernels.get(key, _WIDE_RATE)
+        gain = kernels.get(key, rest)
         rates[key] = Rate(gain * usual.get(key, Rate()).factor, orthogonal=key in kernels)
     return rates
 

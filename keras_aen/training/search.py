@@ -145,8 +145,9 @@ def _screened(parts: TaskParts, head_loss: float) -> list[int]:
     """The sites whose price is in proportion to the loss that they could recover."""
     prices = parts.prices()
     cheapest = max(min(prices.values(), default=0), _LEAST_ALLOWANCE)
-    # Wide adapters, which come with a solved head, cost about twice as much as light ones.
-    stake = 2 * min(head_loss, _MOST_RECOVERED) if parts.config.solver else head_loss
+    stake = min(head_loss, _MOST_RECOVERED) if parts.config.solver else head_loss
+    if parts.config.solver and any(s.adapter.kind != "light" for s in parts.structures.values()):
+        stake *= 2  # Wide adapters cost about twice as much as light ones.
     allowance = min(cheapest + stake * _ALLOWANCE, head_loss / 5)
     if head_loss > _MOST_RECOVERED:
         # On a far domain a transformer gains most from its first sites, while tokens are local.

@@ -11,6 +11,7 @@ import numpy as np
 
 from keras_aen.aliases import Config, Logs, Tensor
 from keras_aen.devices.distribution import Cluster
+from keras_aen.method.style import Style
 from keras_aen.tasks.task import Task, parts_of
 from keras_aen.training import length, measuring
 from keras_aen.training.callbacks import callback_list, reads_every_batch
@@ -108,8 +109,9 @@ class Trainer:
 
     def _compile(self) -> None:
         recipe, objective = self._recipe, self._objective
+        gates = self._search.rates(self._start.head_loss, wide=objective.style is Style.FAR)
         optimizer = self._optimizer = ScaledAdam(
-            self._start.rates | self._search.rates(self._start.head_loss, objective.widens),
+            self._start.rates | gates,
             partial(rate_factor, recipe, objective.steps, objective.epochs),
             learning_rate=recipe.learning_rate,
             weight_decay=recipe.weight_decay,
@@ -190,6 +192,7 @@ class Trainer:
             "epochs or batch size": [objective.epochs, objective.steps, objective.batch_size],
             "budget": str(self._budget),
             "precision": self._policy.name,
+            "style": objective.style,
             "head": config.solver and asdict(config.solver.choice()),
         }
 

@@ -32,3 +32,10 @@ def test_no_group_is_split_and_every_held_class_can_be_learned(groups, count, se
     folds = assign_folds(groups, y, count, seed)
     assert all(len(set(folds[groups == group])) == 1 for group in groups)
     assert set(y[folds != 0]) == set(y)
+
+
+def test_a_chain_of_typical_samples_does_not_fill_the_fold_that_judges_adapters():
+    y = np.arange(1400) // 700
+    groups = np.where(np.arange(1400) % 700 < 100, 700 * y, np.arange(1400))
+    judging = assign_folds(groups, y, 7, 0) == 0
+    assert len(set(groups[judging])) == judging.sum() == 200

@@ -46,7 +46,7 @@ def test_separate_sums_make_scikit_learns_joint_discriminant():
     x = random.normal(size=(4000, 8)) @ random.normal(size=(8, 8)) + 12 + np.eye(8)[y]
     data = Examples(x.astype("float32"), y % 2, np.ones(4000, "float32"))
     profiles = [Profile([Sums.of(data[rows], 2)], np.zeros((0, 1))) for rows in (y < 2, y >= 2)]
-    chosen = np.argmax(routing.Router(profiles).priors(data.x)[0], axis=1)
+    chosen = np.argmax(routing.Router(profiles).priors([data.x])[0], axis=1)
     reference = LinearDiscriminantAnalysis("lsqr", routing._LEAST_SHRINKAGE).fit(x, y)
     odds = np.exp(reference.decision_function(x) / routing._TEMPERATURE)
     assert np.mean(chosen == (odds[:, 2:].sum(1) > odds[:, :2].sum(1))) > 0.95

@@ -15,6 +15,7 @@ from keras_aen.feeds.feed import Feed, HoldOut
 from keras_aen.feeds.samples import Samples
 from keras_aen.graph.backbone import Backbone, Shapes
 from keras_aen.method.recipe import Recipe
+from keras_aen.method.style import Style
 from keras_aen.tasks.config import SiteConfig, TaskConfig
 from keras_aen.tasks.record import TrainingRecord
 from keras_aen.training.optimizer import Rate
@@ -65,7 +66,7 @@ class Objective(abc.ABC):
     Every worker of a cluster ends with the same classes, shapes and steps.
     """
 
-    widens = False  # Whether it takes wide adapters in place of light ones.
+    style = Style.AS_RECIPE
     may_stop_early = False
     classes: list[Label]
     class_counts: list[list[int]]  # Of each worker.

@@ -14,6 +14,7 @@ from keras_aen.feeds.weighting import class_weights
 from keras_aen.graph.backbone import Backbone
 from keras_aen.graph.inputs import warn_if_scaled
 from keras_aen.method.recipe import Recipe
+from keras_aen.method.style import Style
 from keras_aen.readout.calibration import Calibration
 from keras_aen.readout.sums import Examples
 from keras_aen.tasks.config import SiteConfig, TaskConfig
@@ -52,7 +53,8 @@ class ClassificationObjective(Objective):
         if validation is None:
             validation = sources.own_validation(given.x, given.y, self.multi_label)
         self.validation_origin = None if validation is None else getattr(validation, "origin", "")
-        self.widens = recipe.widen and recipe.calibrate and recipe.adapter == "light"
+        if recipe.widen and recipe.calibrate and recipe.adapter == "light":
+            self.style = Style.FAR
         self.solves = (recipe.depths and recipe.calibrate) or given.epochs == 0
         self._hold = self._hold_out(validation is not None)
         # A solved head holds samples out later, once it has seen which are near-duplicates.
@@ -115,7 +117,8 @@ class ClassificationObjective(Objective):
         return replace(config, record=self.record, multi_label=self.multi_label)
 
     def compile(self, task: keras.Model, start: Initialization) -> None:
-        smoothing = max(self.recipe.label_smoothing, _WIDE_LABEL_SMOOTHING * self.widens)
+        least = _WIDE_LABEL_SMOOTHING if self.style is Style.FAR else 0.0
+        smoothing = max(self.recipe.label_smoothing, least)
         loss, metric = keras.losses.CategoricalCrossentropy, keras.metrics.CategoricalAccuracy
         if self.multi_label:
             loss, metric = keras.losses.BinaryCrossentropy, keras.metrics.BinaryAccuracy
