@@ -1,4 +1,4 @@
-"""The paper's own recipe on T2 at 32 px: short runs of each reading, then one of full length."""
+"""The paper's own recipe on T2 at 32 px: short runs of some readings, and others of full length."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -19,12 +19,13 @@ WORK = flags.DEFINE_string("work", "paper_runs", "Folder for the checkpoints.")
 IMAGE_SIZE = 32
 SHORT_IMAGES, SHORT = 2000, {"epochs": 30, "decay_epochs": 12}
 FULL = "Full length"
+KERNELS = {"lasso_all": False}
+EVEN = KERNELS | {"gate_logit": 0.0}
 READINGS = {
-    "Short": {},
-    "Short: gates at even odds": {"gate_logit": 0.0},
-    "Short: even odds, λ′ times 0.05": {"gate_logit": 0.0, "lasso": 0.05},
-    "Short: head alone": {"max_sites": 0},
+    "Short: kernels alone, even odds": EVEN,
+    "Short: kernels alone, even odds, λ′ times 0.05": EVEN | {"lasso": 0.05},
 }
+WHOLE = {FULL: {}, f"{FULL}: kernels alone": KERNELS, f"{FULL}: head alone": {"max_sites": 0}}
 
 
 def learned(name: str, split: Split, recipe: Recipe) -> Row:
@@ -41,13 +42,15 @@ def learned(name: str, split: Split, recipe: Recipe) -> Row:
     }
 
 
-def plot(row: Row) -> Figure:
-    steps, *gates = np.transpose(row["_gates"])
-    figure = Figure((7, 3.8), layout="constrained")
-    axes, numbers = figure.subplots(), np.arange(len(gates)) + 1
-    cells = axes.pcolormesh(steps, numbers, gates, cmap="Blues", vmin=0, vmax=1)
-    axes.set(xlabel="step", ylabel="site", yticks=numbers, title="Recipe.paper() on T2")
-    axes.set_yticklabels(f"kept: {n}" if n in row["Sites"] else n for n in numbers)
+def plot(rows: dict[str, Row]) -> Figure:
+    figure = Figure((10, 4.2), layout="constrained")
+    panels = figure.subplots(1, len(rows), squeeze=False)[0]
+    for axes, (title, row) in zip(panels, rows.items(), strict=True):
+        steps, *gates = np.transpose(row["_gates"])
+        numbers = np.arange(len(gates)) + 1
+        cells = axes.pcolormesh(steps, numbers, gates, cmap="Blues", vmin=0, vmax=1, ec="w", lw=0.5)
+        axes.set(xlabel="step", ylabel="site", yticks=numbers, title=title)
+        axes.set_yticklabels(f"kept: {n}" if n in row["Sites"] else n for n in numbers)
     figure.colorbar(cells, label="share of validation images with the gate on")
     return figure
 
@@ -57,10 +60,11 @@ def main(_: Sequence[str]) -> None:
     short, whole = for_tuning("T2", SHORT_IMAGES, 2000), for_test("T2", None, None)
     for name, changes in READINGS.items():
         results.measure(name, partial(learned, name, short, Recipe.paper(**SHORT, **changes)))
-    for name, changes in ((FULL, {}), (f"{FULL}: head alone", {"max_sites": 0})):
+    for name, changes in WHOLE.items():
         results.measure(name, partial(learned, name, whole, Recipe.paper(**changes)))
-    if FULL in results.rows:
-        plot(results.rows[FULL]).savefig(results.path.with_suffix(".png"))
+    titles = {FULL: "Recipe.paper()", f"{FULL}: kernels alone": "Recipe.paper(lasso_all=False)"}
+    if drawn := {title: results.rows[row] for row, title in titles.items() if row in results.rows}:
+        plot(drawn).savefig(results.path.with_suffix(".png"))
     print(results.table())
 
 

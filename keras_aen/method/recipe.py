@@ -16,7 +16,8 @@ class Recipe:
         adapter: The kind of `FeatureAdapter`.
         widen: Whether a classifier of `learn` gets wide adapters in place of light ones, or token
             adapters on a transformer, and trains them harder. Such a task has no gate noise, and
-            its labels are smoothed by at least 0.1. It needs `calibrate`.
+            its labels are smoothed by at least 0.1. With `depths`, a task that the backbone
+            already suits gets light ones of half the width instead. It needs `calibrate`.
         depths: Whether a classifier of `learn` reads many depths, with a head solved in closed
             form. Only such a task can be extended. It needs `calibrate`.
         reduction: A light adapter's hidden width is the site's channels over this, within 8 and 64.

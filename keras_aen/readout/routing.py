@@ -20,6 +20,7 @@ MOST_CANDIDATES = 3
 _LEAST_SHRINKAGE = 0.02
 _TEMPERATURE = 3.0
 _MARGIN_WEIGHT = 0.35
+_SURE_MARGIN = 3.0  # More than this shows an easy task, and not that the input is its own.
 _REACH = 4.0  # A task whose prior is this far behind the best is not run.
 _DOUBTS = (1.0, 7.0)
 _NOT_RUN = -1e9
@@ -121,7 +122,8 @@ def decide(
 
     `verdicts` have the shape `(samples, tasks, 3)`, and are read only where the task `ran`.
     """
-    scores = priors + ops.where(ran, _MARGIN_WEIGHT * verdicts[:, :, 2], 0.0)
+    margins = ops.minimum(verdicts[:, :, 2], _SURE_MARGIN)
+    scores = priors + ops.where(ran, _MARGIN_WEIGHT * margins, 0.0)
     chosen = ops.argmax(ops.where(ran, scores, _NOT_RUN), axis=1)
     share = 1 / ops.sum(ops.exp((scores - ops.max(scores, axis=1, keepdims=True)) / doubt), axis=1)
     own = ops.take_along_axis(verdicts, chosen[:, None, None], axis=1)[:, 0]

@@ -72,6 +72,15 @@ def test_the_lasso_with_each_kind_of_weight(sensitivity):
         np.testing.assert_allclose(extra, 0.3 * share * group(structure) / norm, atol=1e-5)
 
 
+def test_the_papers_lasso_also_shrinks_batch_norm():
+    _, structures, result, gradient = differentiate(lasso=0.3, lasso_all=True, sensitivity=None)
+    groups = [structure.adapter.trainable_weights for structure in structures]
+    flat = [np.concatenate([weight.numpy().ravel() for weight in own]) for own in groups]
+    norms = list(map(np.linalg.norm, flat))
+    assert result.terms["lasso"].numpy() == pytest.approx(0.3 * sum(norms), rel=1e-4)
+    np.testing.assert_allclose(gradient(*groups[0]), 0.3 * flat[0] / norms[0], atol=1e-5)
+
+
 def test_the_activation_loss_and_its_gradient():
     _, structures, result, gradient = differentiate(activation=0.7, sparsity_threshold=0.05)
     gap = np.array([np.mean(np.abs(group(s)) >= 0.05) for s in structures]) - [1, 0, 1]

@@ -84,3 +84,26 @@ def test_only_a_few_of_many_tasks_run(model, monkeypatch):
     assert set(model.classify(colours(9, seed=1)[0] // 6 + 80).task) == {"2"}
     assert "2" in ran
     assert len(ran) <= routing.MOST_CANDIDATES
+
+
+def test_a_head_that_is_always_sure_does_not_outvote_a_clear_prior():
+    verdicts = np.array([[[0, 0.9, 2.2], [1, 1.0, 16.0]]], "float32")
+    chosen = routing.decide(np.array([[1.0, 0.0]], "f4"), np.ones((1, 2), bool), verdicts, 1.0)[0]
+    assert chosen[0] == 0
+
+
+def test_early_features_route_where_late_ones_cannot_unless_a_task_lacks_them():
+    random, y = np.random.default_rng(0), np.arange(400) % 4
+    late, early = random.normal(size=(2, 400, 8)).astype("float32")
+    early += 6 * np.eye(8, dtype="float32")[y]
+    sums = [
+        [Sums.of(Examples(x, y % 2, np.ones(400, "f4"))[rows], 2) for x in (late, early)]
+        for rows in (y < 2, y >= 2)
+    ]
+
+    def accuracy(first, second):
+        router = routing.Router([Profile(own, np.zeros((0, 1))) for own in (first, second)])
+        return np.mean(np.argmax(router.priors([late, early])[0], axis=1) == y // 2)
+
+    assert accuracy(*sums) > 0.98
+    assert accuracy(sums[0], sums[1][:1]) < 0.7

@@ -15,13 +15,14 @@ def kinds(task):
     return {structure.adapter.kind for structure in task.layers[1:-1]}
 
 
-def test_the_kind_of_adapter_does_not_depend_on_the_data(model):
+def test_adapters_are_wide_unless_the_backbone_suits_the_task_however_small_it_is(model):
     class Stop(keras.callbacks.Callback):
         def on_train_begin(self, logs=None):
             raise InterruptedError(*kinds(self.model))
 
     for data, recipe, kind in (
-        (colours(24), None, "wide"),
+        (colours(24), None, "light"),
+        (far(64), None, "wide"),
         (far(), None, "wide"),
         (far(), Recipe(widen=False), "light"),
         (far(), Recipe(calibrate=False), "light"),
