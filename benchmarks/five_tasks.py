@@ -18,7 +18,7 @@ WORK = flags.DEFINE_string("work", "five_tasks", "Folder for the tasks and the t
 def learned(backbone: str, size: int, images: int | None) -> Row:
     model, tests = keras_aen.wrap(getattr(keras_aen.backbones, backbone)(size)), {}
     for name in TASKS:
-        split, file = for_test(name, images, None), Path(WORK.value, backbone, name)
+        split, file = for_test(name, images, None), Path(WORK.value, f"{backbone}_{size}", name)
         if file.exists():
             model.load_task(file)
         else:
@@ -44,6 +44,7 @@ def main(_: Sequence[str]) -> None:
     results = Results("five_tasks")
     results.measure("ResNet-18, 112 px", partial(learned, "resnet18", 112, None))
     results.measure("DINOv2-small, 112 px, a fifth", partial(learned, "dinov2_small", 112, 2000))
+    results.measure("DINOv2-small, 168 px, a twentieth", partial(learned, "dinov2_small", 168, 500))
     print(results.table())
 
 

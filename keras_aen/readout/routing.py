@@ -85,9 +85,10 @@ class Router:
         counts = [np.count_nonzero(task.counts) for task in groups[0]]
         self._ends = np.cumsum([0, *counts]).tolist()
         size, total = groups[0][0].means.shape[1], sum(task.total for task in groups[0])
-        # A class's mean is noisy if it has many features for each sample. The constants are fitted
-        # on validation images of four data sets, with 15 to 600 samples a class.
-        self.doubt = float(np.clip(1.3 * (size * sum(counts) / total) ** 0.3, *_DOUBTS))
+        # A class's mean is noisy if it has many features for each sample, and less so in two
+        # descriptors. The constants are fitted on validation images, at 20 to 500 samples a class.
+        noise = 0.78 * (size * sum(counts) / total) ** 0.4 / len(groups) ** 0.5
+        self.doubt = float(np.clip(noise, *_DOUBTS))
         self._novelties = [profile.novelty() for profile in profiles]
 
     def priors(self, descriptors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
