@@ -14,7 +14,7 @@ from keras_aen.learning import features
 from keras_aen.learning.features import FeatureReader, Labelling, Normalizer
 from keras_aen.method.prune import Cost
 from keras_aen.readout import calibration, profile, selection
-from keras_aen.readout.folds import NEVER_HELD
+from keras_aen.readout.folds import merged_folds
 from keras_aen.readout.head import Fit, Solver
 from keras_aen.readout.profile import Profile
 from keras_aen.readout.selection import Candidate
@@ -166,7 +166,7 @@ def survey(
     solver = replace(earlier, samples=division.train.total + division.held.total, weight_unit=unit)
     exhaustive = total <= len(probe) + cluster.workers - 1
     if not exhaustive:  # Held-out samples then judge the head, so fewer folds will do.
-        folds = np.where(folds == NEVER_HELD, folds, folds % 4)
+        folds = merged_folds(folds, 4)
     solver, scored, own = _calibrated(solver, probe, normalizer, folds, objective)
     hardware.return_memory()
     return Survey(

@@ -92,6 +92,11 @@ def assign_folds(groups: np.ndarray, classes: np.ndarray, count: int, seed: int)
     return folds
 
 
+def merged_folds(folds: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` folds, which are quicker to go through. Groups stay whole."""
+    return np.where(folds == NEVER_HELD, folds, folds % count)
+
+
 def _distances(gram: np.ndarray) -> np.ndarray:
     norms = np.sqrt(np.diag(gram)) + 1e-12
     return np.maximum(1 - gram / norms / norms[:, None], 0)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from keras_aen.readout import novelty
-from keras_aen.readout.folds import NEVER_HELD
+from keras_aen.readout.folds import NEVER_HELD, merged_folds
 from keras_aen.readout.novelty import Gaussian, Novelty
 from keras_aen.readout.sums import Arrays, Examples, Sums
 
@@ -59,7 +59,7 @@ def held_out_distances(
     descriptors: Sequence[Examples], folds: np.ndarray, classes: int, earlier: Sequence[Sums] = ()
 ) -> np.ndarray:
     """Of samples in `folds`, under the other samples and any `earlier` ones."""
-    folds = np.where(folds == NEVER_HELD, folds, folds % _FOLDS)
+    folds = merged_folds(folds, _FOLDS)
     rows: list[np.ndarray] = []
     for fold in np.unique(folds[folds != NEVER_HELD]):
         if sum(map(len, rows)) >= _ENOUGH_HELD_OUT:

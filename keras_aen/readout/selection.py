@@ -13,7 +13,7 @@ from scipy import linalg
 
 from keras_aen.readout import calibration
 from keras_aen.readout.discriminant import ABSENT, class_offsets
-from keras_aen.readout.folds import NEVER_HELD
+from keras_aen.readout.folds import NEVER_HELD, merged_folds
 from keras_aen.readout.sums import Examples
 
 SHRINKAGE = 0.5
@@ -64,7 +64,8 @@ def cross_validated(
 
 def plain_loss(data: Examples, folds: np.ndarray, classes: int, depths: int) -> float:
     """Of a head on all of `data.x`, with the usual shrinkage. NaN if no sample can be held out."""
-    return _loss(data.x @ data.x.T, data, _fewer(folds), classes, SHRINKAGE * depths)
+    folds = merged_folds(folds, _FOLDS)
+    return _loss(data.x @ data.x.T, data, folds, classes, SHRINKAGE * depths)
 
 
 def choose(
@@ -74,7 +75,7 @@ def choose(
 
     Each depth of `data.x` is centred and has a variance of 1.
     """
-    folds = _fewer(folds)
+    folds = merged_folds(folds, _FOLDS)
 
     def gram_of(index: int) -> np.ndarray:
         x = np.ascontiguousarray(data.x[:, candidates[index].columns])
@@ -105,10 +106,6 @@ def choose(
             if worth[index] < candidates[index].price:
                 gram, kept, loss = trial, [i for i in kept if i != index], found
     return Choice(_affordable(kept, candidates, worth), shrinkage)
-
-
-def _fewer(folds: np.ndarray) -> np.ndarray:
-    return np.where(folds == NEVER_HELD, folds, folds % _FOLDS)
 
 
 def _loss(
