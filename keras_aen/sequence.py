@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import keras
 
@@ -25,6 +25,9 @@ from keras_aen.summary import print_summary
 from keras_aen.tasks.task import Task
 from keras_aen.tasks.wrapped import WrappedBackbone
 from keras_aen.training.objectives.base import FitArguments
+
+if TYPE_CHECKING:
+    from keras_aen.review.review import Review
 
 
 def wrap(backbone: keras.Model, sites: SiteSelector = None) -> "TaskSequence":
@@ -265,6 +268,37 @@ class TaskSequence(keras.Model):
         """`keras.Model.evaluate` of one task: loss and accuracy, mAP, or what you compiled."""
         return evaluation.evaluate(self._registry.get(task), x, y, options)
 
+    def explain(
+        self, x: Data, *, task: str | None = None, batch_size: int | None = None
+    ) -> Outputs:
+        """What spoke for each sample's label: a heat map an image, or a weight a token."""
+        from keras_aen.review.explain import explain
+
+        return explain(self._wrapped, self._registry.named_or_only(task), x, batch_size)
+
+    def review(
+        self,
+        task: str,
+        x: Data,
+        y: Data = None,
+        *,
+        against: str | None = None,
+        sample_weight: Data = None,
+        batch_size: int | None = None,
+        steps: int | None = None,
+    ) -> "Review":
+        """How a task does on labelled data: by class, by threshold, and which labels to doubt.
+
+        Args:
+            x: As for `evaluate`, and so are the other data arguments.
+            against: The name of another version of the task, to see what changed.
+        """
+        from keras_aen.review.review import review  # It imports scikit-learn and Jinja2.
+
+        other = None if against is None else (against, self[against])
+        data = (x, y, sample_weight)
+        return review(self._wrapped, task, self[task], data, other, batch_size, steps)
+
     def fit(self, *args: Any, **kwargs: Any) -> None:
         raise RuntimeError(
             "A TaskSequence learns one task at a time. Call `model.learn(name, x, y)`, or "
@@ -292,6 +326,7 @@ class TaskSequence(keras.Model):
         *,
         task: str | None = None,
         int8: bool = False,
+        known: bool = False,
         verbose: bool | None = None,
     ) -> None:
         """Write a model that runs without keras-aen.
@@ -300,9 +335,10 @@ class TaskSequence(keras.Model):
             format: `"saved_model"`, `"litert"` or `"onnx"`.
             task: The one to export. A SavedModel may hold all, which is the default.
             int8: Whether to quantise a LiteRT model's weights.
+            known: Whether to add the output `familiarity`, as `classify` gives it.
         """
         tasks = self._registry.some() if task is None else {task: self[task]}
-        export(self._wrapped, tasks, filepath, format, alone=task is not None, int8=int8)
+        export(self._wrapped, tasks, filepath, format, task is not None, int8, known)
 
     def save_task(self, name: str, filepath: FilePath) -> None:
         """Write one finished task, without the backbone, as a safetensors file."""

@@ -30,6 +30,7 @@ def export(
     format: str,
     alone: bool,
     int8: bool,
+    known: bool = False,
 ) -> None:
     """With `alone`, the only task becomes the default signature."""
     format = "saved_model" if format == "tf_saved_model" else format  # Keras's name for it.

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,11 +24,16 @@ class Batch:
 
 @dataclass(frozen=True)
 class Samples:
-    """Unlabelled data has labels of zero."""
+    """Unlabelled data has labels of zero.
+
+    Attributes:
+        identify: Gives the `digests` of samples that `read` does not give as they came.
+    """
 
     read: Callable[[np.ndarray], list[np.ndarray]]
     labels: np.ndarray
     weights: np.ndarray
+    identify: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -37,24 +42,39 @@ class Samples:
         return Batch(self.read(indices), self.labels[indices], self.weights[indices])
 
     def subset(self, chosen: np.ndarray) -> "Samples":
-        return Samples(lambda i: self.read(chosen[i]), self.labels[chosen], self.weights[chosen])
+        labels, weights = self.labels[chosen], self.weights[chosen]
+        return Samples(
+            lambda i: self.read(chosen[i]), labels, weights, lambda i: self.digests(chosen[i])
+        )
+
+    def digests(self, indices: np.ndarray) -> np.ndarray:
+        """The `lasting_digest` of each of these samples."""
+        if self.identify:
+            return self.identify(indices)
+        samples = zip(*self.read(indices), strict=True)
+        return np.fromiter(map(lasting_digest, samples), "uint64", len(indices))
 
     def identity(self) -> str:
         """The same for workers that were given the same data."""
         return digest([self.labels, *self.read(np.array([0, len(self) - 1]))]).hex()
 
     def in_order(self, size: int) -> Iterator[Batch]:
+        return map(self.take, self._parts(size))
+
+    def in_any_order(self, size: int) -> Iterator[tuple[np.ndarray, Batch]]:
+        """Every sample once, in the order that is quickest to run, with its index."""
+        return ((indices, self.take(indices)) for indices in self._parts(size))
+
+    def _parts(self, size: int) -> list[np.ndarray]:
         """A lone last sample joins the batch before: oneDNN on AVX2 is very slow with one."""
         cuts = range(size, len(self) - (size > 2), size)
-        for indices in np.split(np.arange(len(self)), cuts) if len(self) else ():
-            yield self.take(indices)
+        return np.split(np.arange(len(self)), cuts) if len(self) else []
 
 
 def from_photos(
     photos: LabelledImages, backbone: Backbone, shape: Shape | None, weights: Data = None
 ) -> Samples:
-    read = photo_reader(photos.read, len(photos), backbone, shape)
-    return _labelled(read, len(photos), photos.labels, weights)
+    return _fitted(photos.read, len(photos), backbone, shape, photos.labels, weights)
 
 
 def from_arrays(
@@ -65,8 +85,7 @@ def from_arrays(
         images = [np.asarray(image) for image in flat[0]]
         for image in images:
             check_finite([image])
-        read = photo_reader(images.__getitem__, len(images), backbone, shape)
-        return _labelled(read, len(images), y, weights)
+        return _fitted(images.__getitem__, len(images), backbone, shape, y, weights)
     arrays = [np.asarray(array) for array in flat]
     lengths = [len(array) if array.ndim else 0 for array in arrays]
     if len(set(lengths)) > 1:
@@ -115,6 +134,17 @@ def digest(sample: Sequence[np.ndarray]) -> bytes:
     return hasher.digest()
 
 
+def lasting_digest(sample: Sequence[np.ndarray]) -> int:
+    """64 bits that are the same on any machine, and for any type that holds the same numbers.
+
+    Task files depend on it.
+    """
+    with np.errstate(all="ignore"):
+        pairs = [(array, array.astype("uint8", copy=False)) for array in map(np.asarray, sample)]
+        plain = [small if np.array_equal(x, small) else x.astype("<f4") for x, small in pairs]
+    return int.from_bytes(digest(plain)[:8], "little")
+
+
 def checked_labels(y: Data, count: int) -> np.ndarray:
     labels = np.zeros(count, "int64") if y is None else as_labels(y)
     if len(labels) != count:
@@ -129,6 +159,32 @@ def _labelled(
     read: Callable[[np.ndarray], list[np.ndarray]], count: int, y: Data, weights: Data
 ) -> Samples:
     return Samples(read, checked_labels(y, count), checked_weights(weights, count))
+
+
+def _fitted(
+    decode: Callable[[int], np.ndarray],
+    count: int,
+    backbone: Backbone,
+    shape: Shape | None,
+    y: Data,
+    weights: Data,
+) -> Samples:
+    """Images are known by their pixels before resizing, whose rounding differs by processor."""
+    digests = np.zeros(count, "uint64")
+
+    def identify(indices: np.ndarray) -> np.ndarray:
+        for index in indices[digests[indices] == 0].tolist():
+            noting(index)
+        return digests[indices]
+
+    def noting(index: int) -> np.ndarray:
+        image = decode(index)
+        if not digests[index]:
+            digests[index] = lasting_digest([image])
+        return image
+
+    read = photo_reader(noting, count, backbone, shape)
+    return replace(_labelled(read, count, y, weights), identify=identify)
 
 
 def _is_ragged(x: Data) -> bool:

@@ -1,8 +1,9 @@
 """A user's model, read once and shared by every task."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import keras
 import numpy as np
@@ -11,14 +12,15 @@ from keras import ops
 from keras_aen.graph.depths import Depth, depth_steps, spread
 from keras_aen.graph.fast.fold import fold
 from keras_aen.graph.fast.resize import with_matrix_resizing
-from keras_aen.graph.features import Descriptor, Pool, without_classifier
+from keras_aen.graph.features import without_classifier
 from keras_aen.graph.fingerprint import Fingerprinter
-from keras_aen.graph.graph import Graph, Step
+from keras_aen.graph.graph import Graph
 from keras_aen.graph.inputs import Inputs, wants_raw_pixels
 from keras_aen.graph.layout import Layout, measure, step_macs
+from keras_aen.graph.pooling import Descriptor, Pool
 from keras_aen.graph.pyramid import pyramid_tensors, stride
 from keras_aen.graph.sites import SiteSelector, find_sites
-from keras_aen.graph.tokens.padding import with_padding_mask
+from keras_aen.graph.tokens.padding import padded_tensors, with_padding_mask
 from keras_aen.graph.tokens.patches import with_patches
 from keras_aen.graph.trace import Trace, trace
 
@@ -36,6 +38,13 @@ class HeadedModel(keras.Model):
     head: keras.Layer
 
 
+class Summary(NamedTuple):
+    """The numbers of the tensors that `Backbone` describes under these names."""
+
+    features: int
+    descriptors: tuple[int, int]
+
+
 class Backbone:
     """The graph of `model` without its classifier.
 
@@ -45,6 +54,8 @@ class Backbone:
         features: Those tensors pooled into one vector.
         descriptor: What routing sees: the same, with the less specialised blocks below.
         descriptors: That, and the same of the blocks before those, for `Classification.known`.
+        summary: Both of those. Padding is left out of them.
+        padded_summary: The same with padding averaged in, as tasks before format 3 were learned.
         mask: A float32 `(batch, tokens)` tensor that is 0 for padding, if the backbone knows any.
     """
 
@@ -73,25 +84,29 @@ class Backbone:
         self.wants_raw_pixels = wants_raw_pixels(self._trunk, self.layouts)
         self.fingerprint = Fingerprinter(self._trunk, self.inputs, self.top)
 
-        self.maps = self._trunk.outputs
-        self.features, self.descriptor = len(self.layouts), len(self.layouts) + 1
-        self.feature_size = self._pool(self.maps).size
-        described = tuple(sorted({*self.maps, *self.blocks()[-_DESCRIBED_BLOCKS:]}))
-        pools: tuple[Step, ...] = (
-            Step.of(self._pool(self.maps), self.maps, self.features),
-            Step.of(Descriptor([self.layouts[t] for t in described]), described, self.descriptor),
-        )
-        mask = self.descriptor + 1
+        self.maps, blocks, mask = self._trunk.outputs, self.blocks(), len(self.layouts) + 2
         graph = with_matrix_resizing(self._trunk)
         graph = with_padding_mask(graph, self.layouts, self.inputs, mask)
         self.mask = mask if mask in graph.producers else None
-        blocks = self.blocks()
-        early = spread(blocks[:-_DESCRIBED_BLOCKS], _EARLY_BLOCKS) or described[:1]
-        self.descriptors = (self.descriptor, mask + 2)
-        pools += (Step.of(Descriptor([self.layouts[t] for t in early]), early, mask + 2),)
-        depths = depth_steps(sorted({*blocks, *self.maps}), self.layouts, self.mask)
-        self.graph = replace(graph, steps=(*graph.steps, *pools, *depths))
+        masks = dict.fromkeys(padded_tensors(self.layouts), mask) if self.mask else {}
         self._own_tensors = {*blocks, *self.maps}
+        steps = depth_steps(sorted(self._own_tensors), self.layouts, masks)
+
+        late = sorted({*self.maps, *blocks[-_DESCRIBED_BLOCKS:]})
+        early = spread(blocks[:-_DESCRIBED_BLOCKS], _EARLY_BLOCKS) or late[:1]
+
+        def summary(numbers: tuple[int, int, int], masks: dict[int, int]) -> Summary:
+            kinds = ((Pool, self.maps), (Descriptor, late), (Descriptor, early))
+            pools = [kind(tensors, self.layouts, masks) for kind, tensors in kinds]
+            steps.extend(pool.step(number) for pool, number in zip(pools, numbers, strict=True))
+            self.feature_size, *self.descriptor_sizes = (pool.size for pool in pools)
+            return Summary(numbers[0], numbers[1:])
+
+        self.summary = summary((mask - 2, mask - 1, mask + 2), masks)
+        self.padded_summary = summary((mask + 3, mask + 4, mask + 5), {}) if masks else self.summary
+        self.features, self.descriptors = self.summary
+        self.descriptor = self.descriptors[0]
+        self.graph = replace(graph, steps=(*graph.steps, *steps))
 
     def find_sites(self, selector: SiteSelector) -> dict[int, str]:
         """Names of the chosen sites by tensor."""
@@ -123,9 +138,6 @@ class Backbone:
         layouts = measure(self._trunk, self.inputs.one_sample(shapes))
         fixed_size = all(None not in spec.shape for spec in self.inputs.specs)
         return with_patches(self._trunk, layouts, fixed_size)
-
-    def _pool(self, tensors: Sequence[int]) -> Pool:
-        return Pool([self.layouts[tensor] for tensor in tensors])
 
     def blocks(self) -> list[int]:
         """The tensors that end a block, which are the default sites."""

@@ -1,6 +1,7 @@
 """The places at which a head can read the backbone, each pooled into one vector."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from keras import ops
@@ -8,8 +9,8 @@ from keras import ops
 from keras_aen.aliases import Tensor
 from keras_aen.graph.graph import Step
 from keras_aen.graph.layout import Layout
+from keras_aen.graph.pooling import FIRST_TOKEN, MEAN, pooled
 
-FIRST_TOKEN, MEAN = 0, 1
 GRIDS = (2, 4)
 _FIRST_NUMBER = 10**7  # Above the number of any tensor of a backbone.
 _ROOT_OFFSET = 1e-3  # Gives the square root a finite slope at zero.
@@ -38,17 +39,17 @@ class Depth(NamedTuple):
         return layouts[self.tensor].channels * max(self.grid, 1) ** 2
 
 
-def depth_steps(tensors: Iterable[int], layouts: dict[int, Layout], mask: int | None) -> list[Step]:
-    """A step for every depth of `tensors`. `mask` is the backbone's padding mask."""
-    sequences = [x for x in layouts.values() if x.in_network and len(x.shape) == 2 and not x.pooled]
+def depth_steps(
+    tensors: Iterable[int], layouts: dict[int, Layout], masks: dict[int, int]
+) -> list[Step]:
+    """A step for every depth of `tensors`. `masks` has the padding mask of each that has one."""
     steps = []
     for tensor in tensors:
-        layout, inputs = layouts[tensor], [tensor]
-        if mask is not None and _is_sequence(layout, sequences[-1].positions):
-            inputs.append(mask)
+        layout, inputs = layouts[tensor], [tensor, masks[tensor]] if tensor in masks else [tensor]
         grids = [MEAN, *[FIRST_TOKEN] * _has_first_token(layout), *GRIDS * bool(_sides(layout))]
         steps += [
-            Step.of(_Pool(layout, grid), inputs, Depth(tensor, grid).output) for grid in grids
+            Step.of(partial(_rooted, layout, grid), inputs, Depth(tensor, grid).output)
+            for grid in grids
         ]
     return steps
 
@@ -91,41 +92,10 @@ def spread(items: Sequence[int], count: int) -> list[int]:
     return [items[round((i + 1) / count * len(items)) - 1] for i in range(count)]
 
 
-class _Pool:
-    def __init__(self, layout: Layout, grid: int) -> None:
-        self._layout, self._grid = layout, grid
-
-    def __call__(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
-        x = ops.cast(x, "float32")
-        x = self._pooled(ops.moveaxis(x, 1, -1) if self._layout.channels_first else x, mask)
-        # A signed square root makes activations nearer to Gaussian, as the solved head assumes.
-        return x * ops.rsqrt(ops.abs(x) + _ROOT_OFFSET)
-
-    def _pooled(self, x: Tensor, mask: Tensor | None) -> Tensor:
-        if mask is not None:
-            if self._grid == FIRST_TOKEN:  # Padding may come first.
-                mask = mask * ops.cast(ops.cumsum(mask, axis=1) < 1.5, "float32")
-            weights = mask / ops.maximum(ops.sum(mask, axis=1, keepdims=True), 1.0)
-            return ops.sum(x * weights[..., None], axis=1)
-        if self._grid == FIRST_TOKEN:
-            return x[:, 0]
-        channels = self._layout.channels
-        if patches := self._layout.patches:
-            x = ops.reshape(x[:, -patches[0] * patches[1] :], (-1, *patches, channels))
-        if self._grid == MEAN:
-            axes = tuple(range(1, len(x.shape) - 1))
-            return ops.mean(x, axes) if axes else ops.reshape(x, (-1, channels))
-        _, height, width, _ = ops.shape(x)
-        x = ops.matmul(self._cells(height), ops.reshape(x, (-1, height, width * channels)))
-        x = ops.matmul(self._cells(width), ops.reshape(x, (-1, width, channels)))
-        return ops.reshape(x, (-1, self._grid**2 * channels))
-
-    def _cells(self, length: Tensor) -> Tensor:
-        """The share of each cell that each position covers."""
-        step = self._grid / ops.cast(length, "float32")
-        starts = ops.cast(ops.arange(length), "float32")[None] * step
-        cells = ops.arange(self._grid, dtype="float32")[:, None]
-        return ops.relu(ops.minimum(starts + step, cells + 1) - ops.maximum(starts, cells))[None]
+def _rooted(layout: Layout, grid: int, x: Tensor, mask: Tensor | None = None) -> Tensor:
+    """A signed square root makes activations nearer to Gaussian, as the solved head assumes."""
+    x = pooled(x, layout, grid, mask)
+    return x * ops.rsqrt(ops.abs(x) + _ROOT_OFFSET)
 
 
 def _sides(layout: Layout) -> tuple[int, ...]:
@@ -140,7 +110,3 @@ def _has_first_token(layout: Layout) -> bool:
     if layout.patches:
         return layout.positions > layout.patches[0] * layout.patches[1]
     return layout.is_tokens
-
-
-def _is_sequence(layout: Layout, tokens: int) -> bool:
-    return len(layout.shape) == 2 and layout.positions == tokens

@@ -21,6 +21,7 @@ from keras_aen.tasks.parts import TaskParts
 from keras_aen.tasks.task import Task, check_unfinished, finish, known_to, parts_of
 from keras_aen.tasks.wrapped import WrappedBackbone
 from keras_aen.training import measuring
+from keras_aen.training.objectives.base import input_range
 
 
 def new_task(
@@ -85,6 +86,8 @@ def prune(
         folds = descriptor_folds(descriptors, parts.config.seed, cluster)
         parts.statistics = profile_of(descriptors, folds, len(classes), cluster)
     parts.config.shapes = shapes
+    example = held.read(np.arange(min(len(held), 32)))[0]
+    parts.config.input_range = input_range(backbone, example, cluster)
     finish(task, ratios, keep_compiled=True)
 
 

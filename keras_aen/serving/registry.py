@@ -34,6 +34,10 @@ class Registry:
             raise UnknownTaskError(f"There is no task {name!r}. The tasks are {list(tasks)}.")
         return tasks[name]
 
+    def named_or_only(self, name: Any) -> Task:
+        tasks = self.some()
+        return next(iter(tasks.values())) if name is None and len(tasks) == 1 else self.get(name)
+
     def some(self) -> dict[str, Task]:
         if not self.tasks:
             raise ValueError("The model has no tasks yet. Call `learn` or `load_task` first.")

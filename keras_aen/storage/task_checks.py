@@ -97,7 +97,7 @@ def check_values(parts: TaskParts) -> None:
     if parts.statistics:
         classes = len(parts.config.classes)
         _require(parts.config.head is None and classes > 1, "a classifier for its statistics")
-        sizes = [_descriptor_size(parts.backbone, t) for t in parts.backbone.descriptors]
+        sizes = parts.backbone.descriptor_sizes
         if "held_out" in parts.statistics:
             _check_sums(parts, dict(zip(("late", "early"), sizes, strict=True)))
         else:
@@ -212,17 +212,6 @@ def _check_sums(parts: TaskParts, sizes: dict[str, int]) -> None:
         found = {"C": len(parts.config.classes), "D": size}
         _check_arrays(parts.statistics, axes, found)
         _require(found["R"] <= size, f"a scatter of rank {size} at most")
-
-
-def _descriptor_size(backbone: Backbone, descriptor: int) -> int:
-    step = backbone.graph.producers[descriptor]
-    one_position = {t: keras.ops.zeros([1, *_narrowed(backbone.layouts[t])]) for t in step.inputs}
-    return step(one_position)[0].shape[1]
-
-
-def _narrowed(layout: Layout) -> list[int]:
-    ones = [1] * (len(layout.shape) - 1)
-    return [layout.channels, *ones] if layout.channels_first else [*ones, layout.channels]
 
 
 def _check_arrays(

@@ -19,7 +19,7 @@ from keras_aen.readout.head import DepthHead, Solver
 from keras_aen.tasks.record import TrainingRecord
 from keras_aen.versions import check_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ADAPTER_KEYS = ("kind", "width", "kernel_size", "data_format")
 _GATE_KEYS = ("units", "temperature", "gain", "initial_logit", "noise", "data_format")
 _NEAR_NARROWING = 2
@@ -58,6 +58,8 @@ class TaskConfig:
     solver: What such a head is solved with.
     solved: Whether it has been, rather than being trained beside the adapters.
     fingerprint: Of the backbone, from when the task was finished; `None` until then.
+    input_range: The lowest and the highest value among some of the images that it learned on.
+    pools_padding: Whether it reads `Backbone.padded_summary`, as tasks before format 3 do.
     """
 
     recipe: Recipe
@@ -74,6 +76,8 @@ class TaskConfig:
     depths: list[Depth] | None = None
     solver: Solver | None = None
     solved: bool = False
+    input_range: tuple[float, float] | None = None
+    pools_padding: bool = False
 
     def to_dict(self) -> Config:
         fields = asdict(self) | {"record": self.record.to_dict()}
@@ -82,7 +86,10 @@ class TaskConfig:
     @classmethod
     def from_dict(cls, stored: Config) -> "TaskConfig":
         fields = dict(stored)
-        check_version(fields.pop("format_version"), FORMAT_VERSION)
+        check_version(version := fields.pop("format_version"), FORMAT_VERSION)
+        fields.setdefault("pools_padding", version < 3)
+        if fields.get("input_range"):
+            fields["input_range"] = tuple(fields["input_range"])
         fields["recipe"] = stored_recipe(fields["recipe"])
         fields["shapes"] = tuple(map(tuple, fields["shapes"]))
         fields["sites"] = [SiteConfig(**site) for site in fields["sites"]]

@@ -32,7 +32,8 @@ class TaskParts:
         self.backbone, self.config = backbone, config
         self.structures = self._new_structures()
         self.head = new_head(config, backbone) if head is None else head
-        self.head_inputs = (backbone.features,) if config.pool else backbone.maps
+        self.summary = backbone.padded_summary if config.pools_padding else backbone.summary
+        self.head_inputs = (self.summary.features,) if config.pool else backbone.maps
         if config.depths:
             self.head_inputs = tuple(depth.output for depth in config.depths)
         if isinstance(self.head, MapHead):

@@ -21,7 +21,7 @@ def with_padding_mask(
     graph: Graph, layouts: dict[int, Layout], inputs: Inputs, output: int
 ) -> Graph:
     """Add the padding mask as the tensor `output`, if there is padding. It may use the next too."""
-    sequences = [x for x in layouts.values() if x.in_network and len(x.shape) == 2 and not x.pooled]
+    sequences = _sequences(layouts)
     if not sequences or sequences[-1].patches:
         return graph
     tokens = sequences[-1].positions
@@ -37,6 +37,16 @@ def with_padding_mask(
     else:
         op = partial(_kept, None)
     return replace(graph, steps=(*graph.steps, Step.of(op, sources, output))) if sources else graph
+
+
+def padded_tensors(layouts: dict[int, Layout]) -> list[int]:
+    """Those that a padding mask fits."""
+    tokens = _sequences(layouts)[-1].positions
+    return [t for t, x in layouts.items() if len(x.shape) == 2 and x.positions == tokens]
+
+
+def _sequences(layouts: dict[int, Layout]) -> list[Layout]:
+    return [x for x in layouts.values() if x.in_network and len(x.shape) == 2 and not x.pooled]
 
 
 def _kept(maker: keras.Layer | None, first: Tensor, *others: Tensor) -> Tensor:

@@ -71,6 +71,7 @@ class Objective(abc.ABC):
     classes: list[Label]
     class_counts: list[list[int]]  # Of each worker.
     shapes: Shapes
+    input_range: tuple[float, float] | None
     feed: Feed
     validation: Samples
     origin: str  # Where the data was found, in words for users.
@@ -120,6 +121,9 @@ class Objective(abc.ABC):
             return f"Found {found}."
         return f"Found {found}: {train:,} to train on, {check}."
 
+    def _measure_range(self, inputs: np.ndarray) -> None:
+        self.input_range = input_range(self.backbone, inputs, self.cluster)
+
     def _hold_out(self, has_validation: bool) -> HoldOut:
         split = self.given.validation_split
         share = self.recipe.validation_share if split is None else split
@@ -140,3 +144,13 @@ class Objective(abc.ABC):
         self.steps = given.steps_per_epoch or steps
         enough = min(math.ceil(recipe.min_steps / self.steps), MOST_DEFAULT_EPOCHS)
         self.epochs = max(recipe.epochs, enough) if given.epochs is None else int(given.epochs)
+
+
+def input_range(
+    backbone: Backbone, inputs: np.ndarray, cluster: Cluster
+) -> tuple[float, float] | None:
+    """The extremes of all workers' `inputs`, if those are images."""
+    if backbone.inputs.image is None:
+        return None
+    extremes = cluster.gather([float(inputs.min()), float(inputs.max())])
+    return float(np.min(extremes)), float(np.max(extremes))

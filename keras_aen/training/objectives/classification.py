@@ -62,6 +62,7 @@ class ClassificationObjective(Objective):
         self.whole = self.feed = feed_of(data, hold, seed, shard_of(data, cluster))
         example = self.feed.probe.read(np.arange(min(len(self.feed.probe), 32)))
         self.shapes = tuple(tuple(x.shape[1:]) for x in backbone.inputs.conform(example))
+        self._measure_range(example[0])
         if backbone.wants_raw_pixels:
             warn_if_scaled(example[0])
         self.validation = self.feed.validation
@@ -114,6 +115,7 @@ class ClassificationObjective(Objective):
 
     def task_config(self, sites: list[SiteConfig]) -> TaskConfig:
         config = TaskConfig(self.recipe, self.classes, self.seed, self.shapes, sites)
+        config.input_range = self.input_range
         return replace(config, record=self.record, multi_label=self.multi_label)
 
     def compile(self, task: keras.Model, start: Initialization) -> None:

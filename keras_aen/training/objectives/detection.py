@@ -81,6 +81,7 @@ class DetectionObjective(Objective):
 
         example = samples.read(np.arange(min(len(samples), 4)))[0]
         self.shapes = (example.shape[1:],)
+        self._measure_range(example)
         if backbone.wants_raw_pixels:
             warn_if_scaled(example)
         _warn_if_too_small(self._boxes, size)
@@ -104,6 +105,7 @@ class DetectionObjective(Objective):
             pool=False,
             head=described,
             record=self.record,
+            input_range=self.input_range,
         )
 
     def initialize(self, parts: TaskParts, graph: Graph) -> Initialization:
