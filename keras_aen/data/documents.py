@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import yaml
 
 from keras_aen.aliases import Json
-from keras_aen.data.text import decode, read_at_most, read_text
+from keras_aen.data.strings import decode, read_at_most, read_text
 
 MAX_YAML_BYTES = 500_000
 MAX_YAML_DEPTH = 20

@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 
 from keras_aen.data.folders import IMAGE_FOLDERS, children, images_under, path_parts, subfolder
 from keras_aen.data.images import has_image_suffix
-from keras_aen.data.text import folded
+from keras_aen.data.strings import folded
 
 
 class ImageFinder:

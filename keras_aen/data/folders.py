@@ -2,19 +2,16 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from urllib.parse import unquote
 
 from keras_aen.data import archives
 from keras_aen.data.images import is_image
+from keras_aen.data.label_sets import Pairs
 from keras_aen.data.splits import WHOLE, is_nondescript, split_folders, split_in
-from keras_aen.data.text import composed, listed, warn_of
-
-Label = str | int
-# Each file with its class, or with a tuple where an image can have several.
-Pairs = Sequence[tuple[str, Label | tuple[Label, ...]]]
+from keras_aen.data.strings import composed, listed, warn_of
 
 IMAGE_FOLDERS = ("jpegimages", "images", "imgs", "img")
 

@@ -3,20 +3,20 @@
 import dataclasses
 import os
 from collections.abc import Callable, Sequence
-from typing import cast
 
 import numpy as np
 
 from keras_aen.aliases import Data
 from keras_aen.data import archives, folders, images, named, survey
-from keras_aen.data.folders import Label, Pairs, existing
+from keras_aen.data.folders import existing
+from keras_aen.data.label_sets import Label, Pairs, gathered
 from keras_aen.data.layout import Layout
 from keras_aen.data.splits import choose_split
+from keras_aen.data.strings import listed, warn_of
 from keras_aen.data.tables import in_memory, records
-from keras_aen.data.tables.labels import labelled_splits, listed_files
-from keras_aen.data.text import listed, warn_of
-
-MAX_LABEL_CELLS = 1_000_000_000  # Images times classes, with several labels an image.
+from keras_aen.data.tables.image_labels import labelled_splits, listed_files
+from keras_aen.data.tables.image_table import open_table
+from keras_aen.data.texts import refusing_texts
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -57,6 +57,7 @@ def brings_labels(x: object) -> bool:
     )
 
 
+@refusing_texts
 def open_labelled(source: Data, split: str, multi_label: bool = False) -> LabelledImages | None:
     """Opens images with their classes. Those that cannot be read are skipped with a warning.
 
@@ -74,7 +75,7 @@ def open_labelled(source: Data, split: str, multi_label: bool = False) -> Labell
         return _open_hub(dict(splits), split, multi_label)
     if in_memory.is_frame(source):
         text = "the DataFrame"
-        found = Layout("a DataFrame", labels=labelled_splits(in_memory.frame_table(source)))
+        found = Layout("a DataFrame", labels=labelled_splits(in_memory.frame_images(source)))
     elif (text := os.fspath(source)).startswith(named.PREFIX):
         if (part := named.open_named(text, split)) is None:
             return None
@@ -102,6 +103,7 @@ def open_listed(files: Sequence[str]) -> tuple[LabelledImages, list[int]]:
     return LabelledImages([paths[index] for index in kept], origin="a list of files"), kept
 
 
+@refusing_texts
 def open_unlabelled(sources: Data) -> LabelledImages:
     """Opens images to predict, in the order given.
 
@@ -116,7 +118,7 @@ def open_unlabelled(sources: Data) -> LabelledImages:
         return LabelledImages([f"row {index}" for index in range(len(hub))], None, hub.read)
     expected = "an image, a folder of images or a table that lists images"
     if in_memory.is_frame(sources):  # Results must line up with its rows.
-        sources = listed_files(in_memory.frame_table(sources), skip_missing=False)
+        sources = listed_files(in_memory.frame_images(sources), skip_missing=False)
     elif isinstance(sources, str | os.PathLike):
         sources = [sources]
     if not sources:
@@ -129,7 +131,7 @@ def open_unlabelled(sources: Data) -> LabelledImages:
                 raise ValueError(f"Expected {expected}. Received: '{path}', with no images")
             files += found
         elif path.suffix.lower() in records.SUFFIXES:
-            files += listed_files(records.open_table(path))
+            files += listed_files(open_table(path))
         else:
             files.append(str(path))
             direct.append(str(path))
@@ -160,27 +162,8 @@ def _open_hub(splits: dict[str, Data], split: str, multi_label: bool) -> Labelle
 
 
 def _gathered(pairs: Pairs, multi_label: bool) -> LabelledImages:
-    """Sets of labels become rows of 0 and 1, or single labels if no image has two."""
-    if not multi_label and not any(isinstance(label, tuple) for _, label in pairs):
-        return LabelledImages([file for file, _ in pairs], [cast(Label, own) for _, own in pairs])
-    sets = {file: label if isinstance(label, tuple) else (label,) for file, label in pairs}
-    if not multi_label and max(map(len, sets.values())) <= 1:
-        names = [file for file, own in sets.items() if own]
-        if not names:
-            raise ValueError("Expected labels. Received: rows in which no class is marked")
-        warn_of("Skipped images in no class", [file for file, own in sets.items() if not own])
-        return LabelledImages(names, [sets[file][0] for file in names])
-    classes = sorted({label for own in sets.values() for label in own}, key=str)
-    if len(sets) * len(classes) > MAX_LABEL_CELLS:
-        raise ValueError(
-            f"Expected at most {MAX_LABEL_CELLS:,} images times classes. Drop the rarest classes. "
-            f"Received: {len(sets):,} images and {len(classes):,} classes"
-        )
-    column = {label: index for index, label in enumerate(classes)}
-    rows = np.zeros((len(sets), len(classes)), "float32")
-    for row, own in zip(rows, sets.values(), strict=True):
-        row[[column[label] for label in own]] = 1
-    return LabelledImages(list(sets), rows, columns=classes)
+    kept, labels, columns = gathered(pairs, multi_label, "images")
+    return LabelledImages([pairs[index][0] for index in kept], labels, columns=columns)
 
 
 def _of_files(data: LabelledImages) -> LabelledImages:

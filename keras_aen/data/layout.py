@@ -8,7 +8,7 @@ from typing import NoReturn, TypeVar
 
 from keras_aen.data import archives
 from keras_aen.data.boxes.repair import Reader
-from keras_aen.data.folders import Pairs
+from keras_aen.data.label_sets import Pairs
 from keras_aen.data.splits import WHOLE, choose_split, split_in, split_word
 
 T = TypeVar("T")

@@ -114,7 +114,7 @@ def choose_split(names: Collection[str], split: str, source: str) -> str | None:
         return "default"
     expected = "a train split" if role == "train" else "a test or validation split"
     raise ValueError(
-        f"Expected {expected} with labelled images in '{source}'. Add one, pass the images to use "
+        f"Expected {expected} with labelled samples in '{source}'. Add one, pass those to use "
         f"as a folder or a file of their own, or name a split with --split. "
         f"Received: splits {names[:20]}"
     )

@@ -9,14 +9,16 @@ from typing import NoReturn
 
 from keras_aen.data import archives, folders, images
 from keras_aen.data.boxes import coco, cvat, tabular, voc, yolo, yolo_config
-from keras_aen.data.folders import Pairs, files_in, subfolder
+from keras_aen.data.folders import files_in, subfolder
+from keras_aen.data.label_sets import Pairs
 from keras_aen.data.layout import Layout, joined, part_for, refuse_several
 from keras_aen.data.splits import WHOLE, is_nondescript, split_folders, split_in
+from keras_aen.data.strings import warn_of
 from keras_aen.data.tables import records
-from keras_aen.data.tables.labels import labelled_splits
+from keras_aen.data.tables.image_labels import labelled_splits
+from keras_aen.data.tables.image_table import open_table
 from keras_aen.data.tables.nearby import MOST_TABLES, doubt_about, lists_other_images, tables_in
 from keras_aen.data.tables.targets import find_targets
-from keras_aen.data.text import warn_of
 
 FORMS = "class folders, a table of file and label, boxes, a zip archive of these, or 'tfds:NAME'"
 BOX_FORMS = "boxes as Pascal VOC, COCO, YOLO, CVAT or Label Studio has them, or in a table"
@@ -40,7 +42,7 @@ def look_for_labels(path: Path) -> Layout:
         return found
     if path.is_file() and found.form == "a table":  # Each image of a table of boxes has a label.
         with contextlib.suppress(ValueError):
-            return Layout(found.form, labelled_splits(records.open_table(path))).at(path)
+            return Layout(found.form, labelled_splits(open_table(path))).at(path)
     raise ValueError(
         "Expected images with a class each. Use this data with a detection task. "
         f"Received: '{path}', which holds boxes ({found.form})"
@@ -123,7 +125,7 @@ class _Search:
             return as_coco
         if suffix == ".json" and coco.is_bare_list(path):
             return as_coco  # Its reader says what is missing.
-        table = records.open_table(path, self.images)
+        table = open_table(path, self.images)
         table.splits_by_folder = in_folder
         parts = tabular.splits(table)
         if parts or self.boxes_only:
@@ -255,7 +257,7 @@ def _class_folders(root: Path, faults: list[ValueError]) -> Layout:
         own = [path for path in tables if split_in(path.stem) == split_in(name)]
         is_flat = (root / name).is_dir() and not folders.subfolders(root / name)
         if is_flat and len(own) == 1 and lists_other_images(own[0], classes):
-            splits[name] = part_for(labelled_splits(records.open_table(own[0])), name, root)
+            splits[name] = part_for(labelled_splits(open_table(own[0])), name, root)
     return Layout("class folders", splits).at(root)
 
 

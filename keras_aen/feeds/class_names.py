@@ -5,8 +5,8 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from keras_aen.aliases import Data
+from keras_aen.data.strings import composed
 from keras_aen.data.tables.in_memory import is_frame
-from keras_aen.data.text import composed
 
 # Steps of a pipeline that drop, repeat or regroup samples, but change no label.
 _KEEP_LABELS = frozenset(

@@ -127,7 +127,7 @@ class HubDataset:
         self.columns, self.features = columns, features
 
     def __len__(self):
-        return len(self.columns["image"])
+        return len(next(iter(self.columns.values())))
 
     def __getitem__(self, key):
         if isinstance(key, str):

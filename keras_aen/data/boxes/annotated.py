@@ -12,8 +12,9 @@ from keras_aen.data.boxes.repair import Repairs, from_files
 from keras_aen.data.folders import existing
 from keras_aen.data.layout import Layout
 from keras_aen.data.splits import WHOLE, Split, choose_split
-from keras_aen.data.tables.in_memory import frame_table, is_frame
-from keras_aen.data.text import warn_of
+from keras_aen.data.strings import warn_of
+from keras_aen.data.tables.in_memory import frame_images, is_frame
+from keras_aen.data.texts import holds_texts
 
 Source = str | os.PathLike[str]
 
@@ -82,7 +83,7 @@ def open_to_score(source: Source) -> BoxedImages:
 
 def _look(source: Source, images: Source | None, whole: bool) -> Layout | named_boxes.NamedBoxes:
     if is_frame(source):
-        if parts := tabular.splits(frame_table(source)):
+        if parts := tabular.splits(frame_images(source)):
             return Layout("a DataFrame", boxes=parts)
         raise ValueError("Expected columns such as xmin, ymin, xmax and ymax in the DataFrame.")
     if (text := os.fspath(source)).startswith(named.PREFIX):
@@ -110,8 +111,10 @@ def as_boxed(x: Any, y: object, split: Split) -> BoxedImages:
 
 def has_boxes(x: object, y: object = None) -> bool:
     """Whether these arguments of `learn` make a detection task."""
+    if y is None and holds_texts(x):
+        return False
     if is_frame(x) and y is None:
-        return bool(tabular.splits(frame_table(x)))
+        return bool(tabular.splits(frame_images(x)))
     if not isinstance(x, str | os.PathLike):
         return isinstance(x, BoxedImages) or in_memory.holds_boxes(y)
     if (text := os.fspath(x)).startswith(named.PREFIX):

@@ -6,7 +6,7 @@ from typing import NamedTuple, overload
 
 import numpy as np
 
-from keras_aen.data.folders import Label
+from keras_aen.data.label_sets import Label
 
 
 class Objects(NamedTuple):

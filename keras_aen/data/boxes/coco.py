@@ -11,7 +11,7 @@ from keras_aen.data.boxes import regions
 from keras_aen.data.boxes.repair import Annotation, Marked, Repairs
 from keras_aen.data.finder import ImageFinder
 from keras_aen.data.folders import files_in, subfolder
-from keras_aen.data.text import class_name, decode, read_at_most
+from keras_aen.data.strings import class_name, decode, read_at_most
 
 Entry = dict[str, Any]
 T = TypeVar("T")

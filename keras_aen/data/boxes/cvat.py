@@ -11,9 +11,9 @@ from keras_aen.data.boxes import regions
 from keras_aen.data.boxes.repair import Annotation, Marked, Reader, Repairs
 from keras_aen.data.finder import ImageFinder
 from keras_aen.data.splits import WHOLE
+from keras_aen.data.strings import class_name, number
 from keras_aen.data.tables import records
-from keras_aen.data.tables.columns import Table
-from keras_aen.data.text import class_name, number
+from keras_aen.data.tables.image_table import ImageTable, files_around, with_files
 
 MAX_BYTES = 300_000_000
 
@@ -33,7 +33,7 @@ class Export:
         kinds = {shape.tag for image in self._root.iterfind("image") for shape in image}
         self.has_boxes = kinds != {"tag"}
 
-    def tags(self) -> Table:
+    def tags(self) -> ImageTable:
         found = (
             {
                 "file": image.get("name"),
@@ -42,8 +42,8 @@ class Export:
             }
             for image in self._root.iterfind("image")
         )
-        files = records.files_around(self._path, self._images)
-        return records.from_records(enumerate(found, 1), files, f"'{self._path}'", "image")
+        table = records.from_records(enumerate(found, 1), f"'{self._path}'", "image")
+        return with_files(table, files_around(self._path, self._images))
 
     def splits(self) -> dict[str, Reader]:
         subsets = {

@@ -9,8 +9,8 @@ import numpy as np
 
 from keras_aen.data import archives, images
 from keras_aen.data.boxes.boxed import BoxedImages, Objects
-from keras_aen.data.folders import Label
-from keras_aen.data.text import listed, look_alikes
+from keras_aen.data.label_sets import Label
+from keras_aen.data.strings import listed, look_alikes
 
 MOST_BOXES = 2000  # In one image.
 _NAMED = 3

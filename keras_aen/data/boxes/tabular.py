@@ -10,10 +10,11 @@ from keras_aen.aliases import Json
 from keras_aen.data import documents
 from keras_aen.data.boxes import regions
 from keras_aen.data.boxes.repair import Annotation, Marked, Reader, Repairs
+from keras_aen.data.strings import class_name, number
 from keras_aen.data.tables import label_studio
-from keras_aen.data.tables.columns import LABELS, Table
 from keras_aen.data.tables.delimited import Row
-from keras_aen.data.text import class_name, number
+from keras_aen.data.tables.image_table import ImageTable
+from keras_aen.data.tables.table import LABELS
 
 ONLY_CLASS = "object"  # For boxes that have no label.
 
@@ -44,7 +45,7 @@ class _Coordinates(NamedTuple):
     columns: list[int]  # Four, or one that holds all four numbers.
 
 
-def splits(table: Table) -> dict[str, Reader]:
+def splits(table: ImageTable) -> dict[str, Reader]:
     """Returns a reader for each split, or none if the table has no boxes."""
     if coordinates := _coordinates(table):
         return {name: partial(_read_rows, table, coordinates, name) for name in table.splits}
@@ -59,11 +60,11 @@ def splits(table: Table) -> dict[str, Reader]:
     return {name: partial(_read_cells, table, sorted(columns), name) for name in table.splits}
 
 
-def _coordinates(table: Table) -> _Coordinates | None:
+def _coordinates(table: ImageTable) -> _Coordinates | None:
     if not table.header:  # As RetinaNet's tools write it: file, x1, y1, x2, y2, class.
         rows = [row.cells for row in table.rows[:200] if len(row.cells) > 1]
         fitting = sum(len(r) == 6 and all(map(_NUMBER.fullmatch, r[1:5])) for r in rows)
-        is_boxes = table.file_column == 0 and 2 * fitting > len(rows)
+        is_boxes = table.input_column == 0 and 2 * fitting > len(rows)
         return _Coordinates("corners", [1, 2, 3, 4]) if is_boxes else None
     for prefix in ("(?:b?box|boundingbox|bb)", ""):
         for kind, names in _SPELLINGS:
@@ -83,7 +84,7 @@ def _coordinates(table: Table) -> _Coordinates | None:
 
 
 def _read_rows(
-    table: Table, coordinates: _Coordinates, split: str, repairs: Repairs
+    table: ImageTable, coordinates: _Coordinates, split: str, repairs: Repairs
 ) -> list[Annotation]:
     table.check_row_lengths()
     kind, columns = coordinates
@@ -96,7 +97,7 @@ def _read_rows(
     annotations: dict[str, Annotation] = {}
     written, seen = [], set()
     for file, row in zip(table.locate(split), table.splits[split], strict=True):
-        cell, cells = row.cell(table.file_column), [row.cell(column) for column in columns]
+        cell, cells = row.cell(table.input_column), [row.cell(column) for column in columns]
         try:
             if (annotation := annotations.get(file or cell)) is None:
                 annotation = Annotation(f"'{cell[:200]}' in {table.name}", file, None)
@@ -151,10 +152,10 @@ def _read_rows(
     return list(annotations.values())
 
 
-def _label_column(table: Table, coordinates: list[int]) -> int | None:
+def _label_column(table: ImageTable, coordinates: list[int]) -> int | None:
     if not table.header:
         return 5
-    taken = (table.file_column, *coordinates)
+    taken = (table.input_column, *coordinates)
     for pattern in (*LABELS, _NAME):
         if named := [column for column in table.columns_named(pattern) if column not in taken]:
             worded = [
@@ -169,18 +170,20 @@ def _are_shares(boxes: Sequence[Sequence[float]]) -> bool:
     return all(abs(value) <= 1.1 for value in values) and any(value % 1 for value in values)
 
 
-def _note_if_corners(boxes: Sequence[Sequence[float]], table: Table, repairs: Repairs) -> None:
+def _note_if_corners(boxes: Sequence[Sequence[float]], table: ImageTable, repairs: Repairs) -> None:
     if boxes and all(box[2] > box[0] and box[3] > box[1] for box in boxes):
         repairs.note(
             "bbox taken as x, y, width, height, not as two corners", table.name, len(boxes)
         )
 
 
-def _read_cells(table: Table, columns: list[int], split: str, repairs: Repairs) -> list[Annotation]:
+def _read_cells(
+    table: ImageTable, columns: list[int], split: str, repairs: Repairs
+) -> list[Annotation]:
     annotations: dict[str, Annotation] = {}
     written: list[Sequence[float]] = []
     for file, row in zip(table.locate(split), table.splits[split], strict=True):
-        cell = row.cell(table.file_column)
+        cell = row.cell(table.input_column)
         annotation = Annotation(f"'{cell[:200]}' in {table.name}", file, None)
         # Label Studio's short exports leave the cell of an annotation with no box empty.
         if not any(map(row.cell, columns)) and "annotationid" not in table.keys:
@@ -208,7 +211,7 @@ def _read_cells(table: Table, columns: list[int], split: str, repairs: Repairs) 
     return list(annotations.values())
 
 
-def _spare_annotations(table: Table, row: Row) -> int:
+def _spare_annotations(table: ImageTable, row: Row) -> int:
     if label_studio.SPARE not in table.header:
         return 0
     return int(row.cell(table.header.index(label_studio.SPARE)) or 0)

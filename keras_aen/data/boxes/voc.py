@@ -20,7 +20,7 @@ from keras_aen.data.folders import (
 )
 from keras_aen.data.images import has_image_suffix
 from keras_aen.data.splits import WHOLE, split_named
-from keras_aen.data.text import composed, decode, number, read_at_most
+from keras_aen.data.strings import composed, decode, number, read_at_most
 
 MAX_BYTES = 10_000_000
 MAX_DEPTH = 8

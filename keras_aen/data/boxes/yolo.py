@@ -20,7 +20,7 @@ from keras_aen.data.folders import (
     subfolders,
 )
 from keras_aen.data.splits import WHOLE, split_in
-from keras_aen.data.text import folded, number, read_text
+from keras_aen.data.strings import folded, number, read_text
 
 MAX_BYTES = 100_000_000
 

@@ -9,7 +9,7 @@ from keras_aen.aliases import Json
 from keras_aen.data import archives, documents
 from keras_aen.data.folders import files_in, path_parts
 from keras_aen.data.splits import split_in, split_named
-from keras_aen.data.text import class_name, read_text
+from keras_aen.data.strings import class_name, read_text
 
 SUFFIXES = (".yaml", ".yml", ".data")
 

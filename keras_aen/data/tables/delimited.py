@@ -1,16 +1,21 @@
 """Turns the bytes of a CSV file into rows of text, whatever program saved it."""
 
+import contextlib
 import csv
 import io
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from keras_aen.data.text import decode
+from keras_aen.data.strings import decode
 
 MAX_BYTES = 100_000_000
 
+SAMPLE_ROWS = 200
+
+_SAMPLE_CELLS = 5_000
 _DELIMITERS = ",;\t|"
 _EXCEL_HINT = re.compile(r'"?sep=([^\r\n"])"?[,;\t ]*(?=[\r\n])', re.I)
 _END = "\0"
@@ -38,7 +43,7 @@ class DelimitedText:
         if (size := path.stat().st_size) > MAX_BYTES:
             raise ValueError(
                 f"Expected a CSV file of at most {MAX_BYTES:,} bytes. Drop the columns other than "
-                f"file and label, or use class folders. Received: '{path}', of {size:,} bytes"
+                f"inputs and labels, or split it. Received: '{path}', of {size:,} bytes"
             )
         self._path = path
         text, self.legacy = _decode(path.read_bytes(), path)
@@ -48,12 +53,37 @@ class DelimitedText:
         # Lists of `file label` are common as `.txt`.
         self.delimiters = hint[1] if hint else _DELIMITERS + " " * (path.suffix.lower() == ".txt")
 
-    def rows(self, delimiter: str) -> Iterator[Row]:
-        """Yields the rows, without their trailing empty cells."""
+    def first_rows(self, delimiter: str, quoted: bool = True) -> list[Row]:
+        """A sample by which to judge a delimiter."""
+        rows: list[Row] = []
+        with contextlib.suppress(ValueError):  # Raised again if this delimiter is chosen.
+            rows.extend(itertools.islice(self.rows(delimiter, quoted), SAMPLE_ROWS))
+        return sample_of(rows)
+
+    def stray_quote(self, delimiter: str) -> int | None:
+        """The first line on which a quote starts a cell and does not enclose it."""
+        tight = re.sub(r'" +(?=[\r\n]|\Z|' + re.escape(delimiter) + ")", '"', self._text)
+        lines = io.StringIO(tight, newline="")
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+        line = 1
+        try:
+            for _ in reader:
+                line = reader.line_num + 1
+        except csv.Error:
+            return line
+        return None
+
+    def rows(self, delimiter: str, quoted: bool = True) -> Iterator[Row]:
+        """Yields the rows, without their trailing empty cells.
+
+        Args:
+            quoted: Whether quotes enclose cells, rather than being characters like any other.
+        """
         # An unclosed quote swallows the rest of the file. The marker shows when that has happened;
         # the parser's strict mode would too, but it refuses a space after a closing quote.
         lines = io.StringIO(f"{self._text}\n{_END}", newline="")
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        quoting: Literal[0, 3] = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, quoting=quoting)
         line = 1
         try:
             for cells in reader:
@@ -73,6 +103,16 @@ class DelimitedText:
             f"Expected every quote to be closed, and cells of at most {csv.field_size_limit():,} "
             f"characters. Close or remove the quote. Received: '{self._path}', line {line}"
         )
+
+
+def sample_of(rows: Iterable[Row]) -> list[Row]:
+    """The first rows, and fewer of them where they are wide."""
+    sample, cells = [], 0
+    for row in itertools.islice(rows, SAMPLE_ROWS):
+        sample.append(Row(row.line, row.cells[: 4 * _SAMPLE_CELLS]))
+        if (cells := cells + len(row.cells)) > _SAMPLE_CELLS and len(sample) > 4:
+            break
+    return sample
 
 
 def _decode(content: bytes, path: Path) -> tuple[str, bool]:

@@ -13,7 +13,7 @@ from keras_aen.data import archives
 from keras_aen.data.folders import IMAGE_FOLDERS, is_junk, path_parts
 from keras_aen.data.images import has_image_suffix
 from keras_aen.data.splits import Split, is_nondescript, split_in, split_named
-from keras_aen.data.text import composed, folded
+from keras_aen.data.strings import composed, folded
 
 MAX_DEPTH = 4
 MAX_SEARCHED = 5_000_000

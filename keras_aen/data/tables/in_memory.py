@@ -9,19 +9,24 @@ from PIL import Image
 
 from keras_aen.aliases import Data
 from keras_aen.data import images
-from keras_aen.data.folders import Label
+from keras_aen.data.label_sets import Label
+from keras_aen.data.strings import composed
 from keras_aen.data.tables import records
-from keras_aen.data.tables.columns import LABELS, Table, key_of
 from keras_aen.data.tables.files import Files
-from keras_aen.data.text import composed
+from keras_aen.data.tables.image_table import ImageTable, with_files
+from keras_aen.data.tables.table import LABELS, Table, key_of
 
 
 def is_frame(x: object) -> bool:
     return all(hasattr(type(x), name) for name in ("columns", "iloc", "itertuples"))
 
 
-def frame_table(frame: Data) -> Table:
+def frame_images(frame: Data) -> ImageTable:
     """Paths are relative to the working folder."""
+    return with_files(frame_table(frame), Files(Path()))
+
+
+def frame_table(frame: Data) -> Table:
     if frame.index.name is not None or frame.index.dtype.kind not in "iu":
         frame = frame.reset_index(allow_duplicates=True)  # The index may name the images.
     names = [str(name) for name in frame.columns]
@@ -29,7 +34,7 @@ def frame_table(frame: Data) -> Table:
         raise ValueError(f"Expected each column once. Received: columns {str(names)[:300]}")
     rows = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
     found = (dict(zip(names, row, strict=True)) for row in rows)
-    return records.from_records(enumerate(found), Files(Path()), "the DataFrame", "row")
+    return records.from_records(enumerate(found), "the DataFrame", "row")
 
 
 def as_paths(x: Data) -> list[str] | None:
@@ -58,16 +63,36 @@ def hub_splits(x: Data) -> Mapping[str, Data] | None:
     return splits if splits and is_hub else None
 
 
+def hub_table(dataset: Data, most: int | None = None) -> Table:
+    """The columns of a Hugging Face `Dataset` but its images and sound, with classes by name."""
+    dataset, features = _plain(dataset), dataset.features
+    names = _class_names(features)
+    keys = [key for key in features if type(features[key]).__name__ not in ("Image", "Audio")]
+    columns = {key: list(dataset[key][:most]) for key in keys}
+
+    def named(value: Data, classes: list[str]) -> Data:
+        if isinstance(value, list):
+            return [named(item, classes) for item in value]
+        return classes[value] if value is not None and value >= 0 else None
+
+    labelled = [key for key in keys if names[key]]
+    for key in labelled:
+        columns[key] = [named(value, names[key]) for value in columns[key]]
+    if len(labelled) == 1:  # Its type says that it is the label, whatever its name.
+        columns["label"] = columns.pop(labelled[0])
+    rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+    return records.from_records(enumerate(rows), "the data set", "row")
+
+
+def has_image_column(dataset: Data) -> bool:
+    return any(type(feature).__name__ == "Image" for feature in dataset.features.values())
+
+
 class HubImages:
     """The images of a Hugging Face `Dataset`, decoded on demand."""
 
     def __init__(self, dataset: Data) -> None:
-        if not hasattr(dataset, "__len__"):
-            raise ValueError(
-                "Expected a Hugging Face data set that can be read in any order. Load it without "
-                f"`streaming=True`. Received: {type(dataset).__name__}"
-            )
-        self._dataset = dataset.with_format(None) if hasattr(dataset, "with_format") else dataset
+        self._dataset = _plain(dataset)
         features = dataset.features
         found = [key for key, feature in features.items() if type(feature).__name__ == "Image"]
         usual = [key for key in found or features if key_of(key) in ("image", "img")]
@@ -95,10 +120,7 @@ class HubImages:
     def labels(self) -> list[Label | tuple[Label, ...] | None]:
         """Returns each image's label, by name where the data set has names. None is no label."""
         features = self._dataset.features
-        names = {
-            key: getattr(getattr(feature, "feature", feature), "names", None)
-            for key, feature in features.items()
-        }
+        names = _class_names(features)
         named = [key for key in features if names[key]]
         usual = [[k for k in named or features if p.fullmatch(key_of(k))] for p in LABELS]
         key = self._only(next(filter(None, usual), named), "label")
@@ -106,7 +128,7 @@ class HubImages:
 
         def label(value: Label | None) -> Label | None:
             if classes and isinstance(value, int):
-                return composed(classes[value]) if value >= 0 else None  # -1 hides a test label.
+                return classes[value] if value >= 0 else None  # -1 hides a test label.
             if isinstance(value, float | dict | list):
                 raise ValueError(f"Expected classes in the column {key!r}. Received: {value!r:.80}")
             return composed(value) or None if isinstance(value, str) else value
@@ -126,3 +148,22 @@ class HubImages:
                 f"`labels` for each. Received: columns {list(self._dataset.features)[:50]}"
             )
         return keys[0]
+
+
+def _plain(dataset: Data) -> Data:
+    """The data set with Python's own types as values."""
+    if not hasattr(dataset, "__len__"):
+        raise ValueError(
+            "Expected a Hugging Face data set that can be read in any order. Load it without "
+            f"`streaming=True`. Received: {type(dataset).__name__}"
+        )
+    return dataset.with_format(None) if hasattr(dataset, "with_format") else dataset
+
+
+def _class_names(features: Mapping[str, Data]) -> dict[str, list[str]]:
+    """The names of each `ClassLabel`, which may be given as numbers. Other columns have none."""
+    inner = {key: getattr(feature, "feature", feature) for key, feature in features.items()}
+    return {
+        key: [composed(str(name)) for name in getattr(feature, "names", None) or ()]
+        for key, feature in inner.items()
+    }

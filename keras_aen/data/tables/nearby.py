@@ -7,6 +7,7 @@ from pathlib import Path
 from keras_aen.data.folders import files_in, subfolder
 from keras_aen.data.splits import split_in
 from keras_aen.data.tables import records
+from keras_aen.data.tables.image_table import FOLDERS, open_table
 from keras_aen.data.tables.targets import find_targets
 
 MOST_TABLES = 20  # A folder with more has a file an image.
@@ -16,7 +17,7 @@ _NO_LABELS = ("submission", "prediction")  # Their labels are placeholders or gu
 
 def tables_in(root: Path) -> list[Path]:
     found = []
-    for folder in (root, *(subfolder(root, name) for name in records.FOLDERS)):
+    for folder in (root, *(subfolder(root, name) for name in FOLDERS)):
         files = files_in(folder, *records.SUFFIXES) if folder else []
         own = [
             file
@@ -54,7 +55,7 @@ def doubt_about(path: Path, classes: list[Path]) -> str | None:
 def _labels_by_folder(path: Path, classes: list[Path]) -> dict[str | None, Counter[object]]:
     """Empty for a file that is no table with a column named as the label."""
     try:
-        table = records.open_table(path)
+        table = open_table(path)
         if (targets := find_targets(table)).guessed or not table.header:
             return {}
         split, rows = max(table.splits.items(), key=lambda part: len(part[1]))

@@ -1,45 +1,39 @@
-"""Opens a table from a file, or from records that have types: JSON and data frames."""
+"""Makes a table of records that have types: JSON and data frames."""
 
+import itertools
 import json
 import math
 import os
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from keras_aen.aliases import Json
-from keras_aen.data import archives, documents
-from keras_aen.data.tables import columns, label_studio
-from keras_aen.data.tables.columns import Table
+from keras_aen.data import documents
+from keras_aen.data.strings import read_text
+from keras_aen.data.tables import label_studio
 from keras_aen.data.tables.delimited import Row
-from keras_aen.data.tables.files import Files
-from keras_aen.data.text import read_text
+from keras_aen.data.tables.table import Table, check_width
 
 MAX_BYTES = 500_000_000
 
 JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 SUFFIXES = (".csv", ".tsv", ".tab", ".txt", *JSON_SUFFIXES)
-# Folders that hold tables, with the images beside them.
-FOLDERS = ("annotations", "labels", "splits", "meta", "metadata", "csv")
 
 _MOST_EMPTY_CELLS = 20_000_000
 
 
-def open_table(path: Path, images: Path | None = None) -> Table:
-    """`images` is the folder of the images, if the user named one."""
-    files = files_around(path, images)
-    if path.suffix.lower() not in JSON_SUFFIXES:
-        return columns.read_delimited(path, files)
+def read_json(path: Path, most: int | None = None) -> Table:
+    """Reads JSON lines or a list of records, or only the first `most` of them."""
     text, legacy = read_text(path, MAX_BYTES)
-    values = list(documents.json_values(text, path))
+    values = list(itertools.islice(documents.json_values(text, path), most))
     unit = "line"
     if len(values) == 1 and isinstance(values[0][1], list):
-        values, unit = list(enumerate(values[0][1], 1)), "item"
-    table = from_records(values, files, f"'{path}'", unit)
-    table.legacy = legacy
-    return table
+        values, unit = list(enumerate(values[0][1][:most], 1)), "item"
+    return replace(from_records(values, f"'{path}'", unit), legacy=legacy)
 
 
 def is_table(path: Path) -> bool:
@@ -48,15 +42,7 @@ def is_table(path: Path) -> bool:
     return start.startswith("[") or bool(re.match(r"\{[^\r\n]*\}\s*[\r\n]\s*\{", start[:4096]))
 
 
-def files_around(path: Path, images: Path | None) -> Files:
-    if images:
-        return Files(images)
-    folder = path.parent
-    is_aside = folder.absolute().name.lower() in FOLDERS and not archives.is_archive(folder)
-    return Files(folder, Path(os.path.normpath(folder / "..")) if is_aside else None)
-
-
-def from_records(records: Iterable[tuple[int, Json]], files: Files, name: str, unit: str) -> Table:
+def from_records(records: Iterable[tuple[int, Json]], name: str, unit: str) -> Table:
     """`records` are dicts, each with its number."""
     places: dict[str, int] = {}
     types: dict[int, set[type]] = {}
@@ -77,7 +63,7 @@ def from_records(records: Iterable[tuple[int, Json]], files: Files, name: str, u
                 'Expected records such as {"file_name": "1.jpg", "label": "cat"}. Correct it. '
                 f"Received: {name}, {unit} {number}: {documents.cause_of(error)}"
             ) from error
-        columns.check_width(len(places), name)
+        check_width(len(places), name)
         if cells:
             rows.append(Row(number, [cells.get(column, "") for column in range(max(cells) + 1)]))
             if (empty := empty + max(cells) + 1 - len(record)) > _MOST_EMPTY_CELLS:
@@ -87,8 +73,7 @@ def from_records(records: Iterable[tuple[int, Json]], files: Files, name: str, u
         c: list if list in kinds else kinds.pop() if len(kinds) == 1 else str
         for c, kinds in types.items()
     }
-    file_column = columns.file_column(header, rows, files, name)
-    return Table(name, header, rows, file_column, files, types=typed, unit=unit)
+    return Table(name, header, rows, types=typed, unit=unit)
 
 
 def _cell(value: object) -> tuple[str, type]:
