@@ -59,7 +59,8 @@ def open_texts(source: Data, split: str, multi_label: bool = False) -> LabelledT
     The arguments and the result are as for `open_labelled`.
     """
     parts, name = text_sources.parts_of(source), text_sources.name_of(source)
-    while (chosen := choose_split(parts, split, name)) is not None:
+    # A lone table may have its splits in a column.
+    while (chosen := WHOLE if WHOLE in parts else choose_split(parts, split, name)) is not None:
         table = parts.pop(chosen)()
         weights = [column for column, key in enumerate(table.keys) if key == "sampleweight"][:1]
         try:

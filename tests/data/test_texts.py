@@ -132,14 +132,14 @@ def test_splits_of_a_folder_an_archive_and_a_column(tmp_path):
 
 def test_several_labels_and_weights(tmp_path):
     records = [
-        {"text": "a", "labels": ["y", "x"], "sample_weight": 0.5},
+        {"text": "a", "labels": ["q", "p"], "sample_weight": 0.5},
         {"text": "b", "labels": [], "sample_weight": 2},
     ]
     lines = table(tmp_path, "\n".join(map(json.dumps, records)), "a.jsonl")
-    columns = table(tmp_path, "text,x,y,sample_weight\na,1,1,0.5\nb,0,0,2\n")
+    columns = table(tmp_path, "text,p,q,sample_weight\na,1,1,0.5\nb,0,0,2\n")
     for source in (lines, columns, pd.DataFrame(records)):
         data = open_texts(source, "train")
-        assert (data.columns, data.labels.tolist()) == (["x", "y"], [[1, 1], [0, 0]])
+        assert (data.columns, data.labels.tolist()) == (["p", "q"], [[1, 1], [0, 0]])
         assert data.weights.tolist() == [0.5, 2]
     with pytest.warns(UserWarning, match="rows with different labels"):
         open_texts(table(tmp_path, "text,label\na,x\na,y\nb,x\n"), "train")
