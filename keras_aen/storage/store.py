@@ -20,12 +20,17 @@ from filelock import FileLock
 from keras_aen.aliases import Config, FilePath
 from keras_aen.atomic import SCRATCH_PREFIX, replacing
 from keras_aen.graph.identity import same_backbone
+from keras_aen.storage.history import History, next_number
 from keras_aen.storage.task_header import LONGEST_JSON, parse_json, read_header, read_verified
 from keras_aen.versions import check_version
 
 FORMAT_VERSION = 2
 
-Writer = Callable[[Path], None]
+Writer = Callable[[Path], object]
+
+
+class ConflictError(FileExistsError):
+    """Another command got in first, so a task was set aside instead of being stored."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,7 @@ class Store:
         self.backbone_path = self.folder / "backbone.keras"
         self._manifest_path = self.folder / "store.json"
         self._tasks_folder = self.folder / "tasks"
-        self._history_folder = self.folder / "history"
+        self.history = History(self.folder / "history")
 
     @property
     def exists(self) -> bool:
@@ -128,6 +133,7 @@ class Store:
             elif self.entries(lambda _: None, name):
                 problem = f"added a task named {name!r}"
             else:
+                self.history.retire(name)
                 write_task(_next_file(self._tasks_folder, name))
                 return
             self._set_aside(name, write_task, problem)
@@ -143,17 +149,55 @@ class Store:
         ...     kept = replacement.commit(partial(model.save_task, "shelf"))
         """
         self.find(name)
-        self._check_links()
-        key = hashlib.sha256(ascii(name).encode()).hexdigest()[:16]
-        with FileLock(self.folder / f".lock-{key}"):
+        with self._turn_at(name):
             current = self.find(name)
             yield Replacement(current, partial(self._commit, name, current, current.read_bytes()))
+
+    def previous(self, name: str) -> Path:
+        """The file of the version that `undo` would bring back."""
+        if (file := self.history.previous(self._file_even_if_damaged(name), name)) is None:
+            raise ValueError(
+                f"The store has no earlier version of {name!r}. Only `extend`, `edit` and `forget` "
+                f"keep one, in '{self.history.folder}'."
+            )
+        header, _ = read_verified(file)
+        if not same_backbone(header["blueprint"]["fingerprint"], self.manifest()["fingerprint"]):
+            raise ValueError(f"'{file}' was learned on another backbone. Remove its folder.")
+        return file
+
+    def undo(self, name: str) -> Path:
+        """Brings back the previous version, and returns where the undone one is kept."""
+        self.previous(name)
+        with self._turn_at(name), self._locked():
+            current, previous = self._file_even_if_damaged(name), self.previous(name)
+            versions = self.history.versions(current, name)
+            undone = self._overwrite(current, partial(shutil.copy, previous), "undone")
+            for version in reversed(versions[versions.index(previous) :]):
+                shutil.rmtree(version.parent)
+            return undone
 
     def delete(self, name: str) -> None:
         self.manifest()
         with self._locked():
-            damaged = () if self.entries(lambda _: None, name) else self._files_of(name)
-            (damaged[0] if damaged else self.find(name)).unlink()
+            self._file_even_if_damaged(name).unlink()
+            self.history.retire(name)
+
+    def check_outside(self, path: FilePath) -> None:
+        """For a file or folder that a command is about to write."""
+        target, store = Path(path).resolve(), self.folder.resolve()
+        files = (store / "store.json", store / "backbone.keras")
+        inside = any(target.is_relative_to(store / f) for f in ("tasks", "history", "unfiled"))
+        if target in files or inside or store.is_relative_to(target):
+            raise ValueError(f"Writing '{path}' would damage the store. Choose another path.")
+
+    def _file_even_if_damaged(self, name: str) -> Path:
+        damaged = () if self.entries(lambda _: None, name) else self._files_of(name)
+        return damaged[0] if damaged else self.find(name)
+
+    def _turn_at(self, name: str) -> FileLock:
+        self._check_links()
+        key = hashlib.sha256(ascii(name).encode()).hexdigest()[:16]
+        return FileLock(self.folder / f".lock-{key}")
 
     def _stored_manifest(self) -> Config | None:
         if not self._manifest_path.is_file():
@@ -177,7 +221,7 @@ class Store:
 
     def _check_links(self) -> None:
         """A store may have come as an archive, whose links could aim a write at any file."""
-        written = [self._tasks_folder, self._history_folder, self.folder / "unfiled"]
+        written = [self._tasks_folder, self.history.folder, self.folder / "unfiled"]
         written += self.folder.glob(".lock*")
         written += [] if self.exists else [self._manifest_path, self.backbone_path]
         if links := [path for path in written if path.is_symlink()]:
@@ -190,24 +234,24 @@ class Store:
         with self._locked():
             if not _holds(path, old):
                 self._set_aside(name, write_task, f"deleted or changed the task {name!r}")
-            # The copy keeps the file's name, so copying it into `tasks` undoes the step.
-            kept = self._history_folder / f"{_next_number(self._history_folder):05}" / path.name
-            try:
-                with replacing(kept.parent, follow_link=False) as scratch:
-                    scratch.mkdir()
-                    shutil.copy(path, scratch)
-                with replacing(path, follow_link=False) as scratch:
-                    write_task(scratch)
-            except BaseException:
-                if _holds(path, old):
-                    shutil.rmtree(kept.parent, ignore_errors=True)
-                raise
-            return kept
+            return self._overwrite(path, write_task)
+
+    def _overwrite(self, path: Path, write: Writer, remark: str = "") -> Path:
+        """Returns the old file's copy in the history."""
+        kept = self.history.keep(path, remark)
+        try:
+            with replacing(path, follow_link=False) as scratch:
+                write(scratch)
+        except BaseException:
+            if _holds(path, kept.read_bytes()):
+                shutil.rmtree(kept.parent, ignore_errors=True)
+            raise
+        return kept
 
     def _set_aside(self, name: str, write_task: Writer, problem: str) -> NoReturn:
         with replacing(spare := _next_file(self.folder / "unfiled", name)) as scratch:
             write_task(scratch)
-        raise FileExistsError(
+        raise ConflictError(
             f"Meanwhile another command {problem}. Your task is kept in '{spare}', which "
             "`load_task` reads."
         )
@@ -217,7 +261,7 @@ class Store:
         self.folder.mkdir(parents=True, exist_ok=True)
         self._check_links()
         with FileLock(self.folder / ".lock"):
-            for folder in (self.folder, self._tasks_folder, self._history_folder):
+            for folder in (self.folder, self._tasks_folder, self.history.folder):
                 for leftover in folder.glob(f"{SCRATCH_PREFIX}*"):  # From a killed writer.
                     shutil.rmtree(leftover, ignore_errors=True)
             yield
@@ -226,12 +270,7 @@ class Store:
 def _next_file(folder: Path, name: str) -> Path:
     """The number keeps the order and makes it unique. The rest is only a hint for people."""
     hint = re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-")[:40]
-    return folder / f"{_next_number(folder):05}-{hint or 'task'}.safetensors"
-
-
-def _next_number(folder: Path) -> int:
-    numbers = (re.match(r"[0-9]{1,9}(?![0-9])", path.name) for path in folder.glob("*"))
-    return max((int(match[0]) for match in numbers if match), default=0) + 1
+    return folder / f"{next_number(folder):05}-{hint or 'task'}.safetensors"
 
 
 def _holds(path: Path, content: bytes) -> bool:
