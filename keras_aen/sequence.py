@@ -370,3 +370,14 @@ def tasks_of(model: TaskSequence) -> dict[str, Task]:
 
 def wrapped_of(model: TaskSequence) -> WrappedBackbone:
     return model._wrapped
+
+
+def sibling_of(model: TaskSequence, tasks: Mapping[str, Task]) -> TaskSequence:
+    """Another model with these tasks, which shares the backbone and all that is traced on it."""
+    sibling = TaskSequence.__new__(TaskSequence)
+    keras.Model.__init__(sibling, autocast=False)
+    sibling._wrapped, sibling._runner, sibling._registry = model._wrapped, model._runner, Registry()
+    sibling.backbone, sibling.built = model.backbone, True
+    for name, task in tasks.items():
+        sibling._registry.add(name, task)
+    return sibling

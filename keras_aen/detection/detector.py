@@ -1,7 +1,7 @@
 """Predicting and scoring, which a `FasterRCNN` and a detection task do alike."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import keras
@@ -17,6 +17,7 @@ from keras_aen.detection import scoring
 from keras_aen.detection.drawing import drawn
 from keras_aen.detection.samples import indexed
 from keras_aen.detection.scoring import Found
+from keras_aen.devices.hardware import is_slow_on_one_sample
 from keras_aen.feeds import labels, sources, streams
 from keras_aen.feeds.photos import PhotoFitter
 from keras_aen.feeds.samples import EMPTY
@@ -125,6 +126,18 @@ class Detector:
         if not done:
             raise ValueError(EMPTY)
         progress.update(done, finalize=True)
+
+
+def fitter_of(detector: Detector) -> PhotoFitter:
+    return detector._fitter()
+
+
+def detect_fitted(
+    detector: Detector, fitted: Sequence[np.ndarray], sizes: Iterable[tuple[int, int]]
+) -> list[Found]:
+    """For a caller who keeps only what `fitter_of` made of each image, and its width and height."""
+    batch = np.stack([*fitted] * (2 if len(fitted) == 1 and is_slow_on_one_sample() else 1))
+    return unpadded(detector._on_fitted(batch), sizes)
 
 
 def unpadded(found: dict[str, tf.Tensor], sizes: Iterable[Any]) -> list[Found]:
