@@ -36,6 +36,7 @@ class Architecture:
 
 
 _DINOV2_SMALL = Architecture("dinov2_small", "facebook/dinov2-small", patch=14, width=384, heads=6)
+_DINOV2_BASE = Architecture("dinov2_base", "facebook/dinov2-base", patch=14, width=768, heads=12)
 _VIT_B16 = Architecture(
     "vit_b16",
     "google/vit-base-patch16-224",
@@ -69,6 +70,13 @@ def dinov2_small(
     >>> backbone = keras_aen.backbones.dinov2_small(image_size=112)
     """
     return transformer(_DINOV2_SMALL, image_size, weights, include_top)
+
+
+def dinov2_base(
+    image_size: ImageSize = 224, weights: FilePath | None = "imagenet", include_top: bool = False
+) -> keras.Model:
+    """DINOv2-base, which is twice as wide as `dinov2_small` and takes the same arguments."""
+    return transformer(_DINOV2_BASE, image_size, weights, include_top)
 
 
 def vit_b16(

@@ -1,6 +1,7 @@
 """Data that can be read in any order: arrays and image files."""
 
 import hashlib
+import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -13,6 +14,10 @@ from keras_aen.feeds.photos import Shape, photo_reader
 from keras_aen.graph.backbone import Backbone
 
 EMPTY = "The data is empty: it has no samples. Check its source and any filter."
+FOR_TEXT = "For text, wrap `keras_aen.backbones.text_encoder()` instead"
+
+_TOKENS_A_BATCH = 2048  # Beyond about this, a batch takes more memory and is no quicker.
+_FOR_EACH_SAMPLE = ("labels", "weights", "texts", "lengths", "positions")
 
 
 @dataclass(frozen=True)
@@ -28,12 +33,20 @@ class Samples:
 
     Attributes:
         identify: Gives the `digests` of samples that `read` does not give as they came.
+        texts: The strings, if the samples are texts.
+        lengths: The tokens or words of each, if `read` pads to the longest that it is asked for.
+        positions: The index of each in what the user gave, if some were left out of that.
+        photos: The image files, if the samples are all of them, in order.
     """
 
     read: Callable[[np.ndarray], list[np.ndarray]]
     labels: np.ndarray
     weights: np.ndarray
     identify: Callable[[np.ndarray], np.ndarray] | None = None
+    texts: np.ndarray | None = None
+    lengths: np.ndarray | None = None
+    positions: np.ndarray | None = None
+    photos: LabelledImages | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -42,9 +55,11 @@ class Samples:
         return Batch(self.read(indices), self.labels[indices], self.weights[indices])
 
     def subset(self, chosen: np.ndarray) -> "Samples":
-        labels, weights = self.labels[chosen], self.weights[chosen]
+        columns = {name: getattr(self, name) for name in _FOR_EACH_SAMPLE}
         return Samples(
-            lambda i: self.read(chosen[i]), labels, weights, lambda i: self.digests(chosen[i])
+            read=lambda indices: self.read(chosen[indices]),
+            identify=lambda indices: self.digests(chosen[indices]),
+            **{name: values[chosen] for name, values in columns.items() if values is not None},
         )
 
     def digests(self, indices: np.ndarray) -> np.ndarray:
@@ -63,7 +78,18 @@ class Samples:
 
     def in_any_order(self, size: int) -> Iterator[tuple[np.ndarray, Batch]]:
         """Every sample once, in the order that is quickest to run, with its index."""
-        return ((indices, self.take(indices)) for indices in self._parts(size))
+        return ((indices, self.take(indices)) for indices in self.quickest_parts(size))
+
+    def quickest_parts(self, size: int) -> list[np.ndarray]:
+        """The indices of the batches of `in_any_order`. Texts of like length need least padding."""
+        if self.lengths is None:
+            return self._parts(size)
+        waiting, parts = np.argsort(-self.lengths, kind="stable"), []
+        while len(waiting):
+            count = min(max(_TOKENS_A_BATCH // max(self.lengths[waiting[0]], 1), 2), size)
+            parts.append(waiting[:count])
+            waiting = waiting[count:]
+        return parts
 
     def _parts(self, size: int) -> list[np.ndarray]:
         """A lone last sample joins the batch before: oneDNN on AVX2 is very slow with one."""
@@ -74,7 +100,8 @@ class Samples:
 def from_photos(
     photos: LabelledImages, backbone: Backbone, shape: Shape | None, weights: Data = None
 ) -> Samples:
-    return _fitted(photos.read, len(photos), backbone, shape, photos.labels, weights)
+    fitted = _fitted(photos.read, len(photos), backbone, shape, photos.labels, weights)
+    return replace(fitted, photos=photos)
 
 
 def from_arrays(
@@ -98,10 +125,16 @@ def from_arrays(
 
 def check_inputs(arrays: Sequence[np.ndarray], backbone: Backbone) -> None:
     for spec, array in zip(backbone.inputs.specs, arrays, strict=True):
+        if spec.dtype == "string":
+            raise ValueError(
+                f"The backbone's input '{spec.name}' takes strings, which works only if it is the "
+                "only input and has the shape () or (1,). Turn the text into numbers beforehand."
+            )
         if array.dtype.kind not in "biuf" and array.dtype.name != "bfloat16":
             raise ValueError(
                 f"Expected numbers for the input '{spec.name}'. For image files, pass a folder, a "
-                f"table or a list of paths. Received: an array of type {array.dtype}"
+                f"table or a list of paths. {FOR_TEXT}. "
+                f"Received: an array of type {array.dtype}"
             )
         spec.check(array.shape)
     check_finite(arrays)
@@ -130,7 +163,8 @@ def digest(sample: Sequence[np.ndarray]) -> bytes:
     """Identifies a sample by its content, which stays true if a data set reshuffles or augments."""
     hasher = hashlib.sha1(usedforsecurity=False)
     for array in sample:
-        hasher.update(array.tobytes())
+        is_text = isinstance(array, str) or array.dtype == object  # Its bytes would be addresses.
+        hasher.update(json.dumps(np.ravel(array).tolist()).encode() if is_text else array.tobytes())
     return hasher.digest()
 
 

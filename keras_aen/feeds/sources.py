@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 from keras_aen.aliases import Data, Label
 from keras_aen.data.boxes.boxed import BoxedImages
@@ -21,7 +22,8 @@ from keras_aen.data.labelled import (
 from keras_aen.data.named import PREFIX
 from keras_aen.data.splits import Split
 from keras_aen.data.tables.in_memory import as_paths, is_frame
-from keras_aen.feeds import labels, samples, streams
+from keras_aen.data.texts import LabelledTexts, names_table, open_texts, open_unlabelled_texts
+from keras_aen.feeds import labels, samples, streams, texts
 from keras_aen.feeds.class_names import ClassNames, names_of
 from keras_aen.feeds.meaning import Known, meaning_of, warn_if_ambiguous
 from keras_aen.feeds.photos import Shape
@@ -57,7 +59,7 @@ def is_opened(x: Data) -> bool:
 def has_own_labels(x: Data, y: Data) -> bool:
     """A DataFrame beside a `y` is an array of features or paths."""
     is_table = brings_labels(x) and not (is_frame(x) and y is not None)
-    return is_table or isinstance(x, LabelledImages) or streams.is_stream(x)
+    return is_table or isinstance(x, LabelledImages | LabelledTexts) or streams.is_stream(x)
 
 
 def check_labels_given(x: Data, y: Data, weights: Data) -> None:
@@ -99,26 +101,27 @@ def labelled(
     """
     x, y, weights = data
     check_labels_given(x, y, weights)
+    if backbone.takes == "text" and not texts.is_tokenized(x, backbone):
+        return _labelled_texts(data, backbone, split, known, steps, argument)
     if streams.is_stream(x):
         stream, names = streams.Stream(x, backbone, steps, argument, labelled=True), names_of(x)
         meaning = meaning_of(stream.labels, names, known)
         warn_if_ambiguous(stream.labels, names, known)
         stream.relabel(meaning)
         return Labelled(stream, meaning.classes, "")
-    names = names_of(y)
-    if listed := labels.from_lists(y):
-        y, names = listed[0], ClassNames(listed[1])
+    y, names = _with_names(y)
     if y is None and not isinstance(x, LabelledImages):
-        x = open_labelled(x, split, known.multi_label)
+        with texts.noticing_texts(x):
+            x = open_labelled(x, split, known.multi_label)
     elif paths := as_paths(x):
-        x, weights = _with_labels(paths, y, weights)
+        with texts.noticing_texts(paths):
+            x, weights = _with_labels(paths, y, weights)
     if isinstance(x, LabelledImages):
         found, origin = samples.from_photos(x, backbone, shape, weights), x.origin
         names = ClassNames(list(map(str, x.columns))) if x.columns else names
     else:
         found, origin = samples.from_arrays(x, y, weights, backbone, shape), ""
-    meaning = meaning_of(found.labels, names, known)
-    return Labelled(replace(found, labels=meaning(found.labels)), meaning.classes, origin)
+    return _settled(found, names, known, origin)
 
 
 def labelled_samples(
@@ -131,6 +134,9 @@ def labelled_samples(
     argument: str = "validation_steps",
 ) -> Samples:
     """As `labelled`, but a stream is gathered, so that it can be read in any order."""
+    if steps and backbone.takes == "text" and streams.is_stream(data[0]):
+        check_labels_given(*data)
+        return _streamed_texts(data[0], backbone, known, steps)[0]
     found = labelled(data, backbone, split, known, shape, steps, argument).data
     if isinstance(found, Samples):
         return found
@@ -138,9 +144,13 @@ def labelled_samples(
     return streams.collect(found.one_pass(), most)
 
 
-def own_validation(x: Data, y: Data, multi_label: bool = False) -> LabelledImages | None:
+def own_validation(
+    x: Data, y: Data, multi_label: bool, backbone: Backbone
+) -> LabelledImages | LabelledTexts | None:
     """The validation split of `x`, if it has one."""
-    return open_labelled(x, "validation", multi_label) if y is None and brings_labels(x) else None
+    if y is not None or not brings_labels(x):
+        return None
+    return (open_texts if backbone.takes == "text" else open_labelled)(x, "validation", multi_label)
 
 
 def open_photos(x: Data) -> Data:
@@ -149,25 +159,91 @@ def open_photos(x: Data) -> Data:
         return LabelledImages(x.names, None, x.read)
     if isinstance(x, str) and x.startswith(PREFIX):
         return open_labelled(x, "test")
-    if is_opened(x):
-        return open_unlabelled(x)
-    return open_unlabelled(paths) if (paths := as_paths(x)) else x
+    if (source := x if is_opened(x) else as_paths(x)) is None:
+        return x
+    with texts.noticing_texts(source):
+        return open_unlabelled(source)
+
+
+def unlabelled(
+    x: Data, backbone: Backbone, shape: Shape | None = None, steps: int | None = None
+) -> Samples:
+    """Inputs in any form but a stream of images or arrays. `steps` limits a stream of texts."""
+    if backbone.takes == "text" and not texts.is_tokenized(x, backbone):
+        return texts.from_texts(_texts_to_predict(x, steps), None, None, backbone)
+    x = open_photos(x)
+    if isinstance(x, LabelledImages):
+        return samples.from_photos(x, backbone, shape)
+    return samples.from_arrays(x, None, None, backbone, shape)
 
 
 def input_batches(
     x: Data, backbone: Backbone, size: int, shape: Shape | None, steps: int | None = None
 ) -> tuple[Iterator[Batch], int | None]:
     """Batches in order, whose labels mean nothing, and their number if it is known."""
-    if streams.is_stream(x):
+    if streams.is_stream(x) and backbone.takes != "text":
         streams.check_ends(x, steps)
         return itertools.islice(streams.read_batches(x, backbone, labelled=False), steps), steps
-    x = open_photos(x)
-    if isinstance(x, LabelledImages):
-        data = samples.from_photos(x, backbone, shape)
-    else:
-        data = samples.from_arrays(x, None, None, backbone, shape)
+    data, steps = unlabelled(x, backbone, shape, steps), None if streams.is_stream(x) else steps
     count = -(-len(data) // size)
     return itertools.islice(data.in_order(size), steps), min(count, steps or count)
+
+
+def _labelled_texts(
+    data: tuple[Data, Data, Data],
+    backbone: Backbone,
+    split: Split,
+    known: Known,
+    steps: int | None,
+    argument: str,
+) -> Labelled:
+    x, y, weights = data
+    if streams.is_stream(x):
+        found = _streamed_texts(x, backbone, known, streams.steps_of_pass(x, steps, argument))
+        return Labelled(*found, "")
+    if y is not None:
+        y, names = _with_names(y)
+        return _settled(texts.from_texts(texts.as_texts(x), y, weights, backbone), names, known)
+    table = open_texts(x, split, known.multi_label) if brings_labels(x) else x
+    if not isinstance(table, LabelledTexts):
+        raise texts.not_texts("images")
+    names = ClassNames(list(map(str, table.columns))) if table.columns else None
+    read = texts.from_texts(texts.as_strings(table.texts), table.labels, table.weights, backbone)
+    return _settled(read, names, known, table.origin)
+
+
+def _streamed_texts(
+    x: Data, backbone: Backbone, known: Known, steps: int | None
+) -> tuple[Samples, list[Label]]:
+    strings, y, weights = texts.gathered(x, steps, labelled=True)
+    y, listed = _with_names(y)
+    found, names = texts.from_texts(strings, y, weights, backbone), listed or names_of(x)
+    meaning = meaning_of(found.labels, names, known)
+    warn_if_ambiguous(found.labels, names, known)
+    return replace(found, labels=meaning(found.labels)), meaning.classes
+
+
+def _texts_to_predict(x: Data, steps: int | None) -> list[str]:
+    if names_table(x) or (brings_labels(x) and not isinstance(x, str)):
+        x = open_unlabelled_texts(x)
+    if isinstance(x, LabelledTexts):
+        return texts.as_strings(x.texts)
+    if streams.is_stream(x):
+        streams.check_ends(x, steps)
+        x = texts.gathered(x, steps, labelled=False)[0]
+    texts.warn_of_empty(strings := texts.as_texts(x))
+    return strings
+
+
+def _with_names(y: Data) -> tuple[Data, ClassNames | None]:
+    """Lists of names become rows of 0 and 1."""
+    listed = None if tf.is_tensor(y) else labels.from_lists(y)
+    return (listed[0], ClassNames(listed[1])) if listed else (y, names_of(y))
+
+
+def _settled(found: Samples, names: ClassNames | None, known: Known, origin: str = "") -> Labelled:
+    meaning = meaning_of(found.labels, names, known)
+    return Labelled(replace(found, labels=meaning(found.labels)), meaning.classes, origin)
 
 
 def _with_labels(paths: list[str], y: Data, weights: Data) -> tuple[LabelledImages, np.ndarray]:

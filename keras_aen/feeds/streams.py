@@ -53,15 +53,15 @@ def has_labels(source: Data) -> bool:
     if is_read_once(source):
         return True
     is_dataset = isinstance(source, tf.data.Dataset)
-    element = source.element_spec if is_dataset else next(_elements(source), None)
+    element = source.element_spec if is_dataset else next(elements(source), None)
     if isinstance(element, dict):
-        return {"image", "label"} <= element.keys()
+        return "label" in element
     return isinstance(element, tuple | list) and len(element) > 1
 
 
 def read_batches(source: Data, backbone: Backbone, labelled: bool) -> Iterator[Batch]:
     """One pass, checked. An element that is a single sample becomes a batch of one."""
-    for element in _elements(source):
+    for element in elements(source):
         x, y, weights = _unpack(element, backbone, labelled)
         inputs = [np.asarray(array) for array in backbone.inputs.flatten(x)]
         spec, shape = backbone.inputs.specs[0], inputs[0].shape
@@ -78,7 +78,7 @@ def read_batches(source: Data, backbone: Backbone, labelled: bool) -> Iterator[B
 def input_elements(source: Data, backbone: Backbone, steps: int | None) -> Iterator[Any]:
     """The inputs of each element, unchecked."""
     check_ends(source, steps)
-    for element in itertools.islice(_elements(source), steps):
+    for element in itertools.islice(elements(source), steps):
         is_example = isinstance(element, dict) and "image" in element
         yield element["image"] if is_example else _unpack(element, backbone, False)[0]
 
@@ -86,6 +86,26 @@ def input_elements(source: Data, backbone: Backbone, steps: int | None) -> Itera
 def check_ends(source: Data, steps: int | None) -> None:
     if steps is None and not is_read_once(source) and is_endless(source):
         raise ValueError("This data repeats for ever. Pass `steps`, or data that ends.")
+
+
+def steps_of_pass(source: Data, steps: int | None, argument: str) -> int | None:
+    """`steps` if the source may not end, else `None`. Users give them as `argument`."""
+    endless = is_endless(source)
+    if endless and steps is None:
+        raise ValueError(
+            "This data has no known end: it repeats for ever or is a generator. Pass "
+            f"`{argument}`, or data that ends."
+        )
+    may_not_end = endless or (isinstance(source, tf.data.Dataset) and source.cardinality() < 0)
+    return steps if may_not_end else None
+
+
+def check_count(count: int) -> None:
+    if count > MOST_SAMPLES:
+        raise ValueError(
+            f"The data has more than {MOST_SAMPLES:,} samples, and may never end. Remove "
+            "its `repeat()`, or `take()` a part."
+        )
 
 
 class Stream:
@@ -101,15 +121,8 @@ class Stream:
     def __init__(
         self, source: Data, backbone: Backbone, steps: int | None, argument: str, labelled: bool
     ) -> None:
-        endless = is_endless(source)
-        if endless and steps is None:
-            raise ValueError(
-                "This data has no known end: it repeats for ever or is a generator. Pass "
-                f"`{argument}`, or data that ends."
-            )
+        self._steps = steps_of_pass(source, steps, argument)
         self._source, self._backbone, self._labelled = source, backbone, labelled
-        may_not_end = endless or (isinstance(source, tf.data.Dataset) and source.cardinality() < 0)
-        self._steps = steps if may_not_end else None
         self._open: Iterator[Batch] | None = None
         self._fitter: PhotoFitter | None = None
         self._first_pass: Samples | None = None
@@ -166,11 +179,7 @@ class Stream:
                 first = [array[0] for array in batch.inputs]
                 examples[tuple(array.shape for array in first)] = first[0].copy()
             self._digests.update(samples.digest(s)[:8] for s in zip(*batch.inputs, strict=True))
-            if (count := count + len(batch.labels)) > MOST_SAMPLES:
-                raise ValueError(
-                    f"The data has more than {MOST_SAMPLES:,} samples, and may never end. Remove "
-                    "its `repeat()`, or `take()` a part."
-                )
+            check_count(count := count + len(batch.labels))
         if not labels:
             raise ValueError(samples.EMPTY)
         self.labels = as_labels(np.concatenate(labels))
@@ -247,7 +256,7 @@ def _is_loader(x: Data) -> bool:
     return isinstance(x, Sized) and isinstance(x, Iterable) and not is_indexed
 
 
-def _elements(source: Data) -> Iterator[Any]:
+def elements(source: Data) -> Iterator[Any]:
     if isinstance(source, tf.data.Dataset):
         yield from _dataset_elements(source)
     elif isinstance(source, keras.utils.PyDataset):

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import keras
@@ -20,7 +20,7 @@ from keras_aen.graph.layout import Layout, measure, step_macs
 from keras_aen.graph.pooling import Descriptor, Pool
 from keras_aen.graph.pyramid import pyramid_tensors, stride
 from keras_aen.graph.sites import SiteSelector, find_sites
-from keras_aen.graph.tokens.padding import padded_tensors, with_padding_mask
+from keras_aen.graph.tokens.padding import padded_tensors, warn_if_padding_counts, with_padding_mask
 from keras_aen.graph.tokens.patches import with_patches
 from keras_aen.graph.trace import Trace, trace
 
@@ -49,6 +49,8 @@ class Backbone:
     """The graph of `model` without its classifier.
 
     Attributes:
+        takes: `"images"`, `"text"` or `"arrays"`. It decides how users' data is read.
+        tokenizer: Makes the graph's inputs from text. A backbone with a string input has none.
         top: The head of a `HeadedModel`, whose frozen layers tasks may share.
         maps: The tensors that the backbone ends in.
         features: Those tensors pooled into one vector.
@@ -76,9 +78,14 @@ class Backbone:
                     "show. Call its layers on a `keras.Input`, and wrap "
                     "`keras.Model(inputs, outputs)`."
                 )
-        self.inputs = Inputs(traced.inputs)
-        sample = self.inputs.one_sample(self.inputs.nominal_shapes())
-        self._trunk = without_classifier(traced.graph, measure(traced.graph, sample)).canonical()
+        self.inputs = Inputs(traced.inputs, traced.graph)
+        self.takes, self.tokenizer = self.inputs.takes, self.inputs.tokenizer
+        nominal = self.inputs.nominal_shapes()
+        layouts = measure(traced.graph, partial(self.inputs.one_sample, nominal))
+        trunk = without_classifier(traced.graph, layouts)
+        self._trunk = trunk.canonical()
+        # With no classifier to take off, the tensors keep their numbers.
+        self._measured = {nominal: layouts} if trunk.outputs == traced.graph.outputs else {}
         self.layouts_for = lru_cache(maxsize=8)(self._measure)
         self.layouts = self.layouts_for(self.inputs.nominal_shapes())
         self.wants_raw_pixels = wants_raw_pixels(self._trunk, self.layouts)
@@ -88,6 +95,8 @@ class Backbone:
         graph = with_matrix_resizing(self._trunk)
         graph = with_padding_mask(graph, self.layouts, self.inputs, mask)
         self.mask = mask if mask in graph.producers else None
+        if self.mask is None:
+            warn_if_padding_counts(self._trunk)
         masks = dict.fromkeys(padded_tensors(self.layouts), mask) if self.mask else {}
         self._own_tensors = {*blocks, *self.maps}
         steps = depth_steps(sorted(self._own_tensors), self.layouts, masks)
@@ -135,7 +144,8 @@ class Backbone:
         return fold(self.graph, self.layouts, {*sites, *self._own_tensors}, dtype, on_cpu)
 
     def _measure(self, shapes: Shapes) -> dict[int, Layout]:
-        layouts = measure(self._trunk, self.inputs.one_sample(shapes))
+        sample = partial(self.inputs.one_sample, shapes)
+        layouts = self._measured.get(shapes) or measure(self._trunk, sample)
         fixed_size = all(None not in spec.shape for spec in self.inputs.specs)
         return with_patches(self._trunk, layouts, fixed_size)
 
@@ -152,10 +162,10 @@ class Backbone:
 
 
 def _computes_the_same(model: keras.Model, traced: Trace) -> bool:
-    inputs, graph = Inputs(traced.inputs), traced.graph
+    inputs, graph = Inputs(traced.inputs, traced.graph), traced.graph
     random = np.random.default_rng(0)
     batch = [
-        ops.cast(random.random((2, *shape), "float32"), spec.dtype)
+        spec.filled(random.random((2, *shape), "float32"))
         for spec, shape in zip(inputs.specs, inputs.nominal_shapes(), strict=True)
     ]
     expected = keras.tree.flatten(model(inputs.pack(batch), training=False))

@@ -16,7 +16,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_aen.aliases import Tensor
+from keras_aen.aliases import Operation, Tensor
+from keras_aen.backbones.tokenizer import Tokenizer
 from keras_aen.graph.graph import Graph
 from keras_aen.graph.inputs import Input, Inputs
 from keras_aen.graph.kinds import is_our_scaling
@@ -42,6 +43,7 @@ _SETTINGS = (
     "strides",
     "width",
 )
+_TEXT_SETTINGS = ("ngrams", "output_mode", "output_sequence_length", "split", "standardize")
 
 
 class Fingerprinter:
@@ -84,13 +86,14 @@ def _response(graph: Graph, inputs: Inputs) -> list[list[float] | None]:
     rounding = _rounding(graph)
 
     def note(tensor: int, x: Tensor) -> Tensor:
-        rows[tensor] = _row(np.asarray(x).astype("float64"), rounding)
+        if x.dtype != tf.string:
+            rows[tensor] = _row(np.asarray(x).astype("float64"), rounding)
         return x
 
     pairs = zip(inputs.specs, inputs.nominal_shapes(), strict=True)
     # A backbone may reject made-up values. The rows before that point still count.
     with tf.init_scope(), contextlib.suppress(tf.errors.InvalidArgumentError):
-        batch = [tf.cast(_samples(spec, shape, rounding), spec.dtype) for spec, shape in pairs]
+        batch = [spec.filled(_samples(spec, shape, rounding)) for spec, shape in pairs]
         graph.run(graph.feed(batch), graph.outputs, {t: partial(note, t) for t in rows})
     return list(rows.values())
 
@@ -129,11 +132,23 @@ def _digest(graph: Graph, others: Iterable[keras.Variable]) -> str:
         if is_our_scaling(step.op):  # Its lists are nested or flat, by the global data format.
             settings = [np.ravel(v).tolist() if isinstance(v, list) else v for v in settings]
         digest.update(json.dumps([step.inputs, settings]).encode())
+        digest.update(_vocabulary(step.op))
         for weight in step.op.weights if isinstance(step.op, keras.Layer) else ():
             digest.update(_bytes(weight))
     for weight in others:
         digest.update(_bytes(weight))
     return digest.hexdigest()
+
+
+def _vocabulary(op: Operation) -> bytes:
+    """How a layer turns text into numbers, which its weights do not show. Empty for others."""
+    if isinstance(op, Tokenizer):
+        return f"{op.max_tokens} {op.definition}".encode("utf-8", "replace")
+    if not isinstance(op, keras.layers.TextVectorization | keras.layers.StringLookup):
+        return b""
+    config = op.get_config()
+    settings = [_plain(config.get(name)) for name in _TEXT_SETTINGS]
+    return json.dumps([settings, list(map(str, op.get_vocabulary()))]).encode()
 
 
 def _bytes(weight: keras.Variable) -> memoryview:

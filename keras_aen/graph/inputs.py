@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import keras
 import numpy as np
@@ -11,12 +11,18 @@ import tensorflow as tf
 from keras import layers, ops
 
 from keras_aen.aliases import Data, Shape, Tensor
+from keras_aen.backbones.tokenizer import Tokenizer
 from keras_aen.graph.fast.resize import MatrixResize
 from keras_aen.graph.graph import Graph
 from keras_aen.graph.layout import Layout
 
 # Stands in for an unknown length, by the number of axes of a sample, until data shows the real one.
 _NOMINAL_LENGTH = {3: 224, 4: 32}
+_NOMINAL_TOKENS = 32
+# Stands in for a text. Fingerprints depend on it.
+_NOMINAL_TEXT = " ".join(["I can't find the 2 cards, and is this Café not good to you?"] * 3)
+
+Takes = Literal["images", "text", "arrays"]
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,12 @@ class Input:
     def channels_first(self) -> bool:
         return self.channel_axis == 1
 
+    def filled(self, values: Tensor) -> Tensor:
+        """Made-up numbers in this input's type, or as many copies of a made-up text."""
+        if self.dtype == "string":
+            return tf.fill(values.shape, _NOMINAL_TEXT)
+        return tf.cast(values, self.dtype)
+
     def accepts(self, given: Shape) -> bool:
         shape, expected = self._completed(given), (None, *self.shape)
         return len(shape) == len(expected) and all(
@@ -54,6 +66,8 @@ class Input:
 
     def conform(self, x: Tensor) -> Tensor:
         """Check a batch and cast it. Grey images gain the channels that they lack."""
+        if self.dtype == "string":
+            return tf.reshape(tf.convert_to_tensor(x, tf.string), (-1, *[1] * len(self.shape)))
         x = ops.cast(ops.convert_to_tensor(x), self.dtype)
         self.check(tuple(x.shape))
         shape, axis = self._completed(tuple(x.shape)), self.channel_axis or -1
@@ -74,9 +88,13 @@ class Input:
 
 
 class Inputs:
-    """All inputs of a backbone, in the order of its graph."""
+    """All inputs of a backbone, in the order of its graph.
 
-    def __init__(self, nest: Any) -> None:
+    Attributes:
+        tokenizer: The one that makes all of them from a text, if the graph has such a layer.
+    """
+
+    def __init__(self, nest: Any, graph: Graph) -> None:
         tensors = keras.tree.flatten(nest)
         names = sorted(nest) if isinstance(nest, dict) and len(nest) == len(tensors) else None
         self.specs = [
@@ -84,6 +102,19 @@ class Inputs:
             for i, tensor in enumerate(tensors)
         ]
         self._nest = nest
+        self.tokenizer: Tokenizer | None = None
+        for step in graph.steps:
+            if isinstance(step.op, Tokenizer) and set(step.inputs) == set(graph.inputs):
+                self.tokenizer = step.op
+                self._ids_first = step.inputs == graph.inputs
+
+    @property
+    def takes(self) -> Takes:
+        is_string = [(spec.dtype, spec.shape) for spec in self.specs] in (
+            [("string", ())],
+            [("string", (1,))],
+        )
+        return "text" if self.tokenizer or is_string else "images" if self.image else "arrays"
 
     @property
     def image(self) -> Input | None:
@@ -94,8 +125,20 @@ class Inputs:
     def pack(self, flat: Sequence[Tensor]) -> Any:
         return keras.tree.pack_sequence_as(self._nest, list(flat))
 
+    def from_texts(self, texts: Sequence[str]) -> list[np.ndarray]:
+        """One batch, for a backbone that takes text."""
+        if self.tokenizer is None:
+            return [np.array(texts, object).reshape(-1, *self.specs[0].shape)]
+        return self.from_tokens(self.tokenizer.rows(texts)[0])
+
+    def from_tokens(self, rows: Sequence[np.ndarray]) -> list[np.ndarray]:
+        assert self.tokenizer
+        return self.tokenizer.padded(rows)[:: 1 if self._ids_first else -1]
+
     def flatten(self, x: Data) -> list[Any]:
-        """One array an input, from an array, a list of arrays or a dict by name."""
+        """One array an input, from an array, a list of arrays, a dict by name or a text tensor."""
+        if self.tokenizer and isinstance(x, tf.Tensor) and x.dtype == tf.string:
+            return self._tokenized_in_graph(x)
         names = [spec.name for spec in self.specs]
         if isinstance(x, Mapping) and all(name in x for name in names):
             return [x[name] for name in names]
@@ -113,14 +156,26 @@ class Inputs:
         return [spec.conform(x) for spec, x in zip(self.specs, flat, strict=True)]
 
     def nominal_shapes(self) -> tuple[tuple[int, ...], ...]:
+        if self.tokenizer:
+            tokens = min(_NOMINAL_TOKENS, self.tokenizer.max_tokens)
+            return tuple((spec.shape[0] or tokens,) for spec in self.specs)
         return tuple(
             tuple(size or _NOMINAL_LENGTH.get(len(spec.shape), 128) for size in spec.shape)
             for spec in self.specs
         )
 
-    def one_sample(self, shapes: Sequence[Sequence[int]]) -> list[tf.TensorSpec]:
+    def one_sample(self, shapes: Sequence[Sequence[int]], value: float = 0) -> list[Tensor]:
         pairs = zip(self.specs, shapes, strict=True)
-        return [tf.TensorSpec((1, *shape), spec.dtype) for spec, shape in pairs]
+        return [spec.filled(tf.fill((1, *shape), float(value))) for spec, shape in pairs]
+
+    def _tokenized_in_graph(self, texts: tf.Tensor) -> list[tf.Tensor]:
+        """For Keras's own `fit` and `predict`, which trace a model with its data set's tensors."""
+
+        def encode(values: np.ndarray) -> list[np.ndarray]:
+            return self.from_texts([value.decode("utf-8", "replace") for value in values.ravel()])
+
+        pair = tf.numpy_function(encode, [texts], [tf.int32, tf.int32], stateful=False)
+        return [tf.ensure_shape(x, (None, None)) for x in pair]
 
 
 def first_resizer(graph: Graph) -> Any | None:

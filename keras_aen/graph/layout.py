@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -40,7 +40,7 @@ class Layout:
         return math.prod(self.shape) // max(self.channels, 1)
 
 
-def measure(graph: Graph, inputs: Sequence[tf.TensorSpec]) -> dict[int, Layout]:
+def measure(graph: Graph, one_sample: Callable[[], Sequence[Tensor]]) -> dict[int, Layout]:
     """Describe every tensor. Tracing is enough for that, unless a layer hides its shape."""
     shapes: dict[int, Any] = {}
 
@@ -51,8 +51,7 @@ def measure(graph: Graph, inputs: Sequence[tf.TensorSpec]) -> dict[int, Layout]:
     hooks = {t: lambda value, t=t: note(t, value) for t in graph.consumers}
 
     def run() -> None:
-        zeros = [tf.zeros(spec.shape, spec.dtype) for spec in inputs]
-        graph.run(graph.feed(zeros), graph.outputs, hooks)
+        graph.run(graph.feed(one_sample()), graph.outputs, hooks)
 
     with contextlib.suppress(Exception):  # Running it for real gives the better message.
         tf.function(run, autograph=False).get_concrete_function()

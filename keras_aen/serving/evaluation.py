@@ -10,8 +10,9 @@ import tensorflow as tf
 from keras_aen.aliases import Config, Data, Outputs, Shape
 from keras_aen.data.labelled import LabelledImages
 from keras_aen.data.tables.in_memory import as_paths
+from keras_aen.data.texts import LabelledTexts
 from keras_aen.detection.task import DetectionTask
-from keras_aen.feeds import labels, samples, sources, streams
+from keras_aen.feeds import labels, samples, sources, streams, texts
 from keras_aen.feeds.class_names import names_of
 from keras_aen.feeds.meaning import Known, depends_on_all_labels, meaning_of
 from keras_aen.feeds.samples import Batch
@@ -26,11 +27,16 @@ def evaluate(task: Task, x: Data, y: Data, options: Config) -> Outputs:
         return task.evaluate(x, y, **options)
     if not task.compiled:
         raise ValueError(f"The task '{task.name}' has no loss yet. Call its `compile` first.")
-    is_files = sources.is_opened(x) or isinstance(x, LabelledImages) or as_paths(x)
-    if parts.config.head is not None and not is_files:
-        return task.evaluate(x, y, **options)
+    is_text = parts.backbone.takes == "text"
+    if parts.config.head is not None and not _needs_opening(x, y, is_text):
+        is_plain = not is_text or streams.is_stream(x) or texts.is_tokenized(x, parts.backbone)
+        return task.evaluate(x if is_plain else tf.constant(texts.as_texts(x)), y, **options)
     given = (x, y, options.pop("sample_weight", None))
     size, steps = options.pop("batch_size", None) or 32, options.pop("steps", None)
+    if is_text:
+        data = _texts(given, parts.backbone, known, size, steps)
+        indices = data.quickest_parts(size)
+        return _score(task, map(data.take, indices), len(indices), known, options)
     if streams.is_stream(x):
         sources.check_labels_given(*given)
         batches = _streamed(x, parts.backbone, known, steps)
@@ -43,6 +49,25 @@ def evaluate(task: Task, x: Data, y: Data, options: Config) -> Outputs:
         batches = map(data.take, np.split(np.arange(len(data)), range(size, len(data), size)))
     count = min(filter(None, (count, steps)), default=None)
     return _score(task, itertools.islice(batches, count), count, known, options)
+
+
+def _needs_opening(x: Data, y: Data, is_text: bool) -> bool:
+    if isinstance(x, LabelledImages | LabelledTexts):
+        return True
+    if is_text:
+        return y is None and sources.is_opened(x)
+    return sources.is_opened(x) or bool(as_paths(x))
+
+
+def _texts(
+    given: tuple[Data, Data, Data], backbone: Backbone, known: Known, size: int, steps: int | None
+) -> samples.Samples:
+    if streams.is_stream(given[0]):
+        streams.check_ends(given[0], steps)
+        most = steps or streams.MOST_SAMPLES
+        return sources.labelled_samples(given, backbone, "test", steps=most, known=known)
+    data = sources.labelled_samples(given, backbone, "test", known=known)
+    return data.subset(np.arange(len(data))[: steps and steps * size])
 
 
 def _streamed(x: Data, backbone: Backbone, known: Known, steps: int | None) -> Iterator[Batch]:

@@ -9,14 +9,16 @@ import numpy as np
 from keras_aen.aliases import Data, Outputs, Tensor, Verbosity
 from keras_aen.checks import check_count
 from keras_aen.detection.task import DetectionTask
-from keras_aen.feeds import sources
-from keras_aen.feeds.samples import EMPTY
+from keras_aen.feeds import sources, streams
+from keras_aen.feeds.samples import EMPTY, Batch
 from keras_aen.graph.backbone import Backbone
 from keras_aen.graph.graph import Graph
 from keras_aen.graph.inputs import warn_if_scaled
 from keras_aen.method.network import Network, cut_values
 from keras_aen.serving.runner import Runner
 from keras_aen.tasks.task import Task, parts_of
+
+_TEXTS_A_BATCH = 256  # If they are short: `Samples.quickest_parts` limits the tokens too.
 
 
 class Request(NamedTuple):
@@ -77,8 +79,12 @@ def over_batches(
 ) -> Any:
     x, size, verbose, steps = request
     check_count("batch_size", size)
-    shape = parts_of(tasks[min(tasks)]).config.shapes[0]
-    batches, count = sources.input_batches(x, backbone, size or 32, shape, steps)
+    rows: Any = slice(None)
+    if backbone.takes == "text":
+        batches, count, rows = _sorted_texts(backbone, request)
+    else:
+        shape = parts_of(tasks[min(tasks)]).config.shapes[0]
+        batches, count = sources.input_batches(x, backbone, size or 32, shape, steps)
     progress = keras.utils.Progbar(count, verbose=1 if verbose == "auto" else verbose)
     parts: list[Any] = []
     for batch in batches:
@@ -90,4 +96,16 @@ def over_batches(
     if not parts:
         raise ValueError(EMPTY)
     progress.update(len(parts), finalize=True)
-    return keras.tree.map_structure(lambda *arrays: np.concatenate(arrays), *parts)
+    return keras.tree.map_structure(lambda *arrays: np.concatenate(arrays)[rows], *parts)
+
+
+def _sorted_texts(
+    backbone: Backbone, request: Request
+) -> tuple[Iterator[Batch], int | None, np.ndarray]:
+    """Batches of like length, their number, and the row of each text in their results."""
+    x, size, _, steps = request
+    data = sources.unlabelled(x, backbone, steps=steps)
+    if steps and not streams.is_stream(x):
+        data = data.subset(np.arange(len(data))[: steps * (size or 32)])
+    parts = data.quickest_parts(size or _TEXTS_A_BATCH)
+    return map(data.take, parts), len(parts), np.argsort(np.concatenate(parts))

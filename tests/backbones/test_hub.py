@@ -11,7 +11,7 @@ from keras_aen.backbones import hub, resnet18
 
 def test_a_download_must_have_its_digest_and_a_local_file_need_not(monkeypatch, tmp_path):
     save_file({"a": np.ones(1)}, path := tmp_path / "model.safetensors")
-    monkeypatch.setattr(huggingface_hub, "hf_hub_download", lambda *_: str(path))
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", lambda *_, **__: str(path))
     with pytest.raises(OSError, match=r"SHA-256.*Delete"):
         hub.read_weights("imagenet", "facebook/dinov2-small")
     assert hub.read_weights(path, "facebook/dinov2-small").keys() == {"a"}

@@ -201,7 +201,7 @@ def test_a_pass_leaves_its_iterator_to_another_thread(monkeypatch, wanted):
         return iterator
 
     monkeypatch.setattr(tf.data.Dataset, "__iter__", watched)
-    found = list(itertools.islice(streams._elements(tf.data.Dataset.range(3)), wanted))
+    found = list(itertools.islice(streams.elements(tf.data.Dataset.range(3)), wanted))
     assert list(map(int, found)) == [0, 1, 2][:wanted]
     assert freed_on.get(timeout=60) is not threading.current_thread()
 

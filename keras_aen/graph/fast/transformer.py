@@ -11,12 +11,14 @@ from keras import layers
 
 from keras_aen.graph.graph import Graph, Ref, Step
 from keras_aen.graph.layout import Layout
+from keras_aen.graph.tokens.stream import text_blocks
 
 Gradient = Callable[[tf.Tensor], tf.Tensor]
 
 # Rows of a multiple of 512 floats collide in a processor's cache, and a product that writes them
 # takes up to twice as long. A few idle units in the hidden layer avoid that.
 _COLLIDING_WIDTH, _IDLE_UNITS = 512, 16
+_HIDING_SCORE = 1e4  # Its exponential vanishes, and it still fits 16 bits.
 _ELEMENTWISE = (keras.activations.gelu, keras.activations.relu, keras.activations.silu)
 
 
@@ -26,6 +28,7 @@ def with_fused_blocks(
     """Merge each layer norm of tokens with the attention or dense layer that alone reads it."""
     dtype = keras.DTypePolicy(policy).compute_dtype
     steps, norms = [], {}
+    graph = _with_fused_text_blocks(graph, layouts, keep, dtype)
     for step in graph.steps:
         if (reader := _reader_of_norm(step, graph, layouts, keep)) is not None:
             norms[reader] = step
@@ -43,6 +46,29 @@ def with_fused_blocks(
             op = Dense(step.op, None, dtype, (_idle_units(first, graph, layouts, keep), 0))
         steps.append(Step.of(op, (norm or step).inputs, *step.outputs) if op else step)
     return replace(graph, steps=tuple(steps))
+
+
+def _with_fused_text_blocks(
+    graph: Graph, layouts: dict[int, Layout], keep: Collection[int], dtype: str
+) -> Graph:
+    """The shortcuts read these blocks' norms too, so no norm can be merged into a kernel."""
+    fused: dict[Step, Step] = {}
+    for attention, _, _, first, second, _, _ in text_blocks(graph):
+        if not (
+            _is_plain_attention(attention, layouts, masked=True)
+            and _is_plain_dense(first, layouts)
+            and _is_plain_dense(second, layouts)
+        ):
+            continue
+        idle = _idle_units(first, graph, layouts, keep)
+        ops = {
+            attention: Attention(attention.op, None, dtype),
+            first: Dense(first.op, None, dtype, (0, idle)),
+            second: Dense(second.op, None, dtype, (idle, 0)),
+        }
+        for step, op in ops.items():
+            fused[step] = Step.of(op, dict.fromkeys(step.inputs), *step.outputs)
+    return replace(graph, steps=tuple(fused.get(step, step) for step in graph.steps))
 
 
 class Linear:
@@ -91,7 +117,9 @@ class Dense:
 class Attention:
     """Self-attention with one product for queries, keys and values."""
 
-    def __init__(self, layer: layers.MultiHeadAttention, norm: keras.Layer, dtype: str) -> None:
+    def __init__(
+        self, layer: layers.MultiHeadAttention, norm: keras.Layer | None, dtype: str
+    ) -> None:
         self.name, self._heads, self._size = layer.name, layer.num_heads, layer.key_dim
         query, key, value = (
             _affine(dense, 1) for dense in (layer.query_dense, layer.key_dense, layer.value_dense)
@@ -101,11 +129,14 @@ class Attention:
         self._inward = Linear(kernel, bias, norm, dtype)
         self._outward = Linear(*_affine(layer.output_dense, 2), None, dtype)
 
-    def __call__(self, x: tf.Tensor) -> tf.Tensor:
+    def __call__(self, x: tf.Tensor, visible: tf.Tensor | None = None) -> tf.Tensor:
+        """`visible` is `(batch, 1, tokens)`, and false for the tokens that none may attend to."""
         tokens, heads, size = _length(x), self._heads, self._size
         parts = tf.reshape(self._inward(x), (-1, tokens, 3 * heads, size))
         query, key, value = tf.split(tf.transpose(parts, (0, 2, 1, 3)), 3, axis=1)
         scores = tf.cast(tf.matmul(query, key, transpose_b=True), tf.float32)
+        if visible is not None:
+            scores += tf.expand_dims(tf.cast(visible, tf.float32) - 1, 1) * _HIDING_SCORE
         mixed = tf.matmul(tf.cast(tf.nn.softmax(scores), value.dtype), value)
         y = self._outward(tf.transpose(mixed, (0, 2, 1, 3)))
         return tf.reshape(y, (-1, tokens, self._outward.size))
@@ -171,12 +202,18 @@ def _is_plain_dense(step: Step, layouts: dict[int, Layout]) -> bool:
     return type(op) is layers.Dense and len(layouts[step.inputs[0]].shape) == 2 and _is_plain(op)
 
 
-def _is_plain_attention(step: Step, layouts: dict[int, Layout]) -> bool:
-    """Of tokens to themselves, with no mask and no other option."""
+def _is_plain_attention(step: Step, layouts: dict[int, Layout], masked: bool = False) -> bool:
+    """Of tokens to themselves, with no option but, if `masked`, a mask of the keys."""
     op, (args, kwargs) = step.op, step.arguments
     if type(op) is not layers.MultiHeadAttention or len(layouts[step.inputs[0]].shape) != 2:
         return False
     given = {name for name, value in kwargs.items() if value is not None and value is not False}
+    sources = set(step.inputs)
+    if masked:
+        mask = kwargs.get("attention_mask")
+        if not isinstance(mask, Ref) or layouts[mask.tensor].shape[:-1] != (1,):
+            return False
+        given, sources = given - {"attention_mask"}, sources - {mask.tensor}
     denses = (op.query_dense, op.key_dense, op.value_dense, op.output_dense)
     return (
         len(args) <= 3
@@ -184,7 +221,7 @@ def _is_plain_attention(step: Step, layouts: dict[int, Layout]) -> bool:
         and given <= {"query", "value", "key", "training"}
         and op.key_dim == op.value_dim
         and len(layouts[step.outputs[0]].shape) == 2
-        and len(set(step.inputs)) == 1
+        and len(sources) == 1
         and len(op.weights) == sum(len(dense.weights) for dense in denses)
         and not op.get_config().get("sliding_window")
         and all(map(_is_plain, denses))

@@ -69,6 +69,6 @@ def _masked_tensors(graph: Graph, inputs: Inputs, maker: Step) -> set[int]:
 
     hooks = {tensor: partial(note, tensor) for tensor in graph.producers}
     with tf.init_scope(), warnings.catch_warnings(action="ignore"):
-        ones = [ops.ones(s.shape, s.dtype) for s in inputs.one_sample(inputs.nominal_shapes())]
+        ones = inputs.one_sample(inputs.nominal_shapes(), 1)
         graph.run(graph.feed(ones), graph.outputs, hooks)
     return {tensor for tensor, shape in masks.items() if shape == masks[maker.outputs[0]] != (0,)}

@@ -1,6 +1,7 @@
 """Finding out which tokens a backbone takes for padding."""
 
 import inspect
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial, reduce
@@ -43,6 +44,20 @@ def padded_tensors(layouts: dict[int, Layout]) -> list[int]:
     """Those that a padding mask fits."""
     tokens = _sequences(layouts)[-1].positions
     return [t for t, x in layouts.items() if len(x.shape) == 2 and x.positions == tokens]
+
+
+def warn_if_padding_counts(graph: Graph) -> None:
+    """For a graph in which no padding mask was found."""
+    for step in graph.steps:
+        if isinstance(step.op, keras.layers.TextVectorization):
+            config = step.op.get_config()
+            if config["output_mode"] == "int" and config["output_sequence_length"] is None:
+                warnings.warn(
+                    f"'{step.op.name}' pads each batch to its longest text, and no mask hides the "
+                    "padding, so a text's result will depend on the others in its batch. Give "
+                    "that layer an `output_sequence_length`, or use `Embedding(mask_zero=True)`.",
+                    stacklevel=5,
+                )
 
 
 def _sequences(layouts: dict[int, Layout]) -> list[Layout]:

@@ -2,12 +2,14 @@
 
 from keras import layers
 
+from keras_aen.backbones.tokenizer import Tokenizer
 from keras_aen.graph.graph import Graph, Step
 
 _BLOCK = (
     *(layers.LayerNormalization, layers.MultiHeadAttention, layers.Add),
     *(layers.LayerNormalization, layers.Dense, layers.Dense, layers.Add),
 )
+_TEXT_BLOCK = (*_BLOCK[1:], layers.LayerNormalization)  # Its norms follow the sums.
 
 
 def stream_blocks(graph: Graph) -> list[tuple[Step, ...]]:
@@ -15,7 +17,7 @@ def stream_blocks(graph: Graph) -> list[tuple[Step, ...]]:
 
     Other transformers of plain layers keep a site after every kernel: stored tasks rely on that.
     """
-    blocks = []
+    blocks = text_blocks(graph)
     for index, step in enumerate(graph.steps):
         if _is_our_embedding(step, graph):
             for start in range(index + 1, len(graph.steps), len(_BLOCK)):
@@ -24,6 +26,14 @@ def stream_blocks(graph: Graph) -> list[tuple[Step, ...]]:
                     break
                 blocks.append(block)
     return blocks
+
+
+def text_blocks(graph: Graph) -> list[tuple[Step, ...]]:
+    """The steps of each block of `text_encoder`."""
+    if not any(isinstance(step.op, Tokenizer) for step in graph.steps):
+        return []
+    runs = (graph.steps[start : start + len(_TEXT_BLOCK)] for start in range(len(graph.steps)))
+    return [run for run in runs if tuple(type(step.op) for step in run) == _TEXT_BLOCK]
 
 
 def _is_our_embedding(step: Step, graph: Graph) -> bool:

@@ -51,7 +51,7 @@ class ClassificationObjective(Objective):
 
         validation = given.validation_data
         if validation is None:
-            validation = sources.own_validation(given.x, given.y, self.multi_label)
+            validation = sources.own_validation(given.x, given.y, self.multi_label, backbone)
         self.validation_origin = None if validation is None else getattr(validation, "origin", "")
         if recipe.widen and recipe.calibrate and recipe.adapter == "light":
             self.style = Style.FAR
