@@ -27,7 +27,7 @@ from keras_aen.tasks.wrapped import WrappedBackbone
 from keras_aen.training.objectives.base import FitArguments
 
 if TYPE_CHECKING:
-    from keras_aen.review.review import Review
+    from keras_aen.review.result import Review
 
 
 def wrap(backbone: keras.Model, sites: SiteSelector = None) -> "TaskSequence":
@@ -274,7 +274,7 @@ class TaskSequence(keras.Model):
         """What spoke for each sample's label: a heat map an image, or a weight a token."""
         from keras_aen.review.explain import explain
 
-        return explain(self._wrapped, self._registry.named_or_only(task), x, batch_size)
+        return explain(self._registry.named_or_only(task), x, batch_size)
 
     def review(
         self,
@@ -283,7 +283,6 @@ class TaskSequence(keras.Model):
         y: Data = None,
         *,
         against: str | None = None,
-        sample_weight: Data = None,
         batch_size: int | None = None,
         steps: int | None = None,
     ) -> "Review":
@@ -293,11 +292,10 @@ class TaskSequence(keras.Model):
             x: As for `evaluate`, and so are the other data arguments.
             against: The name of another version of the task, to see what changed.
         """
-        from keras_aen.review.review import review  # It imports scikit-learn and Jinja2.
+        from keras_aen.review.review import review  # It imports scikit-learn.
 
-        other = None if against is None else (against, self[against])
-        data = (x, y, sample_weight)
-        return review(self._wrapped, task, self[task], data, other, batch_size, steps)
+        versions = [(name, self[name]) for name in ([task] if against is None else [task, against])]
+        return review(self._wrapped, self._runner, versions, (x, y), batch_size, steps)
 
     def fit(self, *args: Any, **kwargs: Any) -> None:
         raise RuntimeError(

@@ -1,0 +1,76 @@
+"""Which words of a text a task found its label in."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from keras_aen.review.attribution import Attribution
+from keras_aen.tasks.task import Task, parts_of
+
+_MOST_WORDS_LEFT_OUT = 256  # Each costs a pass over the whole text.
+_TEXTS_A_BATCH = 32
+
+
+class Span(NamedTuple):
+    """The weight of `text[start:end]`: up to 1 for the label, and down to -1 against it."""
+
+    start: int
+    end: int
+    weight: float
+
+
+class TokenWeights:
+    """Gradient times activation as for images or, with no tokenizer, leaving out word by word."""
+
+    def __init__(self, task: Task) -> None:
+        self._backbone = backbone = parts_of(task).backbone
+        tensors = sorted({*backbone.blocks(), *backbone.maps})
+        sequences = [tensor for tensor in tensors if len(backbone.layouts[tensor].shape) == 2]
+        self.attribution = Attribution(task, sequences)
+
+    def __call__(self, texts: Sequence[str], columns: np.ndarray | None = None) -> list[list[Span]]:
+        """For the classes in `columns`, or else the predicted ones."""
+        if self._backbone.tokenizer:
+            return self._by_gradient(texts, columns)
+        wanted = [None] * len(texts) if columns is None else columns
+        return [self._by_leaving_out(*pair) for pair in zip(texts, wanted, strict=True)]
+
+    def _by_gradient(self, texts: Sequence[str], columns: np.ndarray | None) -> list[list[Span]]:
+        assert self._backbone.tokenizer
+        tokens = [self._backbone.tokenizer.tokens(text) for text in texts]
+        inputs = self._inputs(texts)
+        lengths = [len(own) for own in tokens]
+        mask = tf.sequence_mask(lengths, inputs[0].shape[1], "float32")[..., None]
+        weights = np.zeros(mask.shape[:2], "float32")
+        for _, values, gradient in self.attribution.effects(inputs, columns):
+            mean = tf.reduce_sum(values * mask, 1, True) / tf.reduce_sum(mask, 1, True)
+            weights += tf.reduce_sum(gradient * (values - mean), axis=-1).numpy()
+        return [
+            _scaled(
+                [Span(t.start, t.end, w) for t, w in zip(own, row, strict=False) if t.end > t.start]
+            )
+            for own, row in zip(tokens, weights.tolist(), strict=True)
+        ]
+
+    def _by_leaving_out(self, text: str, column: int | None) -> list[Span]:
+        words = [word.span() for word in re.finditer(r"\S+", text)][:_MOST_WORDS_LEFT_OUT]
+        variants = [text, *(text[:start] + text[end:] for start, end in words)]
+        scores = np.concatenate(
+            [
+                self.attribution.scores(self._inputs(variants[first : first + _TEXTS_A_BATCH]))
+                for first in range(0, len(variants), _TEXTS_A_BATCH)
+            ]
+        )
+        whole, *without = scores[:, scores[0].argmax() if column is None else column].tolist()
+        return _scaled([Span(*w, whole - less) for w, less in zip(words, without, strict=True)])
+
+    def _inputs(self, texts: Sequence[str]) -> list[tf.Tensor]:
+        return self._backbone.inputs.conform(self._backbone.inputs.from_texts(texts))
+
+
+def _scaled(spans: list[Span]) -> list[Span]:
+    largest = max((abs(span.weight) for span in spans), default=0) or 1
+    return [span._replace(weight=span.weight / largest) for span in spans]

@@ -1,0 +1,134 @@
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from keras import layers
+
+import keras_aen
+from keras_aen.backbones.transformer import transformer
+from keras_aen.tasks.task import parts_of
+from tests import text_toys
+from tests.review.scenes import COLOURS, share_of_peaks_on, squares
+from tests.toys import EVERY_SITE, ONE_PASS, QUICK, TINY_VIT, convnet, randomized, write_folder
+
+X, Y, _ = squares(90)
+NEW, NEW_Y, MASKS = squares(30, seed=1)
+BACKBONES = {
+    "convnet": lambda: convnet((24, 24, 3)),
+    "transformer": lambda: randomized(transformer(TINY_VIT, 24, None)),
+}
+
+
+@pytest.fixture(scope="module")
+def solved():
+    model = keras_aen.wrap(convnet((None, None, 3)))
+    model.learn("squares", X, Y, **ONE_PASS)
+    return model
+
+
+@pytest.mark.parametrize("backbone", BACKBONES)
+@pytest.mark.parametrize(
+    "options", [ONE_PASS, QUICK | {"recipe": EVERY_SITE}], ids=["0", "adapters"]
+)
+def test_the_peak_is_on_the_object(backbone, options):
+    model = keras_aen.wrap(BACKBONES[backbone]())
+    task = model.learn("squares", X, Y, **options)
+    assert bool(task.active_sites) == ("recipe" in options)
+    maps = model.explain(NEW)
+    assert share_of_peaks_on(MASKS, maps) >= 0.9
+    assert maps.min() >= 0
+    np.testing.assert_allclose(maps.max(axis=(1, 2)), 1)
+
+
+def test_of_two_objects_the_peak_is_on_that_of_the_label(solved):
+    halves = [squares(30, seed, (24, 12)) for seed in (2, 3)]
+    right = np.roll(halves[1][0], 1, axis=0), np.roll(halves[1][2], 1, axis=0)
+    x = np.concatenate([halves[0][0], right[0]], axis=2)
+    is_left = solved.classify(x).label == halves[0][1]
+    assert 0 < is_left.sum() < 30
+    masks = np.concatenate(
+        [halves[0][2] & is_left[:, None, None], right[1] & ~is_left[:, None, None]], 2
+    )
+    assert share_of_peaks_on(masks, solved.explain(x)) >= 0.9
+
+
+@pytest.mark.parametrize(
+    ("head", "classes"),
+    [
+        (lambda: None, 3),
+        (lambda: keras.Sequential([layers.Dense(3), layers.Softmax()]), 3),
+        (lambda: layers.Dense(3), 3),
+        (lambda: layers.Dense(1, "sigmoid"), 2),
+    ],
+    ids=["default", "nested", "logits", "one unit"],
+)
+def test_a_trained_head_is_explained_even_when_it_is_sure(model, head, classes):
+    model = keras_aen.wrap(convnet((24, 24, 3)))
+    recipe = keras_aen.Recipe(max_sites=0)
+    task = model.add_task("squares", COLOURS[:classes].tolist(), recipe, head=head())
+    parts, own = parts_of(task), np.isin(NEW_Y, COLOURS[:classes])
+    features = parts.network().features(parts.feed(X))[0].numpy()
+    means = np.array([features[name == Y].mean(axis=0) for name in COLOURS[:classes]])
+    centred = 1e6 * (means - means.mean(axis=0))
+    kernel, bias = centred.T, -centred @ means.mean(axis=0)
+    task.head.set_weights([kernel, bias] if classes == 3 else [kernel[:, 1:], bias[1:]])
+    assert share_of_peaks_on(MASKS[own], model.explain(NEW[own])) >= 0.9
+
+
+def test_every_form_of_data_gives_the_same_maps(solved, tmp_path):
+    maps = solved.explain(NEW[:6], task="squares")
+    folder = write_folder(tmp_path, NEW[:6], ["all"] * 6)
+    for x in (folder, sorted(folder.rglob("*.png")), tf.data.Dataset.from_tensor_slices(NEW[:6])):
+        np.testing.assert_allclose(solved.explain(x, batch_size=4), maps, atol=1e-3)
+
+
+def test_a_map_has_the_shape_of_its_image(solved):
+    x, _, masks = squares(12, 4, (20, 40))
+    assert share_of_peaks_on(masks, solved.explain(x)) >= 0.9
+
+
+@pytest.mark.parametrize(
+    "first",
+    [lambda: layers.CenterCrop(24, 24), lambda: layers.Resizing(24, 24, crop_to_aspect_ratio=True)],
+    ids=["crop", "resize and crop"],
+)
+def test_the_map_lies_on_the_part_that_the_backbone_keeps(first):
+    backbone = keras.Sequential([keras.Input((24, 72, 3)), first(), convnet((24, 24, 3))])
+    model, sides = keras_aen.wrap(backbone), ((0, 0), (0, 0), (24, 24))
+    model.learn("squares", np.pad(X, (*sides, (0, 0))), Y, **ONE_PASS)
+    maps = model.explain(np.pad(NEW, (*sides, (0, 0))))
+    assert share_of_peaks_on(np.pad(MASKS, sides), maps) >= 0.9
+    assert not maps[:, :, :24].any()
+
+
+@pytest.mark.parametrize("backbone", [text_toys.encoder, text_toys.string_backbone])
+def test_the_words_of_the_topic_weigh_most(backbone):
+    model = keras_aen.wrap(backbone())
+    model.learn("intents", *text_toys.requests(), **ONE_PASS)
+    texts, topics = text_toys.requests(18, seed=1)
+    found = model.explain([text.title() for text in texts])
+    assert [" ".join(token for token, _ in own).lower() for own in found] == texts
+    heaviest = [max(own, key=lambda pair: pair[1])[0].lower() for own in found]
+    pairs = zip(heaviest, topics, strict=True)
+    assert np.mean([word in text_toys.TOPICS[topic] for word, topic in pairs]) >= 0.9
+    shortest = int(np.argmin([len(text) for text in texts]))
+    (alone,) = model.explain(texts[shortest])
+    np.testing.assert_allclose([w for _, w in alone], [w for _, w in found[shortest]], atol=1e-3)
+
+
+def test_what_cannot_be_explained_says_why(model):
+    x = np.zeros((2, 12, 12, 3))
+    model.add_task("age", head=layers.Dense(1))
+    with pytest.raises(ValueError, match="has no classes"):
+        model.explain(x)
+    model.add_task("odd", ["a", "b", "c"], head=layers.Dense(5))
+    with pytest.raises(ValueError, match="one score for each of its 3 classes"):
+        model.explain(x, task="odd")
+    with pytest.raises(ValueError, match="Name the task"):
+        model.explain(x)
+    for shape, cause in (((12, 12, 3), "rows and columns"), ((5,), "one image or one text")):
+        dense = keras.Sequential([keras.Input(shape), layers.Flatten(), layers.Dense(8, "relu")])
+        flat = keras_aen.wrap(dense)
+        flat.add_task("t", 2)
+        with pytest.raises(ValueError, match=cause):
+            flat.explain(np.zeros((2, *shape)))

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import binomtest
+
+from keras_aen.review.findings import shown_threshold
+from keras_aen.review.thresholds import Curve, fewest_samples
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 8), st.integers(0, 6).map(bool)), min_size=1, max_size=60),
+    st.sampled_from([0.3, 0.6, 0.8]),
+)
+def test_the_threshold_is_the_least_that_passes_a_binomial_test(claims, precision):
+    confidence, is_right = np.array([c / 8 for c, _ in claims]), np.array([r for _, r in claims])
+
+    def passes(threshold):
+        kept = is_right[confidence >= threshold]
+        return binomtest(kept.sum(), len(kept), precision, "greater").pvalue <= 0.05
+
+    expected = min(filter(passes, np.unique(confidence)), default=None)
+    assert Curve.of(confidence, is_right).threshold(precision) == expected
+
+
+def test_the_precision_holds_on_new_samples_of_a_task_that_is_too_sure():
+    random, true_precisions = np.random.default_rng(0), []
+    for _ in range(100):
+        confidence = 1 - random.random(500) ** 4
+        threshold = Curve.of(confidence, random.random(500) < confidence**2).threshold(0.95)
+        everyone = 1 - np.linspace(0, 1, 10_000) ** 4
+        true_precisions.append(np.mean(everyone[everyone >= threshold] ** 2))
+    assert np.mean(np.array(true_precisions) >= 0.95) >= 0.9
+    assert np.mean(true_precisions) < 0.98  # A margin, and not a refusal to answer.
+
+
+@pytest.mark.parametrize("precision", [0.8, 0.95, 0.99])
+def test_too_few_samples_promise_nothing(precision):
+    count = fewest_samples(precision)
+    assert Curve.of(np.ones(count), np.ones(count, bool)).threshold(precision) == 1
+    assert Curve.of(np.ones(count - 1), np.ones(count - 1, bool)).threshold(precision) is None
+
+
+@pytest.mark.parametrize("precision", [0, 1, 95, -0.5, float("nan"), "0.9", None, True])
+def test_a_precision_is_a_share(precision):
+    with pytest.raises(ValueError, match="above 0 and below 1"):
+        Curve.of(np.ones(3), np.ones(3, bool)).threshold(precision)
+
+
+@given(st.floats(0, 1, width=32))
+def test_a_threshold_is_shown_a_little_higher_and_never_lower(threshold):
+    assert (
+        -1e-12 <= float(shown_threshold(threshold)) - threshold <= max((1 - threshold) / 99, 1e-8)
+    )
