@@ -1,8 +1,8 @@
 """Finished tasks as traced functions over one folded copy of the backbone.
 
 What TensorFlow fuses, and so a result's last bits, depends on the whole of a traced function. So
-the backbone is traced block by block, at places that no task chooses, and each task is traced alone
-from the blocks that its adapters leave unchanged.
+the backbone is traced in stretches that no task chooses, and each task is traced alone from the
+blocks that its adapters leave unchanged.
 """
 
 import contextlib
@@ -20,10 +20,13 @@ from keras_aen.aliases import Outputs, Tensor
 from keras_aen.devices.hardware import is_slow_on_one_sample
 from keras_aen.graph.backbone import Backbone
 from keras_aen.graph.graph import Graph
+from keras_aen.serving.stretches import Stretch, stretches
 from keras_aen.tasks.parts import TaskParts
 from keras_aen.tasks.task import Task, parts_of
 
 Known = Mapping[int, Tensor]
+
+_TRACING = threading.RLock()
 
 
 class Runner:
@@ -62,7 +65,7 @@ class BatchRun:
     """One batch, for one thread. Each frozen block runs once, when it is first needed."""
 
     def __init__(self, stages: "_Stages", inputs: Sequence[Tensor], kept: set[int]) -> None:
-        self._stages, self._kept = stages, kept
+        self._stages, self._kept = stages, kept | set(stages.backbone.graph.inputs)
         self._padded = len(inputs[0]) == 1 and is_slow_on_one_sample()
         inputs = [tf.concat([x, x], 0) for x in inputs] if self._padded else inputs
         self._known = stages.backbone.graph.feed(inputs)
@@ -85,38 +88,52 @@ class BatchRun:
         return keras.tree.map_structure(lambda y: y[:1], found) if padded else found
 
     def _values(self, wanted: Sequence[int]) -> list[Tensor]:
-        blocks = self._stages.blocks_before(wanted, self._known)
-        last_use = {read: tensor for tensor, stage in blocks.items() for read in stage.reads}
-        values = dict(self._known)
-        for tensor, stage in blocks.items():
-            values[tensor] = stage([values[read] for read in stage.reads])
-            if tensor in self._kept:
-                self._known[tensor] = values[tensor]
-            for read in stage.reads:
-                if last_use[read] == tensor and read not in wanted:
-                    del values[read]
-        return [values[tensor] for tensor in wanted]
+        if any(tensor not in self._known for tensor in wanted):
+            self._kept.update(wanted)
+            self._run_blocks()
+        return [self._known[tensor] for tensor in wanted]
+
+    def _run_blocks(self) -> None:
+        route = self._stages.route(self._kept, self._known)
+        for place, stage in enumerate(route):
+            self._known |= stage([self._known[tensor] for tensor in stage.reads])
+            needed = self._kept.union(*(later.reads for later in route[place + 1 :]))
+            self._known = {t: value for t, value in self._known.items() if t in needed}
 
 
 class _Stage:
-    """A function of the frozen tensors `reads`. It stays eager until it is traced."""
+    """A function of the frozen tensors `reads`. It is traced when it is first called.
 
-    def __init__(self, reads: Sequence[int], compute: Callable[[Known], Outputs]) -> None:
-        self.reads = reads
+    Args:
+        specs: Those of the frozen tensors. A stage that `gives_blocks` adds its own.
+    """
+
+    def __init__(
+        self,
+        reads: Sequence[int],
+        compute: Callable[[Known], Outputs],
+        specs: dict[int, tf.TensorSpec] | None,
+        gives_blocks: bool = False,
+    ) -> None:
+        self.reads, self._specs, self._gives_blocks = reads, specs, gives_blocks
         self._function = lambda *values: compute(dict(zip(reads, values, strict=True)))
 
     def __call__(self, values: Sequence[Tensor]) -> Outputs:
+        if self._specs is not None:
+            with _TRACING:
+                if self._specs is not None:  # Another thread may have been first.
+                    self._trace(self._specs)
+                    self._specs = None
         return self._function(*values)
 
-    def trace(self, specs: Mapping[int, tf.TensorSpec]) -> Outputs:
-        """The symbolic output, or `None` if this or an earlier stage has code that needs values."""
+    def _trace(self, specs: dict[int, tf.TensorSpec]) -> None:
+        """It stays eager if this or an earlier stage has code that needs values."""
         with contextlib.suppress(Exception):  # A real fault is raised again by the eager call.
             signature = [specs[tensor] for tensor in self.reads]
             traced = tf.function(self._function, autograph=False).get_concrete_function(*signature)
-            # The public call matches its arguments anew each time, which takes as long as a block.
-            self._function = lambda *values: traced._call_flat(list(values), traced.captured_inputs)
-            return traced.structured_outputs
-        return None
+            self._function = traced
+            for tensor, y in traced.structured_outputs.items() if self._gives_blocks else ():
+                specs.setdefault(tensor, tf.TensorSpec((None, *y.shape[1:]), y.dtype))
 
 
 class _Stages:
@@ -131,46 +148,50 @@ class _Stages:
         self._lock = threading.Lock()
         self._tasks: weakref.WeakKeyDictionary[TaskParts, _Stage] = weakref.WeakKeyDictionary()
         self._tensors: dict[int, _Stage] = {}
-        self._shared = set(backbone.graph.inputs)
+        self._shared = {*backbone.graph.inputs, *ends}
         self._specs = backbone.graph.feed(
             [tf.TensorSpec((None, *spec.shape), spec.dtype) for spec in backbone.inputs.specs]
         )
-        for tensor in sorted(ends):
-            stage = self._tensors[tensor] = self._tensor_stage(tensor)
-            self._shared.add(tensor)
-            if (output := stage.trace(self._specs)) is not None:
-                self._specs[tensor] = tf.TensorSpec((None, *output.shape[1:]), output.dtype)
+        self._stretches = stretches(self._folded, sorted(ends), backbone.layouts)
+        self._blocks = {end: self._block_stage(self._stretches[end]) for end in ends}
 
     def of_tensor(self, tensor: int) -> _Stage:
         with self._lock:
             if tensor not in self._tensors:
                 self._tensors[tensor] = self._tensor_stage(tensor)
-                self._tensors[tensor].trace(self._specs)
             return self._tensors[tensor]
 
     def of_task(self, parts: TaskParts) -> _Stage:
         if not parts.finished:  # Its layers may still change, and so may the backbone.
             graph, network = self.backbone.graph, parts.network()
-            return _Stage(graph.inputs, lambda known: network.forward(known)[0])
+            return _Stage(graph.inputs, lambda known: network.forward(known)[0], None)
         with self._lock:
             if parts not in self._tasks:
                 self._tasks[parts] = self._task_stage(parts)
-                self._tasks[parts].trace(self._specs)
             return self._tasks[parts]
 
-    def blocks_before(self, wanted: Iterable[int], known: Collection[int]) -> dict[int, _Stage]:
-        """The stages that lead from `known` to `wanted`, in order."""
-        found: dict[int, _Stage] = {}
-        pending = list(wanted)
-        while pending:
-            if (tensor := pending.pop()) not in known and tensor not in found:
-                found[tensor] = self._tensors[tensor]
-                pending += found[tensor].reads
-        return dict(sorted(found.items()))
+    def route(self, wanted: Collection[int], known: Collection[int]) -> list[_Stage]:
+        """The stages that lead from `known` to the blocks `wanted`, in order."""
+        missing, found = set(wanted), []
+        while missing := missing.difference(known):
+            last = max(missing)
+            found.append(self._blocks[last])
+            missing = missing.union(found[-1].reads).difference(self._stretches[last].ends)
+        return found[::-1]
+
+    def _block_stage(self, stretch: Stretch) -> _Stage:
+        graph, given = self._folded, (*stretch.ends, *stretch.pinned)
+
+        def compute(known: Known) -> dict[int, Tensor]:
+            pairs = zip(given, graph.run(known, given), strict=True)
+            return {tensor: value for tensor, value in pairs if tf.is_tensor(value)}
+
+        return _Stage(stretch.reads, compute, self._specs, gives_blocks=True)
 
     def _tensor_stage(self, tensor: int) -> _Stage:
         graph = self._graph_with([tensor])
-        return _Stage(self._reads(graph, [tensor]), lambda known: graph.run(known, [tensor])[0])
+        reads, specs = self._reads(graph, [tensor]), self._specs
+        return _Stage(reads, lambda known: graph.run(known, [tensor])[0], specs)
 
     def _task_stage(self, parts: TaskParts) -> _Stage:
         graph = self._graph_with([*parts.structures, *parts.head_inputs])
@@ -180,7 +201,7 @@ class _Stages:
         def compute(known: Known) -> Outputs:
             return network.forward(dict(zip(cut, graph.run(known, cut), strict=True)))[0]
 
-        return _Stage(self._reads(graph, cut), compute)
+        return _Stage(self._reads(graph, cut), compute, self._specs)
 
     def _graph_with(self, tensors: Iterable[int]) -> Graph:
         """Folding removes the tensors between a convolution and its batch norm."""

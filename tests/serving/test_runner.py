@@ -9,8 +9,9 @@ from keras import layers
 
 import keras_aen
 from keras_aen.devices import hardware
+from keras_aen.serving import stretches
 from keras_aen.serving.runner import Runner
-from tests.toys import EVERY_SITE, colours, convnet, randomized
+from tests.toys import EVERY_SITE, HEAD_ALONE, colours, convnet, randomized
 
 X = colours(9)[0].astype("float32")
 
@@ -75,6 +76,26 @@ def test_any_rows_and_tensors_equal_the_plain_graph(sites):
     for tensor in reversed(graph.consumers):
         (expected,) = graph.run(graph.feed([X]), [tensor])
         np.testing.assert_allclose(batch.frozen(tensor), expected, atol=1e-4)
+
+
+def preactivated():
+    """Its sums pass from block to block, beside the activations that end the blocks."""
+    x = images = keras.Input((12, 12, 3))
+    x = layers.Conv2D(8, 3, padding="same")(layers.Rescaling(1 / 255)(x))
+    for index in range(4):
+        branch = layers.Activation("silu", name=f"end{index}")(layers.BatchNormalization()(x))
+        x = x + layers.Conv2D(8, 3, padding="same")(branch)
+    return randomized(keras.Model(images, layers.ReLU()(x)))
+
+
+@pytest.mark.parametrize("most_values", [2000, 2**20])
+def test_a_task_gives_the_same_bits_however_far_others_run_the_backbone(monkeypatch, most_values):
+    monkeypatch.setattr(stretches, "_MOST_VALUES", most_values)
+    model = keras_aen.wrap(preactivated(), ["end2"])
+    adapted, _ = finished(model), finished(model, "head", HEAD_ALONE)
+    alone = model.predict(X, task="t", verbose=0)
+    np.testing.assert_array_equal(model.predict(X, verbose=0)["t"], alone)
+    np.testing.assert_allclose(alone, adapted(X), atol=1e-5)
 
 
 def test_a_layer_that_needs_values_still_runs():
