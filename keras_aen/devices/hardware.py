@@ -8,7 +8,8 @@ from pathlib import Path
 
 import keras
 import tensorflow as tf
-from tensorflow.python.framework.config import is_op_determinism_enabled
+
+from keras_aen.devices.internals import is_deterministic
 
 # Below this a step is all overhead, and casts only add to it.
 _SMALL_BACKBONE_MACS = 2e7
@@ -45,7 +46,7 @@ def has_quick_bfloat16(cpuinfo: str) -> bool:
 
 def on_cpu_if_deterministic() -> contextlib.AbstractContextManager[object]:
     """For operations whose GPU kernel refuses to run under `enable_op_determinism`."""
-    return tf.device("CPU:0") if is_op_determinism_enabled() else contextlib.nullcontext()
+    return tf.device("CPU:0") if is_deterministic() else contextlib.nullcontext()
 
 
 def is_slow_on_one_sample() -> bool:

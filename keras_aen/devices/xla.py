@@ -2,14 +2,13 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 
 import keras
 import tensorflow as tf
-from tensorflow.python.eager import context
 
 from keras_aen.aliases import Operation, Outputs
-from keras_aen.devices import hardware
+from keras_aen.devices import hardware, internals
 
 
 def keras_allows_xla(operations: Iterable[Operation]) -> bool:
@@ -61,26 +60,8 @@ class TracedStep:
                 _warn_of_fallback(" ".join(error.message.split())[:200])
                 self.uses_xla = False
                 self._traced = tf.function(self._step, autograph=False, jit_compile=False)
-        with _arithmetic_as_written():
+        with internals.arithmetic_as_written():
             return self._traced(*batch)
-
-
-@contextlib.contextmanager
-def _arithmetic_as_written() -> Iterator[None]:
-    """TensorFlow rewrites arithmetic differently in each process, and training magnifies that.
-
-    Its public switch would reach every thread, so this sets the calling thread's own options.
-    """
-    thread = context.context()
-    before = thread.function_call_options
-    config = tf.compat.v1.ConfigProto.FromString(before.config_proto_serialized)
-    options = config.graph_options.rewrite_options
-    options.arithmetic_optimization = options.OFF
-    thread.function_call_options = context.FunctionCallOptions(before.executor_type, config)
-    try:
-        yield
-    finally:
-        thread.function_call_options = None  # They are made again from the global ones.
 
 
 def _devices(strategy: tf.distribute.Strategy) -> tuple[str, ...]:

@@ -1,12 +1,15 @@
 """What an export may replace: an earlier export of ours, and nothing else."""
 
+import json
 import mmap
 import os
 import re
 import shutil
 from pathlib import Path
 
-DESCRIPTION = Path("assets.extra", "classes.json")
+EXTRAS = Path("assets.extra")
+DESCRIPTION = EXTRAS / "classes.json"
+TOKENIZER = EXTRAS / "tokenizer.json"
 _START = rb'\{"format_version": \d+, "classes"'
 _OWN_FILES = re.compile(r"(saved_model|fingerprint)\.pb|variables/variables\.(index|data-.*)")
 
@@ -26,11 +29,20 @@ def keep_others_files(old: Path, new: Path) -> None:
         return [
             name
             for name in names
-            if _OWN_FILES.fullmatch((inside / name).as_posix()) or (new / inside / name).is_file()
+            if _OWN_FILES.fullmatch((inside / name).as_posix())
+            or (new / inside / name).is_file()
+            or (inside / name == TOKENIZER and _brought_tokenizer(old))
         ]
 
     if old.is_dir():
         shutil.copytree(old, new, True, ours, _link_or_copy, dirs_exist_ok=True)
+
+
+def _brought_tokenizer(folder: Path) -> bool:
+    try:
+        return "text" in json.loads((folder / DESCRIPTION).read_bytes())
+    except (OSError, ValueError):
+        return False
 
 
 def _link_or_copy(source: str, target: str) -> None:
@@ -44,7 +56,7 @@ def _is_our_folder(path: Path) -> bool:
     if not path.is_dir():
         return False
     # A link could only be carried over by writing through it.
-    if any((path / name).is_symlink() for name in ("variables", "assets", DESCRIPTION.parent)):
+    if any((path / name).is_symlink() for name in ("variables", "assets", EXTRAS)):
         return False
     if not (path / DESCRIPTION).is_file():
         return not any(path.iterdir())

@@ -1,111 +1,127 @@
-"""A LiteRT model that declares its input's size, with the metadata that LiteRT's tools read."""
+"""Writing a LiteRT model that declares its input's size, its pixel scale and its labels."""
 
+import re
+import warnings
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any
 
 import flatbuffers
 import numpy as np
-from tensorflow.lite.python import schema_py_generated as schema
+import tensorflow as tf
 
-from keras_aen.aliases import Label, Shape
+from keras_aen.aliases import Label
+from keras_aen.devices.internals import litert_schema
+from keras_aen.export import litert_metadata as metadata
+from keras_aen.export import substitutes
+from keras_aen.export.portable import portable
+from keras_aen.export.programs import FAMILIARITY, Programs, holder, traced
 
-# A table of the metadata schema, by the index of each field. `bytes` stands for a one-byte enum.
-Table: TypeAlias = dict[int, "str | bytes | int | Table | list[Table] | np.ndarray"]
-
-_LABELS = "labels.txt"
-_FEATURES, _IMAGE = b"\1", b"\2"  # Of the union ContentProperties.
-_COLOUR_SPACES = {3: b"\1", 1: b"\2"}
-_NORMALIZATION, _AXIS_LABELS, _DESCRIPTIONS = b"\1", b"\2", b"\1"
+_ALIGNMENT = 16  # The schema asks it of every buffer, and its generated Python code ignores that.
 
 
-def write(
-    path: Path,
-    converted: bytes,
-    name: str,
-    shapes: dict[str, Shape],
-    is_image: bool,
-    classes: Sequence[Label],
-    description: str,
-) -> None:
-    """`shapes` has one sample's by input, and `is_image` means one channels-last image."""
-    model = schema.ModelT.InitFromPackedBuf(converted)
+def write(path: Path, programs: Programs, name: str, files: Mapping[str, str], int8: bool) -> None:
+    """`files` follow the model as a zip archive, as the metadata standard has it."""
+    schema = litert_schema()
+    converted = _converted(programs, name, int8)
+    model, classes = schema.ModelT.InitFromPackedBuf(converted), programs.tasks[name].classes
+    inputs, outputs = _declare_inputs(model, programs, name), _declare_outputs(model, classes)
+    buffer, entry = schema.BufferT(), schema.MetadataT()
+    buffer.data = metadata.packed(name, inputs, outputs, list(files))
+    entry.name, entry.buffer = "TFLITE_METADATA", len(model.buffers)
+    model.buffers.append(buffer)
+    model.metadata = [*(model.metadata or ()), entry]
+    builder = _AligningBuilder(len(converted) + 2**16)
+    builder.Finish(model.Pack(builder), b"TFL3")
+    path.write_bytes(builder.Output())
+    # A label must stay on its line.
+    labels = "".join(" ".join(str(label).splitlines()) + "\n" for label in classes)
+    with zipfile.ZipFile(path, "a") as archive:
+        for file, text in {metadata.LABELS: labels, **files}.items():
+            archive.writestr(file, text.encode(errors="replace"))
+
+
+class _AligningBuilder(flatbuffers.Builder):
+    def CreateNumpyVector(self, x: np.ndarray) -> int:
+        if x.dtype == np.uint8:
+            self.Prep(_ALIGNMENT, x.size)
+        return super().CreateNumpyVector(x)
+
+
+def _converted(programs: Programs, name: str, int8: bool) -> bytes:
+    """With open shapes and LiteRT's own GELU if the converter can manage that."""
+    converter_of, program = _converter_maker(), programs.named(name)
+    shapes = programs.sample_shapes(name)
+    fixed = [tf.TensorSpec((1, *shapes[s.name]), s.dtype, s.name) for s in programs.specs]
+    specs, replaced = programs.specs, substitutes.FOR_LITERT
+    while True:
+        function = portable(traced(program, specs), replaced)
+        module, signatures = holder({"serving_default": function})
+        converter = converter_of([*signatures.values()], module)
+        converter.optimizations = [tf.lite.Optimize.DEFAULT] if int8 else []
+        try:
+            converted = converter.convert()
+            break
+        except Exception as error:  # The converter's own type of error is not public.
+            lacking = set(re.findall(r"'tf\.(\w+)' op", str(error)))
+            if lacking & substitutes.ERROR_FUNCTIONS.keys() - replaced.keys():
+                replaced = replaced | substitutes.ERROR_FUNCTIONS
+            elif specs is not fixed:
+                specs = fixed
+            else:
+                cause = sorted(lacking) or " ".join(str(error).split())[:300]
+                raise ValueError(
+                    f"LiteRT cannot express the backbone: {cause}. Use a SavedModel."
+                ) from error
+    if specs is fixed:
+        warnings.warn(
+            "LiteRT needs fixed shapes for this backbone, as it does for recurrent layers. The "
+            f"model takes one sample a call, shaped as {shapes}.",
+            stacklevel=5,
+        )
+    return converted
+
+
+def _converter_maker() -> Any:
+    try:
+        return tf.lite.TFLiteConverter.from_concrete_functions
+    except (AttributeError, ImportError) as error:
+        raise ImportError(
+            f"LiteRT export needs `tf.lite`, which TensorFlow {tf.__version__} lacks here. Install "
+            "a TensorFlow that has it, or export as ONNX or a SavedModel."
+        ) from error
+
+
+def _declare_inputs(model: Any, programs: Programs, name: str) -> list[metadata.Table]:
+    """Gives each input the shape of one sample. Callers can still resize what was open."""
     graph, (signature,) = model.subgraphs[0], model.signatureDefs
     names = {entry.tensorIndex: entry.name.decode() for entry in signature.inputs}
-    shapes, inputs = {_plain(key): shape for key, shape in shapes.items()}, []
+    shapes = {_plain(key): shape for key, shape in programs.sample_shapes(name).items()}
+    image, tables = programs.backbone.inputs.image, []
     for index in graph.inputs:
-        # Its `shapeSignature` stays open, so callers can still resize it.
         tensor = graph.tensors[index]
         only = next(iter(shapes.values())) if len(shapes) == 1 else tuple(tensor.shape[1:].tolist())
         shape = shapes.get(_plain(names[index]), only)
         tensor.shape = np.array([1, *shape], "int32")
-        inputs.append(_image(names[index], shape) if is_image else _features(names[index]))
-    names = {entry.tensorIndex: entry.name.decode() for entry in signature.outputs}
-    outputs = [_features(names.get(index, "output")) for index in graph.outputs]
-    shape = graph.tensors[graph.outputs[0]].shape
-    if classes and len(outputs) == 1 and list(shape[-1:]) == [len(classes)]:
-        outputs[0][6] = [{0: _LABELS, 2: _AXIS_LABELS}]
-    files: list[Table] = [{0: "classes.json", 2: _DESCRIPTIONS}]
-    _attach(model, {0: name, 3: [{2: inputs, 3: outputs}], 6: files, 7: "1.0.0"})
-    builder = flatbuffers.Builder(len(converted) + 2**16)
-    builder.Finish(model.Pack(builder), b"TFL3")
-    path.write_bytes(builder.Output())
-    # The metadata's files follow the model as a zip archive. A label must stay on its line.
-    lines = (" ".join(str(label).splitlines()) + "\n" for label in classes)
-    with zipfile.ZipFile(path, "a") as archive:
-        archive.writestr(_LABELS, "".join(lines).encode(errors="replace"))
-        archive.writestr("classes.json", description)
+        if image is None or image.channels_first:
+            tables.append(metadata.features(names[index]))
+        else:
+            tables.append(metadata.image(names[index], shape, programs.scale(name)))
+    return tables
+
+
+def _declare_outputs(model: Any, classes: Sequence[Label]) -> list[metadata.Table]:
+    """Puts `familiarity` last, so that the first output is the same with and without it."""
+    graph, (signature,) = model.subgraphs[0], model.signatureDefs
+    by_index = {entry.tensorIndex: entry.name.decode() for entry in signature.outputs}
+    graph.outputs = sorted(graph.outputs, key=lambda index: by_index.get(index) == FAMILIARITY)
+    names = [by_index.get(index, "output") for index in graph.outputs]
+    fits = list(graph.tensors[graph.outputs[0]].shape[-1:]) == [len(classes)]
+    labelled = fits and names[1:] in ([], [FAMILIARITY])
+    return [metadata.features(name, labelled and not place) for place, name in enumerate(names)]
 
 
 def _plain(name: str) -> str:
     """TensorFlow changes the case and punctuation of an input's name."""
     return "".join(filter(str.isalnum, name.lower()))
-
-
-def _features(name: str) -> Table:
-    return {0: name, 3: {0: _FEATURES, 1: {}}}
-
-
-def _image(name: str, shape: Shape) -> Table:
-    height, width, channels = (size or 0 for size in shape)
-    properties: Table = {0: _COLOUR_SPACES.get(channels, b"\0"), 1: {0: width, 1: height}}
-    # The model scales pixels itself, so the caller's mean is 0 and its deviation 1.
-    unchanged: Table = {0: _NORMALIZATION, 1: {0: np.zeros(1, "f4"), 1: np.ones(1, "f4")}}
-    return {0: name, 3: {0: _IMAGE, 1: properties}, 4: [unchanged]}
-
-
-def _attach(model: schema.ModelT, metadata: Table) -> None:
-    builder = flatbuffers.Builder()
-    builder.Finish(_packed(builder, metadata), b"M001")
-    buffer, entry = schema.BufferT(), schema.MetadataT()
-    buffer.data = np.frombuffer(builder.Output(), "uint8")
-    entry.name, entry.buffer = "TFLITE_METADATA", len(model.buffers)
-    model.buffers.append(buffer)
-    model.metadata = [*(model.metadata or ()), entry]
-
-
-def _packed(builder: flatbuffers.Builder, table: Table) -> int:
-    offsets = {}
-    for slot, value in table.items():
-        if isinstance(value, str):
-            offsets[slot] = builder.CreateString(value, errors="replace")
-        elif isinstance(value, np.ndarray):
-            offsets[slot] = builder.CreateNumpyVector(value)
-        elif isinstance(value, dict):
-            offsets[slot] = _packed(builder, value)
-        elif isinstance(value, list):
-            items = [_packed(builder, item) for item in value]
-            builder.StartVector(4, len(items), 4)
-            for item in reversed(items):
-                builder.PrependUOffsetTRelative(item)
-            offsets[slot] = builder.EndVector()
-    builder.StartObject(max(table, default=-1) + 1)
-    for slot, value in table.items():
-        if isinstance(value, bytes):
-            builder.PrependUint8Slot(slot, value[0], 0)
-        elif isinstance(value, int):
-            builder.PrependUint32Slot(slot, value, 0)
-        else:
-            builder.PrependUOffsetTRelativeSlot(slot, offsets[slot], 0)
-    return builder.EndObject()

@@ -6,23 +6,28 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_aen.aliases import Outputs, Shape
+from keras_aen.aliases import Config, Outputs, Shape
 from keras_aen.detection.task import DetectionTask
 from keras_aen.export.decoding import decode
+from keras_aen.export.portable import Traced, widened
 from keras_aen.feeds.photos import PhotoFitter
+from keras_aen.feeds.pixel_scale import PixelScale, scale_of
 from keras_aen.graph.backbone import Backbone
+from keras_aen.graph.inputs import first_resizer
 from keras_aen.serving import inference
 from keras_aen.serving.classification import routable, route_in_graph, router_of
 from keras_aen.tasks.task import Task, parts_of
 
 Program = Callable[..., Any]
 
+FAMILIARITY = "familiarity"
+
 
 class Programs:
     """All functions share one folded copy of the backbone."""
 
     def __init__(self, backbone: Backbone, tasks: Mapping[str, Task]) -> None:
-        self._backbone, self._tasks = backbone, tasks
+        self.backbone, self.tasks = backbone, tasks
         parts = [parts_of(task) for task in tasks.values()]
         sites = {tensor for part in parts for tensor in (*part.structures, *part.head_inputs)}
         self._graph = backbone.folded(sites)
@@ -30,42 +35,64 @@ class Programs:
             tf.TensorSpec((None, *spec.shape), spec.dtype, spec.name)
             for spec in backbone.inputs.specs
         ]
-        self.reads_images = backbone.inputs.image is not None
 
     def specs_of(self, name: str) -> list[tf.TensorSpec]:
-        if isinstance(self._tasks[name], DetectionTask):  # It resizes images itself.
+        if isinstance(self.tasks[name], DetectionTask):  # It resizes images itself.
             return [tf.TensorSpec((None, None, None, 3), tf.float32, self.specs[0].name)]
         return self.specs
 
     def sample_shapes(self, name: str) -> dict[str, Shape]:
-        """By input: the size that the backbone resizes to, or else that of the task's samples."""
-        backbone, shapes = self._backbone, parts_of(self._tasks[name]).config.shapes
+        """By input: the size that the backbone resizes or cuts to, or else that of the samples."""
+        backbone, shapes = self.backbone, parts_of(self.tasks[name]).config.shapes
         if (image := backbone.inputs.image) and not image.channels_first:
-            shapes = ((*PhotoFitter(backbone, shapes[0], list).size, shapes[0][-1]),)
+            shapes = ((*self._fitter(name).size, shapes[0][-1]),)
+        elif tokenizer := backbone.tokenizer:
+            shapes = tuple((spec.shape[1] or tokenizer.max_tokens,) for spec in self.specs)
         return {spec.name: shape for spec, shape in zip(self.specs, shapes, strict=True)}
 
+    def scale(self, name: str) -> PixelScale | None:
+        return scale_of(parts_of(self.tasks[name]).config.input_range)
+
+    def image_settings(self, name: str) -> Config:
+        """How a caller makes the task's input from a photo, as docs/exports.md describes."""
+        height, width = map(int, self._fitter(name).size)
+        is_open = self.specs[0].shape[1:3].as_list() == [None, None]
+        resizes = is_open and first_resizer(self.backbone.graph) is not None
+        resizes |= isinstance(self.tasks[name], DetectionTask)
+        mean, std = self.scale(name) or (None, None)
+        return {"height": height, "width": width, "resizes": resizes, "mean": mean, "std": std}
+
     def classes(self) -> dict[str, tf.Tensor]:
-        pairs = [(name, str(label)) for name, task in self._tasks.items() for label in task.classes]
+        pairs = [(name, str(label)) for name, task in self.tasks.items() for label in task.classes]
         columns = {"task": [name for name, _ in pairs], "label": [label for _, label in pairs]}
         return {key: tf.constant(column, tf.string) for key, column in columns.items()}
 
     def labels(self, names: tf.Tensor) -> dict[str, tf.Tensor]:
         """A row of classes for each name, padded with empty text. REST needs an input and rows."""
-        matches = names[:, None] == tf.constant(list(self._tasks))
-        message = f"There is no such task. The tasks are {list(self._tasks)}."
+        matches = names[:, None] == tf.constant(list(self.tasks))
+        message = f"There is no such task. The tasks are {list(self.tasks)}."
         check = tf.debugging.Assert(tf.reduce_all(tf.reduce_any(matches, 1)), [message])
-        rows = [[str(label) for label in task.classes] for task in self._tasks.values()]
+        rows = [[str(label) for label in task.classes] for task in self.tasks.values()]
         table = tf.ragged.constant(rows, tf.string, ragged_rank=1)
         with tf.control_dependencies([check]):
             chosen = tf.argmax(tf.cast(matches, tf.int32), 1)
         return {"labels": tf.gather(table, chosen).to_tensor()}
 
     def predict(self, name: str) -> Program:
-        task = self._tasks[name]
-        return lambda *inputs: inference.outputs(self._graph, inputs, [task])[0][0]
+        """The task's outputs, in no 16-bit type, which TensorFlow Serving could not send."""
+
+        def predict(*inputs: tf.Tensor) -> Outputs:
+            (outputs,), _ = inference.outputs(self._graph, inputs, [self.tasks[name]])
+            return keras.tree.map_structure(widened, outputs)
+
+        return predict
+
+    def named(self, name: str) -> Program:
+        """The same as a flat dict."""
+        return lambda *inputs: _by_name(self.predict(name)(*inputs), self.tasks[name])
 
     def classify(self) -> Program | None:
-        tasks = routable(self._tasks)
+        tasks = routable(self.tasks)
         if not tasks:
             return None
         router = router_of(tasks)
@@ -74,7 +101,7 @@ class Programs:
 
         def classify(*inputs: tf.Tensor) -> dict[str, tf.Tensor]:
             chosen, column, confidence, known = route_in_graph(
-                self._backbone, self._graph, router, list(tasks.values()), inputs
+                self.backbone, self._graph, router, list(tasks.values()), inputs
             )
             first = tf.gather(tf.cumsum(sizes, exclusive=True), chosen)
             return {
@@ -86,11 +113,10 @@ class Programs:
 
         return classify
 
-    def from_bytes(self, program: Program, name: str) -> Program:
+    def from_bytes(self, program: Program, name: str, scale: PixelScale) -> Program:
         """`program` for a batch of encoded images, read at the size of the task `name`."""
-        fitter = PhotoFitter(self._backbone, parts_of(self._tasks[name]).config.shapes[0], list)
-        dtype = self._backbone.inputs.specs[0].dtype
-        finds_boxes = isinstance(self._tasks[name], DetectionTask)
+        fitter, dtype = self._fitter(name), self.specs[0].dtype
+        finds_boxes = isinstance(self.tasks[name], DetectionTask)
 
         def read(data: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             image = decode(data)
@@ -98,17 +124,33 @@ class Programs:
 
         def run(encoded: tf.Tensor) -> Any:
             images, sizes = tf.map_fn(read, encoded, fn_output_signature=(tf.float32,) * 2)
-            found = program(tf.cast(images, dtype))
+            found = program(tf.cast((images - scale.mean) / scale.std, dtype))
             if finds_boxes:
                 found["boxes"] *= tf.tile(sizes / fitter.size[::-1], (1, 2))[:, None]
             return found
 
         return run
 
+    def _fitter(self, name: str) -> PhotoFitter:
+        return PhotoFitter(self.backbone, parts_of(self.tasks[name]).config.shapes[0], list)
 
-def named_outputs(outputs: Outputs, task: Task) -> dict[str, tf.Tensor]:
-    if isinstance(outputs, dict):
-        return outputs
+
+def traced(program: Program, specs: list[tf.TensorSpec]) -> Traced:
+    return tf.function(lambda *inputs: program(*inputs), specs, autograph=False)
+
+
+def holder(functions: Mapping[str, Traced]) -> tuple[tf.Module, dict[str, Any]]:
+    """A module that owns exactly the variables that `functions` read, and their signatures."""
+    signatures = {key: function.get_concrete_function() for key, function in functions.items()}
+    module = tf.Module()
+    module.weights = list({id(v): v for s in signatures.values() for v in s.variables}.values())
+    return module, signatures
+
+
+def _by_name(outputs: Outputs, task: Task) -> dict[str, tf.Tensor]:
+    if isinstance(outputs, dict):  # A signature's outputs cannot be nested.
+        paths = keras.tree.flatten_with_path(outputs)
+        return {"_".join(map(str, path)): tensor for path, tensor in paths}
     flat = keras.tree.flatten(outputs)
     if parts_of(task).config.head is None:
         return {"probabilities": flat[0]}

@@ -1,6 +1,5 @@
 """Pillow, through the reader that learning uses, is the reference."""
 
-import io
 import itertools
 import struct
 import zlib
@@ -12,17 +11,13 @@ from PIL import Image, ImageCms, PngImagePlugin
 
 from keras_aen.data.images import decode_image
 from keras_aen.export.decoding import decode
+from tests.export.runtimes import encoded
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (7, 13, 4), "uint8")
 RGBA = Image.fromarray(PIXELS)
 RGB = RGBA.convert("RGB")
 FEW = RGB.quantize(4)
 LARGE = Image.fromarray(np.random.default_rng(0).integers(0, 256, (150, 200, 3), "uint8"))
-
-
-def encoded(image, format, **options):
-    image.save(file := io.BytesIO(), format, **options)
-    return file.getvalue()
 
 
 def exif(turn, order="<", kind=3, in_thumbnail=False):

@@ -1,4 +1,3 @@
-import io
 import json
 import zipfile
 
@@ -8,19 +7,14 @@ import onnxruntime
 import pytest
 import tensorflow as tf
 from ai_edge_litert.interpreter import Interpreter
-from ai_edge_litert.schema_py_generated import ModelT
-from flatbuffers.table import Table
+from ai_edge_litert.schema_py_generated import Model
 from PIL import Image
 
 import keras_aen
+from tests.export.runtimes import declared_scale, encoded, field, metadata_table
 from tests.toys import EVERY_SITE, QUICK, colours, convnet, run_python, stripes
 
 X = stripes(33, seed=1)[0].astype("float32")
-
-
-def encoded(image, format="PNG", **options):
-    image.save(file := io.BytesIO(), format, **options)
-    return file.getvalue()
 
 
 def test_saved_models_run_without_keras_aen(learned, tmp_path):
@@ -106,19 +100,15 @@ def test_litert_declares_its_size_and_labels(resizing, tmp_path):
     found = interpreter.get_tensor(output["index"])
     np.testing.assert_allclose(found, resizing(X[:1])["t"], atol=1e-4)
 
-    def field(table, slot):
-        return table.Pos + table.Offset(4 + 2 * slot)
-
-    def first_of(table, slot):
-        return Table(table.Bytes, table.Indirect(table.Vector(table.Offset(4 + 2 * slot))))
-
-    model = ModelT.InitFromPackedBuf(path.read_bytes())
-    (index,) = (entry.buffer for entry in model.metadata if entry.name == b"TFLITE_METADATA")
-    data = model.buffers[index].data.tobytes()
-    assert data[4:8] == b"M001"
     # The schema's subgraph_metadata, output_tensor_metadata and associated_files.
-    file = first_of(first_of(first_of(Table(data, int.from_bytes(data[:4], "little")), 3), 3), 6)
-    assert (file.String(field(file, 0)), data[field(file, 2)]) == (b"labels.txt", 2)
+    file = metadata_table(path, 3, 3, 6)
+    assert (file.String(field(file, 0)), file.Bytes[field(file, 2)]) == (b"labels.txt", 2)
+    assert declared_scale(path) == (0, 1)
+
+    # The schema's `force_align: 16`.
+    packed = Model.GetRootAs(path.read_bytes())
+    buffers = [b._tab for b in map(packed.Buffers, range(packed.BuffersLength())) if b.DataLength()]
+    assert {table.Vector(table.Offset(4)) % 16 for table in buffers} == {0}
 
 
 @pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"])
