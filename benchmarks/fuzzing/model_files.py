@@ -3,7 +3,6 @@
 import json
 import shutil
 import zipfile
-from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
 from io import StringIO
@@ -145,7 +144,7 @@ class Stores:
 
     def _use(self, folder: Path, must_open: bool) -> None:
         try:
-            run_list(Namespace(store=folder), StringIO())
+            run_list(StringIO(), folder)
             model = keras_aen.load(folder)
             assert "stripes" in model, "the good task is gone"
             _check_routing(model)

@@ -2,17 +2,18 @@
 
 import sys
 import warnings
-from argparse import Namespace
 from typing import TextIO
 
 from rich.cells import cell_len
 
+from keras_aen.aliases import FilePath
 from keras_aen.storage.store import Store
+from keras_aen.storage.task_header import read_header
 
 
-def run_list(arguments: Namespace, results: TextIO) -> None:
+def run_list(results: TextIO, store: FilePath) -> None:
     rows = [["task", "classes", "sites", "added_params", "added_macs", "routing_bytes"]]
-    for name, (_, header) in Store(arguments.store).entries(warnings.warn).items():
+    for name, (_, header) in Store(store).entries(warnings.warn).items():
         counts = [len(header["blueprint"][key]) for key in ("classes", "sites")]
         figures = map(str, counts + [header[key] for key in rows[0][3:]])
         rows.append([name if name.isprintable() else repr(name), *figures])
@@ -22,6 +23,15 @@ def run_list(arguments: Namespace, results: TextIO) -> None:
         print(name + " " * (width - cell_len(name)), *aligned, sep="  ", file=results)
 
 
-def run_delete(arguments: Namespace, results: TextIO) -> None:
-    Store(arguments.store).delete(arguments.task)
-    print(f"Deleted {arguments.task!r}.", file=sys.stderr)
+def run_delete(results: TextIO, store: FilePath, task: str) -> None:
+    Store(store).delete(task)
+    print(f"Deleted {task!r}.", file=sys.stderr)
+
+
+def run_undo(results: TextIO, store: FilePath, task: str) -> None:
+    opened = Store(store)
+    undone = opened.undo(task)
+    current = opened.find(task)
+    print(f"To redo the step, copy '{undone}' over '{current}'.", file=sys.stderr)
+    classes = read_header(current)["blueprint"]["classes"]
+    print(f"Restored the previous version of {task!r}: {len(classes)} classes.", file=results)

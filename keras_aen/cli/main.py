@@ -1,6 +1,5 @@
-"""Arguments, streams and exit codes. Nothing here imports TensorFlow."""
+"""Streams and exit codes. Nothing here imports TensorFlow."""
 
-import argparse
 import contextlib
 import importlib
 import io
@@ -11,26 +10,23 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, TextIO
 
-from absl.flags import argparse_flags
-
-import keras_aen
+from keras_aen.cli import startup
+from keras_aen.cli.arguments import make_parser
 
 DEBUG_VARIABLE = "KERAS_AEN_DEBUG"
-_MODULES = {"list": "catalogue", "delete": "catalogue", "learn": "teaching", "extend": "teaching"}
-_DATA_HELP = (
-    "class folders, a table of file and label, boxes (VOC, COCO, YOLO, CVAT, Label Studio, CSV), "
-    "a zip archive of these, or tfds:NAME"
-)
+_WITH_A_MODEL = ("teaching", "predicting", "scoring", "exporting")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
-    module = _MODULES.get(arguments.command, "commands")
+    arguments = _parsed(argv)
+    command, module = arguments.pop("command"), arguments.pop("module")
     debugging = bool(os.environ.get(DEBUG_VARIABLE))
     with _streams(quiet=not debugging) as results:
         try:
+            if module in _WITH_A_MODEL:
+                startup.import_keras()
             commands = importlib.import_module(f"keras_aen.cli.{module}")
-            getattr(commands, f"run_{arguments.command}")(arguments, results)
+            getattr(commands, f"run_{command}")(results, **arguments)
             results.flush()
         except KeyboardInterrupt:
             print("\nkeras-aen: interrupted", file=sys.stderr)
@@ -46,90 +42,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _parsed(argv: Sequence[str] | None) -> dict[str, Any]:
+    parser = make_parser()
+    namespace, rest = parser.parse_known_args(argv)
+    arguments = vars(namespace)
+    if "inputs" in arguments:  # argparse leaves over those that follow a flag.
+        end = rest.index("--") if "--" in rest else len(rest)
+        flags = [word for word in rest[:end] if word.startswith("-") and word != "-"]
+        arguments["inputs"], rest = [*arguments["inputs"], *rest[:end], *rest[end + 1 :]], flags
+        if not arguments["inputs"] and (sys.stdin is None or sys.stdin.isatty()):
+            parser.error("predict needs an INPUT, or lines on stdin")
+    if rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return arguments
+
+
 def _explained(error: Exception) -> str:
     if isinstance(error, ValueError | OSError | ImportError | FloatingPointError):
         return str(error)
     cause = " ".join(str(error).split())[:300]
     return f"{type(error).__name__}: {cause} (set {DEBUG_VARIABLE}=1 for details)"
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse_flags.ArgumentParser(
-        prog="keras-aen",
-        description="Teach one pretrained network task after task, without forgetting.",
-        inherited_absl_flags=None,
-    )
-    parser.add_argument("--version", action="version", version=keras_aen.__version__)
-    commands = parser.add_subparsers(
-        dest="command", required=True, metavar="COMMAND", parser_class=argparse.ArgumentParser
-    )
-
-    def command(name: str, summary: str, **positionals: str) -> Any:
-        sub = commands.add_parser(name, help=summary, description=summary)
-        sub.add_argument("store", metavar="STORE", help="the folder of the backbone and its tasks")
-        for key, text in positionals.items():
-            sub.add_argument(key, metavar=key.upper(), help=text)
-        return sub.add_argument
-
-    add = command("learn", "learn a new task", task="its name", data=_DATA_HELP)
-    add(
-        "--backbone",
-        help="for a new store: resnet18 (default), resnet50, seresnet50, dinov2_small, vit_b16, "
-        "FILE.keras or FILE.h5",
-    )
-    add(
-        "--image_size",
-        type=_positive,
-        metavar="N",
-        help="for a new store's built-in backbone (default 112; for detection, the images' own)",
-    )
-    add("--split", metavar="NAME", help="the split of DATA to learn from (default train)")
-    add("--epochs", type=_whole, metavar="N", help="0 solves the head alone, in one pass")
-    add("--max_params", type=_positive, metavar="N", help="most weights that the task may add")
-    add("--seed", type=int, metavar="N", help="makes the result repeatable")
-    add = command("extend", "add classes or images to a task", task="its name", data=_DATA_HELP)
-    add("--name", metavar="NEW", help="keep the task as it is, beside the new version")
-    add("--split", metavar="NAME", help="the split of DATA to learn from (default train)")
-    add = command("predict", "print file, task, label and confidence for each image or box")
-    add("images", nargs="+", metavar="IMAGE_OR_FOLDER")
-    add("--task", help="without it, the task is picked for each image")
-    add("--known", action="store_true", help="add whether each image is like any that was learned")
-    add("--format", choices=("csv", "json"), default="csv")
-    add(
-        "--min_score",
-        type=_share,
-        default=0.5,
-        metavar="P",
-        help="of a box, or of one of several labels (default 0.5)",
-    )
-    add("--draw", metavar="FOLDER", help="where to write the images with their boxes drawn")
-    add = command("evaluate", "print a task's accuracy or mAP", task="its name", data=_DATA_HELP)
-    add("--split", metavar="NAME", help="the split of DATA to score (default test, else val)")
-    command("list", "list the tasks")
-    command("delete", "delete a task", task="its name")
-    add = command("export", "write a model that runs without keras-aen", out="where to")
-    add("--task", help="without it, a SavedModel holds all tasks")
-    add("--format", choices=("saved_model", "litert", "onnx"), default="saved_model")
-    add("--int8", action="store_true", help="quantise a LiteRT model's weights")
-    command("report", "write a one-file report with pictures", out="the HTML file to write")
-    return parser
-
-
-def _positive(text: str) -> int:
-    if not text.isdecimal() or not int(text):
-        raise argparse.ArgumentTypeError(f"expected a positive whole number, not {text!r}")
-    return int(text)
-
-
-def _whole(text: str) -> int:
-    return 0 if text == "0" else _positive(text)
-
-
-def _share(text: str) -> float:
-    with contextlib.suppress(ValueError):
-        if 0 <= float(text) <= 1:
-            return float(text)
-    raise argparse.ArgumentTypeError(f"expected a number from 0 to 1, not {text!r}")
 
 
 @contextlib.contextmanager

@@ -1,15 +1,37 @@
 """What several commands need."""
 
 import sys
-from argparse import Namespace
 
-from keras_aen.aliases import Data
+from keras_aen.aliases import Data, FilePath
+from keras_aen.data.labelled import open_labelled
+from keras_aen.data.texts import open_texts
+from keras_aen.loading import open_store
+from keras_aen.sequence import TaskSequence, wrapped_of
+from keras_aen.storage.store import Store
 
 
-def checked_split(data: Data, arguments: Namespace) -> Data:
-    if data is None:
-        raise ValueError(f"'{arguments.data}' has no validation split. Leave --split out.")
-    return data
+def open_model(store: Store, task: str | None) -> TaskSequence:
+    """With only `task`, if one is named."""
+    if task is None:
+        return open_store(store)
+    store.find(task)  # Before the backbone is read, so that a wrong name costs no time.
+    return open_store(store, only=[task])
+
+
+def takes_text(model: TaskSequence) -> bool:
+    return wrapped_of(model).backbone.takes == "text"
+
+
+def open_samples(model: TaskSequence, data: FilePath, split: str, multi_label: bool) -> Data:
+    """Labelled images or texts, whichever the backbone takes."""
+    read = open_texts if takes_text(model) else open_labelled
+    return checked_split(read(data, split, multi_label), data)
+
+
+def checked_split(samples: Data, data: FilePath) -> Data:
+    if samples is None:
+        raise ValueError(f"'{data}' has no validation split. Leave --split out.")
+    return samples
 
 
 def verbosity() -> int:

@@ -1,84 +1,211 @@
-"""The commands that learn: `learn` and `extend`."""
+"""The commands that write a task: `learn`, `extend`, `edit` and `forget`.
 
+Each says what it did only once the store holds it.
+"""
+
+import contextlib
+import shlex
 import sys
-from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TextIO
 
-import keras
-
-from keras_aen import backbones
-from keras_aen.aliases import Data
-from keras_aen.cli.shared import checked_split, verbosity
+from keras_aen.aliases import Data, FilePath
+from keras_aen.cli.backbone_choice import model_to_teach
+from keras_aen.cli.class_edits import class_named, renames
+from keras_aen.cli.shared import checked_split, open_samples, takes_text, verbosity
 from keras_aen.data.boxes.annotated import has_boxes, open_boxed
 from keras_aen.data.labelled import open_labelled
 from keras_aen.data.splits import split_in
-from keras_aen.graph.identity import same_backbone
-from keras_aen.graph.inputs import first_resizer
+from keras_aen.data.texts import holds_texts, open_texts
 from keras_aen.learning.extend import check_can_grow
 from keras_aen.loading import open_store
-from keras_aen.sequence import TaskSequence, wrap, wrapped_of
-from keras_aen.storage.keras_file import read_h5_file, read_keras_file
-from keras_aen.storage.store import Store
+from keras_aen.sequence import TaskSequence
+from keras_aen.storage.store import ConflictError, Store
 from keras_aen.tasks.task import Task, parts_of
 
-DEFAULT_IMAGE_SIZE = 112
-_BUILT_IN = ("resnet18", "resnet50", "seresnet50", "dinov2_small", "vit_b16")
-_BUILDERS = {name: getattr(backbones, name) for name in _BUILT_IN}
+# Makes the next version of a task in the model, under the given name.
+Change = Callable[[TaskSequence, str], Task]
 
 
-def run_learn(arguments: Namespace, results: TextIO) -> None:
-    store, name = Store(arguments.store), arguments.task
+def run_learn(
+    results: TextIO,
+    store: FilePath,
+    task: str,
+    data: FilePath,
+    *,
+    backbone: str | None = None,
+    image_size: int | None = None,
+    split: str | None = None,
+    epochs: int | None = None,
+    max_params: int | None = None,
+    seed: int | None = None,
+    balanced: bool = False,
+) -> None:
+    opened = Store(store)
+    opened.check_usable()
+    opened.check_free(task)
+    # A store's backbone, or one that is named, settles how a table with doubtful columns is read.
+    choose = partial(model_to_teach, opened, backbone, image_size)
+    holds = "boxes" if has_boxes(data) else "texts" if holds_texts(data) else "images"
+    model = choose(holds) if opened.exists or backbone else None
+    if model is not None and takes_text(model):
+        holds = "texts"
+    train, validation = _training_data(data, split or "train", holds)
+    model = choose(holds) if model is None else model
+    with _conclusions_held():
+        learned = model.learn(
+            task,
+            train,
+            validation_data=validation,
+            epochs=epochs,
+            max_params=max_params,
+            seed=seed,
+            class_weight="balanced" if balanced else None,
+            verbose=verbosity() or 2,
+        )
+        _add(opened, model, task)
+    print(f"Learned {task!r}: {_described(learned)}.", file=results)
+
+
+def run_extend(
+    results: TextIO,
+    store: FilePath,
+    task: str,
+    data: FilePath,
+    *,
+    name: str | None = None,
+    split: str | None = None,
+    balanced: bool = False,
+) -> None:
+    def change(model: TaskSequence, new: str) -> Task:
+        samples, weights = _samples_for(model, task, data, split), "balanced" if balanced else None
+        return model.extend(task, samples, name=new, class_weight=weights, verbose=verbosity() or 2)
+
+    _store_version(results, Store(store), task, name, change, "Extended")
+
+
+def run_edit(
+    results: TextIO,
+    store: FilePath,
+    task: str,
+    *,
+    rename: Sequence[str] = (),
+    remove: Sequence[str] = (),
+    name: str | None = None,
+) -> None:
+    if not rename and not remove:
+        raise ValueError("Say what to change, with --rename OLD=NEW or --remove CLASS.")
+
+    def change(model: TaskSequence, new: str) -> Task:
+        classes = model[task].classes
+        removed = [class_named(text, classes) for text in remove]
+        return model.edit(task, rename=renames(rename, classes), remove=removed, name=new)
+
+    if _store_version(results, Store(store), task, name, change, "Edited") and remove:
+        _say_what_remains(Store(store), task, name)
+
+
+def run_forget(
+    results: TextIO,
+    store: FilePath,
+    task: str,
+    data: FilePath,
+    *,
+    name: str | None = None,
+    split: str | None = None,
+) -> None:
+    def change(model: TaskSequence, new: str) -> Task:
+        samples = _samples_for(model, task, data, split)
+        return model.forget(task, samples, name=new, verbose=verbosity() or 2)
+
+    if _store_version(results, Store(store), task, name, change, "Took samples out of"):
+        _say_what_remains(Store(store), task, name)
+
+
+def _training_data(data: FilePath, split: str, holds: str) -> tuple[Data, Data]:
+    """And the validation split, if there is one."""
+    read: Callable[..., Data] = open_texts if holds == "texts" else open_labelled
+    read = open_boxed if holds == "boxes" else read
+    train = checked_split(read(data, split), data)
+    if holds != "boxes" and train.columns:
+        read = partial(read, multi_label=True)
+    return train, None if split_in(split) == "validation" else read(data, "validation")
+
+
+def _samples_for(model: TaskSequence, task: str, data: FilePath, split: str | None) -> Data:
+    check_can_grow(model[task])
+    if has_boxes(data):  # The model then says what is wrong.
+        return data
+    return open_samples(model, data, split or "train", multi_label=False)
+
+
+def _store_version(
+    results: TextIO, store: Store, task: str, name: str | None, change: Change, done: str
+) -> bool:
+    """Puts the next version in the place of `task`, or beside it. Returns whether there is one."""
+    store.find(task)
     store.check_usable()
-    store.check_free(name)
-    finds_boxes = has_boxes(arguments.data)
-    read: Callable[[str, str], Data] = open_boxed if finds_boxes else open_labelled
-    train = checked_split(read(arguments.data, arguments.split or "train"), arguments)
-    is_validation = split_in(arguments.split or "") == "validation"
-    several = not finds_boxes and bool(train.columns)
-    read = partial(open_labelled, multi_label=True) if several else read
-    validation = None if is_validation else read(arguments.data, "validation")
-    model = _model_to_teach(store, arguments, None if finds_boxes else DEFAULT_IMAGE_SIZE)
-    task = model.learn(
-        name,
-        train,
-        validation_data=validation,
-        epochs=arguments.epochs,
-        max_params=arguments.max_params,
-        seed=arguments.seed,
-        verbose=verbosity() or 2,
-    )
-    manifest = {"backbone": model.backbone.name, "fingerprint": parts_of(task).config.fingerprint}
-    store.add(name, partial(model.save_task, name), manifest, model.backbone.save)
-    print(f"Learned {name!r}: {_described(task)}.", file=results)
-
-
-def run_extend(arguments: Namespace, results: TextIO) -> None:
-    store, old = Store(arguments.store), arguments.task
-    store.find(old)
-    store.check_usable()
-    name = old if arguments.name is None else arguments.name
-    if name != old:
+    if name is not None and name != task:
         store.check_free(name)
-        model = open_store(store, only=[old])
-        task = _extended(model, arguments, name)
-        store.add(name, partial(model.save_task, name), store.manifest(), model.backbone.save)
+        model = open_store(store, only=[task])
+        with _conclusions_held():
+            changed = change(model, name)
+            _add(store, model, name)
+        print(f"{done} {name!r}: {_described(changed)}.", file=results)
+        return True
+    with store.replace(task) as replacement, _conclusions_held():
+        model = open_store(store, only=[task])
+        earlier, changed = model[task], change(model, task)
+        if changed is not earlier:
+            with _writing(store, task):
+                kept = replacement.commit(partial(model.save_task, task))
+    if changed is earlier:
+        print(f"Left {task!r} as it was: {_described(earlier)}.", file=results)
+        return False
+    undo = shlex.join(["keras-aen", "undo", str(store.folder), task])
+    print(
+        f"To go back, run `{undo}`, or copy '{kept}' over '{replacement.current}'.", file=sys.stderr
+    )
+    print(f"{done} {task!r}: {_described(changed)}.", file=results)
+    return True
+
+
+def _add(store: Store, model: TaskSequence, name: str) -> None:
+    fingerprint = parts_of(model[name]).config.fingerprint
+    manifest = {"backbone": model.backbone.name, "fingerprint": fingerprint}
+    with _writing(store, name):
+        store.add(name, partial(model.save_task, name), manifest, model.backbone.save)
+
+
+@contextlib.contextmanager
+def _conclusions_held() -> Iterator[None]:
+    yield
+
+
+@contextlib.contextmanager
+def _writing(store: Store, name: str) -> Iterator[None]:
+    """Makes a failed write say what the store now holds."""
+    before = store.checksum_of(name)
+    try:
+        yield
+    except ConflictError:
+        raise
+    except Exception as error:  # HDF5 reports a full disk as a RuntimeError.
+        cause = getattr(error, "strerror", None) or " ".join(str(error).split())[:300]
+        if store.checksum_of(name) == before:
+            outcome = "Nothing was stored. Run the command again once that is mended."
+        else:  # Only the last flush failed.
+            outcome = f"The new {name!r} is in place, but may not have reached the disk."
+        raise OSError(f"Cannot write to '{store.folder}': {cause}. {outcome}") from error
+
+
+def _say_what_remains(store: Store, task: str, name: str | None) -> None:
+    if name in (None, task):
+        place = f"The earlier versions in '{store.history.folder}' still hold what was removed"
+        print(f"{place}. Delete that folder to purge them.", file=sys.stderr)
     else:
-        with store.replace(old) as replacement:
-            model = open_store(store, only=[old])
-            task = _extended(model, arguments, name)
-            kept = replacement.commit(partial(model.save_task, name))
-        print(f"To undo this, copy '{kept}' over '{replacement.current}'.", file=sys.stderr)
-    print(f"Extended {name!r}: {_described(task)}.", file=results)
-
-
-def _extended(model: TaskSequence, arguments: Namespace, name: str) -> Task:
-    check_can_grow(model[arguments.task])
-    data = arguments.data
-    if not has_boxes(data):  # Else `extend` says what is wrong.
-        data = checked_split(open_labelled(data, arguments.split or "train"), arguments)
-    return model.extend(arguments.task, data, name=name, verbose=verbosity() or 2)
+        print(f"The task {task!r} still holds what was removed.", file=sys.stderr)
 
 
 def _described(task: Task) -> str:
@@ -87,43 +214,3 @@ def _described(task: Task) -> str:
         f"{len(task.classes)} classes, {len(task.active_sites)} adapters, "
         f"{task.added_params:,} added weights"
     ) + (f", validation {score.metric} {score.value:.3f}" if score else "")
-
-
-def _model_to_teach(store: Store, arguments: Namespace, usual_size: int | None) -> TaskSequence:
-    choice, size = arguments.backbone, arguments.image_size
-    if store.exists:
-        model = open_store(store, only=())
-        if choice is None or choice in _BUILDERS:
-            is_same = choice in (None, model.backbone.name)
-        else:
-            given = wrapped_of(wrap(_backbone(choice, size))).backbone
-            is_same = same_backbone(given.fingerprint(), store.manifest()["fingerprint"])
-        if not is_same:
-            raise ValueError(
-                f"The store has another backbone, '{model.backbone.name}', and all its tasks share "
-                "that. Leave --backbone out, or name a new store."
-            )
-    else:
-        model = wrap(_backbone(choice or "resnet18", size or usual_size))
-    backbone = wrapped_of(model).backbone
-    resizer, image = first_resizer(backbone.graph), backbone.inputs.image
-    sides = (resizer.height, resizer.width) if resizer else image.shape if image else ()
-    if size is not None and sides.count(size) < 2:
-        raise ValueError(
-            f"The backbone '{model.backbone.name}' has its own image size, {sides}. Leave "
-            "--image_size out, or name a new store."
-        )
-    return model
-
-
-def _backbone(choice: str, size: int | None) -> keras.Model:
-    if choice in _BUILDERS:
-        return _BUILDERS[choice](size)
-    if choice.endswith((".h5", ".hdf5")):
-        return read_h5_file(choice)
-    if not choice.endswith(".keras"):
-        raise ValueError(
-            f"Expected --backbone {', '.join(_BUILDERS)}, FILE.keras or FILE.h5, not {choice!r}."
-        )
-    model = read_keras_file(choice)
-    return model.backbone if isinstance(model, TaskSequence) else model

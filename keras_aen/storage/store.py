@@ -111,6 +111,12 @@ class Store:
         names = list(self.entries(lambda _: None))
         raise ValueError(" ".join([f"There is no task {name!r}. The tasks are {names}.", *faults]))
 
+    def checksum_of(self, name: str) -> str | None:
+        """It tells versions of a task apart, and is `None` if there is none."""
+        with contextlib.suppress(ValueError, OSError, LookupError):
+            return str(read_header(self._files_of(name)[0])["checksum"])
+        return None
+
     def check_free(self, name: str) -> None:
         if self.exists and self.entries(lambda _: None, name):
             raise FileExistsError(

@@ -1,4 +1,5 @@
 import csv
+import errno
 import io
 import json
 import re
@@ -11,7 +12,9 @@ import pytest
 
 import keras_aen
 from keras_aen.cli.main import main
-from tests.toys import colours, convnet, stripes, write_folder
+from keras_aen.cli.startup import UNUSED_BY_COMMANDS
+from keras_aen.storage.store import Store
+from tests.toys import colours, convnet, run_python, stripes, tints, write_folder
 
 LABELS = np.array(["=1+1", "<b>", "007"])
 TASK = "../<i>$x^$"
@@ -60,12 +63,26 @@ def run(place, capsys, monkeypatch):
     return run
 
 
-def test_help_and_list_import_no_tensorflow(place):
-    for arguments, expected in ((["--help"], "predict"), (["list", place / "store"], TASK)):
+def test_commands_that_run_no_model_import_no_tensorflow(place):
+    for arguments, expected in (
+        (["--help"], "predict"),
+        (["list", place / "store"], TASK),
+        (["inspect", place / "tints"], "007"),
+        (["undo", place / "store", TASK], ""),
+    ):
         out, err = command(*arguments).communicate()
         assert expected in out
         assert "keras_aen.cli" in err
         assert not re.search(r"\b(tensorflow|keras)\b", err)
+
+
+def test_predict_imports_only_what_it_needs(place):
+    code = "import sys; sys.argv[0] = 'keras-aen'; from keras_aen.cli.main import main\n"
+    code += "assert main(sys.argv[1:]) == 0; print(*sys.modules)"
+    modules = set(run_python(code, "predict", place / "store", place / "tints/007").split())
+    unneeded = {"fastapi", "huggingface_hub", "jinja2", "scipy.stats", "tf2onnx", "tokenizers"}
+    assert "keras" in modules
+    assert not modules & {*UNUSED_BY_COMMANDS, *unneeded}
 
 
 def test_names_stay_text_in_the_store_and_in_predictions(run, place):
@@ -131,7 +148,19 @@ def test_delete(run, place, tmp_path):
         ("predict store net.keras", "Cannot read an image"),
         ("evaluate store greys tints", "not among"),
         ("export store store", "damage the store"),
-        ("export store out.onnx --format onnx", "holds one task"),
+        ("export store out.onnx", "holds one task"),
+        ("undo store greys", "no earlier version"),
+        ("edit store greys", "--rename OLD=NEW"),
+        ("edit store greys --rename True", "OLD=NEW"),
+        ("edit store greys --rename cats=dogs", "cats"),
+        ("edit store greys --remove True", "two"),
+        ("review store greys greys net.keras", "is not a review"),
+        ("review store greys greys store/tasks/r.html", "damage the store"),
+        ("review store greys greys r.html --against previous", "no earlier version"),
+        ("review store greys greys r.html --against cats", "no task 'cats'"),
+        ("predict store tints --draw drawn", "needs boxes"),
+        ("learn store t tints --backbone text_encoder", "another backbone"),
+        ("serve nowhere", "not a store"),
     ],
 )
 def test_a_mistake_gets_a_short_message(run, place, line, message):
@@ -152,3 +181,136 @@ def test_a_split_by_name_and_a_backbone_in_the_older_format(run, tmp_path):
     assert "images: 12" in run("evaluate", store, "t", data, "--split", "train")
     assert "['eval_set', 'train']" in run("evaluate", store, "t", data, "--split", "x", code=1)
     assert "no validation split" in run("learn", store, "u", data, "--split", "val", code=1)
+
+
+def rows_of(printed):
+    return list(csv.DictReader(io.StringIO(printed)))
+
+
+@pytest.fixture
+def copy(place, tmp_path):
+    return shutil.copytree(place / "store", tmp_path / "store")
+
+
+@pytest.fixture
+def blurred(tmp_path):
+    """Mixtures of the tints, on which the task is unsure and often wrong."""
+    x, y = colours(30, seed=1)
+    share = np.linspace(0.3, 0.7, 30)[:, None, None, None]
+    mixed = (share * x + (1 - share) * np.roll(x, 1, 0)).astype("uint8")
+    return write_folder(tmp_path / "blurred", mixed, LABELS[y])
+
+
+@pytest.mark.parametrize("task", [None, TASK])
+def test_top_and_min_score(run, blurred, task):
+    expected = keras_aen.load("store").classify(blurred, task=task, top=2)
+    line = ("predict", "store", "--format", "json", *["--task", task] * bool(task), blurred)
+    records = json.loads(run(*line, "--top", 2))
+    assert [r["label"] for r in records] == expected.labels.ravel().tolist()
+    confidences = [r["confidence"] for r in records]
+    np.testing.assert_allclose(confidences, expected.confidences.ravel(), atol=1e-5)
+    least = np.sort(expected.confidence)[4:6].mean()
+    records = json.loads(run(*line, "--min_score", least, "--familiarity", "--known"))
+    labels = np.where(expected.confidence > least, expected.label.astype(object), None)
+    assert [r["label"] for r in records] == labels.tolist()
+    assert [r["known"] for r in records] == expected.known.tolist()
+    np.testing.assert_allclose([r["familiarity"] for r in records], expected.familiarity, atol=1e-5)
+
+
+def test_paths_on_stdin(run, monkeypatch):
+    lines = "\ufefftints/007/005.png\r\n\r\ntints/<b>/001.png"
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(lines.encode())))
+    assert [row["label"] for row in rows_of(run("predict", "store"))] == ["007", "<b>"]
+
+
+def test_evaluate_gives_the_scores_of_python_and_the_weakest_classes(run, blurred):
+    model = keras_aen.load("store")
+    expected = model.evaluate(blurred, task=TASK, return_dict=True, verbose=0) | {"images": 30}
+    for label in LABELS:
+        recall = np.mean(model.classify(blurred / label, task=TASK).label == label)
+        expected |= {f"recall of '{label}'": recall} if recall < 1 else {}
+    lines = (line.split(": ") for line in run("evaluate", "store", TASK, blurred).splitlines())
+    assert {key: float(value) for key, value in lines} == pytest.approx(expected, abs=1e-3)
+    assert len(expected) > 3
+
+
+def test_edit_forget_review_and_undo(run, copy, tmp_path):
+    original = Store(copy).find(TASK).read_bytes()
+    classes = lambda name=TASK: Store(copy).entries(pytest.fail)[name][1]["blueprint"]["classes"]  # noqa: E731
+    run("edit", copy, TASK, "--rename", "=1+1=a=b", "--remove", "007", "--name", "beside")
+    assert (classes("beside"), classes()) == (["<b>", "a=b"], sorted(LABELS))
+    x, y = colours()
+    some = write_folder(tmp_path / "some", x[:12], LABELS[y[:12]])
+    assert run("forget", copy, TASK, some).startswith("Took samples out")
+    forgotten = Store(copy).find(TASK).read_bytes()
+    assert run("extend", copy, TASK, some).startswith("Extended")
+    assert run("extend", copy, TASK, some).startswith("Left")
+    for _ in range(2):  # The second replaces the first.
+        run("review", copy, TASK, "tints", tmp_path / "r.html", "--against", "previous")
+    assert "(previous)" in (tmp_path / "r.html").read_text()
+    run("edit", copy, TASK, "--rename", "007=<b>")
+    assert classes() == ["<b>", "=1+1"]
+    for expected in (None, forgotten, original):
+        assert "3 classes" in run("undo", copy, TASK)
+        assert expected in (None, Store(copy).find(TASK).read_bytes())
+
+
+def test_balanced(run, copy, tmp_path):
+    x, _ = tints(200)
+    data = write_folder(tmp_path / "uneven", x, np.where(np.arange(200) % 7, "common", "rare"))
+    run("learn", copy, "t", data, "--epochs", 0, "--balanced")
+    run("learn", copy, "u", data, "--epochs", 0)
+    run(
+        "extend",
+        copy,
+        "u",
+        write_folder(tmp_path / "more", x[:1] // 2, ["common"]),
+        "--balanced",
+        "--name",
+        "v",
+    )
+    shares = {
+        name: p[:, 1].mean() for name, p in keras_aen.load(copy).predict(data, verbose=0).items()
+    }
+    assert [shares[name] for name in "tuv"] == pytest.approx([1 / 2, 1 / 7, 1 / 2], abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "line", ["extend greys more", "extend greys more --name u", "learn u greys --epochs 0"]
+)
+def test_a_failed_write_claims_no_success(run, place, copy, tmp_path, monkeypatch, capsys, line):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    more = write_folder(tmp_path / "more", stripes(12)[0], [True] * 12)
+    content = lambda: {p: p.read_bytes() for p in copy.rglob("[!.]*") if p.is_file()}  # noqa: E731
+    before, (name, *rest) = (
+        content(),
+        [str(more) if word == "more" else word for word in line.split()],
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr("os.fsync", full)
+        assert main([name, str(copy), *rest]) == 1
+    out, err = capsys.readouterr()
+    assert (out, content()) == ("", before)
+    assert "No space left on device. Nothing was stored." in err
+    assert main([name, str(copy), *rest]) == 0
+    conclusion = capsys.readouterr().err.splitlines()
+    said_only_on_success = [line for line in conclusion if line not in err.splitlines()]
+    assert any(re.match("Added 12|Learned", line) for line in said_only_on_success)
+
+
+@pytest.mark.parametrize(
+    ("out", "given", "expected"),
+    [
+        ("m.onnx", None, "onnx"),
+        ("M.TFLITE", None, "litert"),
+        ("v1.2", None, "saved_model"),
+        ("m", "onnx", "onnx"),
+    ],
+)
+def test_the_format_comes_from_the_name(run, monkeypatch, out, given, expected):
+    calls = []
+    monkeypatch.setattr(keras_aen.TaskSequence, "export", lambda _, *a, **k: calls.append((a, k)))
+    run("export", "store", out, "--task", "greys", "--known", *["--format", given] * bool(given))
+    assert calls == [((out, expected), {"task": "greys", "int8": False, "known": True})]

@@ -1,0 +1,175 @@
+"""The commands and their flags. Each becomes a keyword argument of its command's function."""
+
+import argparse
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+from absl.flags import argparse_flags
+
+import keras_aen
+
+IMAGE_BACKBONES = ("resnet18", "resnet50", "seresnet50", "dinov2_small", "dinov2_base", "vit_b16")
+BACKBONES = f"{', '.join(IMAGE_BACKBONES)}, text_encoder[:NAME], FILE.keras or FILE.h5"
+
+_DATA = (
+    "class folders, a table of files or texts with their labels, boxes (VOC, COCO, YOLO, CVAT, "
+    "Label Studio, CSV), a zip archive of these, or tfds:NAME"
+)
+_TASK = "the task's name"
+_TRAINING_SPLIT = "the split of DATA to read (default train)"
+_SCORED_SPLIT = "the split of DATA to score (default test, else val)"
+_NEW_NAME = "store the new version under this name, and leave TASK as it is"
+_BALANCED = "give every class the same weight, however few samples it has"
+
+Add = Callable[..., object]
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """What it parses has `command`, and the `module` that holds `run_COMMAND`."""
+    parser = argparse_flags.ArgumentParser(
+        prog="keras-aen",
+        description="Teach one pretrained network task after task, without forgetting.",
+        inherited_absl_flags=None,
+    )
+    parser.add_argument("--version", action="version", version=keras_aen.__version__)
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="COMMAND", parser_class=argparse.ArgumentParser
+    )
+    for declare in (_teaching, _using, _housekeeping):
+        declare(commands)
+    return parser
+
+
+def _command(commands: Any, module: str, name: str, summary: str, **positionals: str) -> Add:
+    parser = commands.add_parser(name, help=summary, description=summary)
+    parser.set_defaults(module=module)
+    if name != "inspect":
+        positionals = {"store": "the folder of the backbone and its tasks", **positionals}
+    for key, text in positionals.items():
+        parser.add_argument(key, metavar=key.upper(), help=text)
+    return parser.add_argument
+
+
+def _teaching(commands: Any) -> None:
+    _command(commands, "inspect", "inspect", "show how data would be read", data=_DATA)
+
+    add = _command(commands, "teaching", "learn", "learn a new task", task=_TASK, data=_DATA)
+    add(
+        "--backbone",
+        help=f"for a new store: {BACKBONES} (default resnet18, and for texts text_encoder)",
+    )
+    add(
+        "--image_size",
+        type=_positive,
+        metavar="N",
+        help="for a new store's built-in backbone (default 112; for detection, the images' own)",
+    )
+    add("--split", metavar="NAME", help=_TRAINING_SPLIT)
+    add("--epochs", type=_whole, metavar="N", help="0 fits only the classifier, in one pass")
+    add("--max_params", type=_positive, metavar="N", help="most weights that the task may add")
+    add("--seed", type=int, metavar="N", help="makes the result repeatable")
+    add("--balanced", action="store_true", help=_BALANCED)
+
+    summary = "add classes or samples to a task"
+    add = _command(commands, "teaching", "extend", summary, task=_TASK, data=_DATA)
+    add("--name", metavar="NEW", help=_NEW_NAME)
+    add("--split", metavar="NAME", help=_TRAINING_SPLIT)
+    add("--balanced", action="store_true", help=_BALANCED)
+
+    add = _command(commands, "teaching", "edit", "rename, merge or remove classes", task=_TASK)
+    add(
+        "--rename",
+        action="append",
+        default=[],
+        metavar="OLD=NEW",
+        help="may be repeated; two classes that get one name are merged",
+    )
+    add("--remove", action="append", default=[], metavar="CLASS", help="may be repeated")
+    add("--name", metavar="NEW", help=_NEW_NAME)
+
+    summary = "take samples out of a task again"
+    add = _command(commands, "teaching", "forget", summary, task=_TASK, data=_DATA)
+    add("--name", metavar="NEW", help=_NEW_NAME)
+    add("--split", metavar="NAME", help=_TRAINING_SPLIT)
+
+    summary = "go back to a task's version before its last extend, edit or forget"
+    _command(commands, "catalogue", "undo", summary, task=_TASK)
+
+
+def _using(commands: Any) -> None:
+    summary = "print the task, label and confidence for each image, text or box"
+    add = _command(commands, "predicting", "predict", summary)
+    add(
+        "inputs",
+        nargs="*",
+        metavar="INPUT",
+        help="images, folders, tables or texts; with none, or with -, the lines of stdin",
+    )
+    add("--task", help="without it, a task is picked for each input")
+    add("--top", type=_positive, metavar="K", help="print the K likeliest labels, a row each")
+    add("--known", action="store_true", help="add whether the input is like what was learned")
+    add("--familiarity", action="store_true", help="add how much it is like that, from 0 to 1")
+    add("--format", choices=("csv", "json"), default="csv")
+    add(
+        "--min_score",
+        type=_share,
+        metavar="P",
+        help="leave out labels and boxes below it (default 0.5 for boxes and several labels)",
+    )
+    add("--draw", metavar="FOLDER", help="where to write the images with their boxes drawn")
+
+    add = _command(commands, "serving", "serve", "answer over HTTP, and follow the store's changes")
+    add("--host", default="127.0.0.1", help="any but loopback needs KERAS_AEN_TOKEN")
+    add("--port", type=_port, default=8000, metavar="N", help="default 8000; 0 takes a free one")
+
+    summary = "print a task's accuracy or mAP, and its weakest classes"
+    add = _command(commands, "scoring", "evaluate", summary, task=_TASK, data=_DATA)
+    add("--split", metavar="NAME", help=_SCORED_SPLIT)
+
+    summary, out = "write a page on a task's mistakes in labelled data", "the HTML file to write"
+    add = _command(commands, "scoring", "review", summary, task=_TASK, data=_DATA, out=out)
+    add("--against", metavar="TASK|previous", help="another version, to see what changed")
+    add(
+        "--precision",
+        type=_share,
+        default=0.95,
+        metavar="P",
+        help="the share of right answers for which to find a threshold (default 0.95)",
+    )
+    add("--split", metavar="NAME", help=_SCORED_SPLIT)
+    _command(commands, "scoring", "report", "write a page on all tasks of a store", out=out)
+
+
+def _housekeeping(commands: Any) -> None:
+    _command(commands, "catalogue", "list", "list the tasks")
+    _command(commands, "catalogue", "delete", "delete a task", task=_TASK)
+    summary = "write a model that runs without keras-aen"
+    add = _command(commands, "exporting", "export", summary, out="FILE.onnx, FILE.tflite or FOLDER")
+    add("--task", help="without it, a SavedModel holds all tasks")
+    add("--format", choices=("saved_model", "litert", "onnx"), help="default: by the end of OUT")
+    add("--int8", action="store_true", help="quantise a LiteRT model's weights")
+    add("--known", action="store_true", help="add the output familiarity")
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"expected a positive whole number, not {text!r}")
+    return int(text)
+
+
+def _whole(text: str) -> int:
+    return 0 if text == "0" else _positive(text)
+
+
+def _port(text: str) -> int:
+    if not text.isdecimal() or int(text) > 65535:
+        raise argparse.ArgumentTypeError(f"expected a port from 0 to 65535, not {text!r}")
+    return int(text)
+
+
+def _share(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 <= float(text) <= 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a number from 0 to 1, not {text!r}")
