@@ -1,0 +1,1 @@
+"""`keras-aen serve`: a store's tasks over HTTP. It needs the extra `serve`."""
