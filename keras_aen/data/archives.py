@@ -1,7 +1,6 @@
 """Unpacks a zip archive into a temporary folder, which lasts until the process ends."""
 
 import atexit
-import contextlib
 import os
 import re
 import shutil
@@ -11,6 +10,8 @@ import threading
 import zipfile
 import zlib
 from pathlib import Path
+
+from keras_aen.data.archive_names import names_of
 
 MAX_BYTES = 100_000_000_000
 MAX_FILES = 2_000_000
@@ -76,7 +77,8 @@ def _unpack(path: Path, folder: Path, size: int) -> None:
         with zipfile.ZipFile(path) as archive:
             members = [m for m in archive.infolist() if not m.filename.endswith(("/", "\\"))]
             _check_size(members, size, folder)
-            for member, parts in [(member, _parts(member)) for member in members]:
+            names = names_of(members, path)
+            for member, parts in list(zip(members, map(_parts, members, names), strict=True)):
                 target = folder.joinpath(*parts)
                 target.parent.mkdir(parents=True, exist_ok=True)
                 # `zipfile` stops at the declared size, so the check above holds.
@@ -105,11 +107,7 @@ def _check_size(members: list[zipfile.ZipInfo], size: int, folder: Path) -> None
         )
 
 
-def _parts(member: zipfile.ZipInfo) -> list[str]:
-    name = member.filename
-    if not member.flag_bits & 0x800:  # macOS writes UTF-8 without setting the flag for it.
-        with contextlib.suppress(UnicodeError):
-            name = name.encode("cp437").decode("utf-8")
+def _parts(member: zipfile.ZipInfo, name: str) -> list[str]:
     parts = [part for part in re.split(r"[/\\]", name) if part not in ("", ".")]
     has_drive = re.match(r"[A-Za-z]:", name) or (os.name == "nt" and ":" in name)
     if not parts or name.startswith(("/", "\\")) or has_drive or ".." in parts:

@@ -1,16 +1,17 @@
-"""Decodes a photo as a person sees it. Learning and predicting both read through here."""
+"""Opens and decodes image files. Learning and predicting both read through here."""
 
-import contextlib
 import io
 import os
 import re
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import PurePath
-from typing import IO
+from collections.abc import Callable
+from typing import IO, TypeVar
 
 import numpy as np
 from PIL import ExifTags, Image, ImageFile
+
+from keras_aen.data.pixels import as_seen, orientation
+
+T = TypeVar("T")
 
 # The largest phone sensors give 200 million pixels.
 MAX_PIXELS = 250_000_000
@@ -23,24 +24,13 @@ _CAMERA_RAW = re.compile(r"\.(arw|cr[23w]|dng|nef|nrw|orf|pef|raf|raw|rw2|srw)",
 _HEIC = re.compile(r"\.(hei[cf]|hif)", re.I)
 # These count as images so that users are told of them.
 _UNREADABLE = re.compile(r"\.(jxl|jp2|j2k|psd|svg|eps|tga|exr|dcm|ico)", re.I)
+_ANY_SUFFIX = re.compile(
+    "|".join(kind.pattern for kind in (_READABLE, _HEIC, _CAMERA_RAW, _UNREADABLE)), re.I
+)
 _HEIC_START = re.compile(rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)", re.S)
 _IMAGE_START = re.compile(
     rb"\xff\xd8\xff|\x89PNG|GIF8[79]a|RIFF....WEBP|II\*\0|MM\0\*|BM....\0\0\0\0|....ftypavif", re.S
 )
-
-_THREADS = 4
-# A job for each file would cost more than checking a small image does.
-_FILES_A_JOB = 32
-
-_UPRIGHT = {
-    2: Image.Transpose.FLIP_LEFT_RIGHT,
-    3: Image.Transpose.ROTATE_180,
-    4: Image.Transpose.FLIP_TOP_BOTTOM,
-    5: Image.Transpose.TRANSPOSE,
-    6: Image.Transpose.ROTATE_270,
-    7: Image.Transpose.TRANSVERSE,
-    8: Image.Transpose.ROTATE_90,
-}
 
 # Load the format plugins now, so that reading threads do not race to do it.
 Image.init()
@@ -75,39 +65,31 @@ def read_image(path: str | os.PathLike[str]) -> np.ndarray:
         BadImageError: If the file is missing, damaged or in a format that is not read.
         ImageTooLargeError: If its header declares more than `MAX_PIXELS` pixels.
     """
-    return np.array(_load(os.fspath(path)))
+    return np.array(loaded(os.fspath(path), as_seen))
 
 
 def decode_image(content: bytes, name: str) -> np.ndarray:
     """Does as `read_image` for a file's bytes. Errors call the image `name`."""
-    return np.array(_load(name, content=content))
+    return np.array(loaded(name, as_seen, content))
 
 
 def from_pillow(image: Image.Image) -> np.ndarray:
     """Does as `read_image` for an image that is open already."""
-    return np.array(_as_seen(image))
+    return np.array(as_seen(image))
 
 
 def check_image(path: str | os.PathLike[str]) -> None:
-    """Raises what `read_image` would, at less cost."""
-    _load(os.fspath(path), draft=True)
+    """Raises what `read_image` would."""
+    loaded(os.fspath(path), as_seen)
 
 
-def unreadable_among(files: Sequence[str]) -> dict[str, str]:
-    """Returns the cause for each file that would otherwise fail in the middle of training."""
-
-    def check(start: int) -> dict[str, str]:
-        causes = {}
-        for file in files[start : start + _FILES_A_JOB]:
-            try:
-                check_image(file)
-            except BadImageError as error:
-                causes[file] = error.cause
-        return causes
-
-    with ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1)) as pool:
-        jobs = pool.map(check, range(0, len(files), _FILES_A_JOB))
-        return {file: cause for causes in jobs for file, cause in causes.items()}
+def declared_pixels(content: bytes, name: str) -> int:
+    """By the header alone. It is 0 for a file that `decode_image` will refuse anyway."""
+    try:
+        image = _open(io.BytesIO(content), name)
+    except Exception:
+        return 0
+    return image.width * image.height
 
 
 def stored_size(name: str, content: bytes | None = None) -> tuple[int, int, int]:
@@ -116,13 +98,12 @@ def stored_size(name: str, content: bytes | None = None) -> tuple[int, int, int]
         image = _open(file, name)
         tags = getattr(image, "tag_v2", {})  # Pillow gives a TIFF's size as it will be upright.
         width = tags.get(ExifTags.Base.ImageWidth, image.width)
-        return width, tags.get(ExifTags.Base.ImageLength, image.height), _orientation(image)
+        return width, tags.get(ExifTags.Base.ImageLength, image.height), orientation(image)
 
 
 def has_image_suffix(name: str) -> bool:
     """Tells whether a file name is that of an image, in a format that is read or not."""
-    suffix = os.path.splitext(name)[1]
-    return any(kind.fullmatch(suffix) for kind in (_READABLE, _HEIC, _CAMERA_RAW, _UNREADABLE))
+    return bool(_ANY_SUFFIX.fullmatch(os.path.splitext(name)[1]))
 
 
 def is_image(path: str | os.PathLike[str]) -> bool:
@@ -139,7 +120,8 @@ def is_image(path: str | os.PathLike[str]) -> bool:
     return bool(_IMAGE_START.match(start) or _HEIC_START.match(start))
 
 
-def _load(name: str, content: bytes | None = None, draft: bool = False) -> Image.Image:
+def loaded(name: str, decode: Callable[[Image.Image], T], content: bytes | None = None) -> T:
+    """Calls `decode` on the open file, and words whatever goes wrong."""
     # Opening a pipe would wait for ever.
     if content is None and not os.path.isfile(name):
         raise _bad(name, "no such file", "Check the path.")
@@ -151,9 +133,7 @@ def _load(name: str, content: bytes | None = None, draft: bool = False) -> Image
                     f"Expected an image of at most {MAX_PIXELS:,} pixels. Scale it down or remove "
                     f"it. Received: '{name}', of {image.width} x {image.height} pixels"
                 )
-            if draft and image.format in ("JPEG", "MPO"):
-                image.draft(None, (1, 1))  # It is still read to its end, at 1/8 of the size.
-            return _as_seen(image)
+            return decode(image)
     except (BadImageError, ImageTooLargeError, MemoryError):
         raise
     except Image.DecompressionBombError as error:  # The TIFF and GIF decoders have a lower limit.
@@ -167,13 +147,6 @@ def _load(name: str, content: bytes | None = None, draft: bool = False) -> Image
         raise _bad(name, f"damaged ({error})", "Replace it with a good copy.") from error
 
 
-def _as_seen(image: Image.Image) -> Image.Image:
-    image.load()  # This turns a TIFF, and drops its orientation.
-    turn = _UPRIGHT.get(_orientation(image))
-    rgb = _to_rgb(image)
-    return rgb if turn is None else rgb.transpose(turn)
-
-
 def _open(file: IO[bytes], name: str) -> ImageFile.ImageFile:
     """Parses the header only.
 
@@ -182,7 +155,7 @@ def _open(file: IO[bytes], name: str) -> ImageFile.ImageFile:
     """
     convert = "Convert it to JPEG or PNG."
     # Most raw files are TIFFs that start with a thumbnail, which must not pass for the photo.
-    if _CAMERA_RAW.fullmatch(PurePath(name).suffix):
+    if _CAMERA_RAW.fullmatch(os.path.splitext(name)[1]):
         raise _bad(name, "camera raw files are not supported", convert)
     start = file.read(16)
     if not start:
@@ -217,50 +190,3 @@ def _open_heic(file: IO[bytes], name: str) -> ImageFile.ImageFile:
 
 def _bad(name: str, cause: str, cure: str) -> BadImageError:
     return BadImageError(f"Cannot read an image: {cause}. {cure} Received: '{name}'", cause)
-
-
-def _orientation(image: Image.Image) -> int:
-    # Viewers show a photo with broken EXIF data as it is stored, and so do we.
-    try:
-        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
-        return orientation if orientation in _UPRIGHT else 1
-    except Exception:
-        return 1
-
-
-def _to_rgb(image: Image.Image) -> Image.Image:
-    if image.mode.startswith(("I", "F")):
-        image = _to_8_bits(image)
-    if image.mode == "CMYK" and (profile := image.info.get("icc_profile")):
-        # Inks look much duller than the plain formula below says, so a usable profile wins.
-        with contextlib.suppress(Exception):
-            from PIL import ImageCms
-
-            srgb = ImageCms.createProfile("sRGB")
-            if rgb := ImageCms.profileToProfile(image, io.BytesIO(profile), srgb, outputMode="RGB"):
-                return rgb
-    if image.has_transparency_data:
-        rgba = image.convert("RGBA")
-        white = Image.new("RGB", image.size, "white")
-        white.paste(rgba, mask=rgba)
-        return white
-    return image if image.mode == "RGB" else image.convert("RGB")
-
-
-def _to_8_bits(image: Image.Image) -> Image.Image:
-    """Scales deep grey images, which Pillow's own conversion would clip to white."""
-    stored = np.asarray(image)
-    values = np.nan_to_num(stored.astype(np.float32), copy=False, posinf=0, neginf=0)
-    tags = getattr(image, "tag_v2", {})
-    if image.mode.startswith("I;16"):
-        white = 4095.0 if tags.get(ExifTags.Base.BitsPerSample) == (12,) else 65535.0
-    else:
-        # 32-bit files do not declare their range. Take the first usual one that holds the values,
-        # with room for the overshoot that resampling leaves in floats.
-        peak = float(values.max())
-        usual = (1.0, 255.0, 65535.0) if image.format != "PPM" or image.mode == "F" else (65535.0,)
-        white = next((top for top in usual if peak <= 1.25 * top), peak)
-    grey = np.rint(values * (255 / white)).clip(0, 255).astype(np.uint8)
-    if "transparency" in image.info:
-        grey[stored == image.info["transparency"]] = 255
-    return Image.fromarray(grey)

@@ -8,7 +8,9 @@ import numpy as np
 
 from keras_aen.aliases import Data
 from keras_aen.data import archives, folders, images, named, survey
+from keras_aen.data.checks import Evidence, check_images
 from keras_aen.data.folders import existing
+from keras_aen.data.glances import glance_at
 from keras_aen.data.label_sets import Label, Pairs, gathered
 from keras_aen.data.layout import Layout
 from keras_aen.data.splits import choose_split
@@ -17,6 +19,7 @@ from keras_aen.data.tables import in_memory, records
 from keras_aen.data.tables.image_labels import labelled_splits, listed_files
 from keras_aen.data.tables.image_table import open_table
 from keras_aen.data.texts import refusing_texts
+from keras_aen.data.unread import unread_files
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -30,6 +33,7 @@ class LabelledImages:
         reader: Gives the image at an index, where `names` are not paths.
         columns: The classes that the columns of such rows stand for.
         origin: Where they were found, in words for users.
+        evidence: What `check` goes by.
     """
 
     names: Sequence[str]
@@ -37,6 +41,7 @@ class LabelledImages:
     reader: Callable[[int], np.ndarray] | None = None
     columns: Sequence[Label] | None = None
     origin: str = dataclasses.field(default="", compare=False)
+    evidence: Evidence = dataclasses.field(default_factory=Evidence, compare=False)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -48,6 +53,10 @@ class LabelledImages:
     def read(self, index: int) -> np.ndarray:
         """Returns an image as a uint8 RGB array of shape `(height, width, 3)`."""
         return self.reader(index) if self.reader else images.read_image(self.names[index])
+
+    def check(self) -> None:
+        """Warns of empty images, copied classes and unread labels."""
+        check_images(self.names, self.labels, self.evidence, self.reader)
 
 
 def brings_labels(x: object) -> bool:
@@ -74,7 +83,7 @@ def open_labelled(source: Data, split: str, multi_label: bool = False) -> Labell
     if splits := in_memory.hub_splits(source):
         return _open_hub(dict(splits), split, multi_label)
     if in_memory.is_frame(source):
-        text = "the DataFrame"
+        text, path = "the DataFrame", None
         found = Layout("a DataFrame", labels=labelled_splits(in_memory.frame_images(source)))
     elif (text := os.fspath(source)).startswith(named.PREFIX):
         if (part := named.open_named(text, split)) is None:
@@ -82,25 +91,29 @@ def open_labelled(source: Data, split: str, multi_label: bool = False) -> Labell
         origin = f"the split '{part.split}' of '{text}'"
         return LabelledImages(part.names, part.labels, part.read, origin=origin)
     else:
-        found = survey.look_for_labels(existing(source, survey.FORMS))
+        found = survey.look_for_labels(path := existing(source, survey.FORMS))
     if (name := choose_split(found.labels, split, text)) is None:
         return None
     pairs = found.labels[name]()
-    unreadable = images.unreadable_among([file for file, _ in pairs])
+    seen, unreadable = glance_at([file for file, _ in pairs])
     kept = [pair for pair in pairs if pair[0] not in unreadable]
     lost = sorted(map(str, {label for _, label in pairs} - {label for _, label in kept}))
     _report(unreadable, len(kept), lost)
     data = _gathered(kept, multi_label)
-    return dataclasses.replace(_of_files(data), origin=found.origin(name))
+    classes = data.columns or sorted(set(data.labels), key=str)  # type: ignore[arg-type]
+    unread = unread_files(path, found, name, dict(kept), classes) if path else ()
+    evidence = Evidence(seen, unread)
+    return _of_files(dataclasses.replace(data, origin=found.origin(name), evidence=evidence))
 
 
 def open_listed(files: Sequence[str]) -> tuple[LabelledImages, list[int]]:
     """Opens the files that users give with labels of their own. Also returns which were kept."""
     paths = [os.path.expanduser(file) for file in files]
-    unreadable = images.unreadable_among(paths)
+    seen, unreadable = glance_at(paths)
     kept = [index for index, path in enumerate(paths) if path not in unreadable]
     _report(unreadable, len(kept))
-    return LabelledImages([paths[index] for index in kept], origin="a list of files"), kept
+    names = [paths[index] for index in kept]
+    return LabelledImages(names, origin="a list of files", evidence=Evidence(seen)), kept
 
 
 @refusing_texts
@@ -135,13 +148,13 @@ def open_unlabelled(sources: Data) -> LabelledImages:
         else:
             files.append(str(path))
             direct.append(str(path))
-    unreadable = images.unreadable_among(files)
+    seen, unreadable = glance_at(files)
     for file in direct:
         if file in unreadable:
             images.check_image(file)  # Raises the full error.
     kept = [file for file in files if file not in unreadable]
     _report(unreadable, len(kept))
-    return _of_files(LabelledImages(kept))
+    return _of_files(LabelledImages(kept, evidence=Evidence(seen)))
 
 
 def _open_hub(splits: dict[str, Data], split: str, multi_label: bool) -> LabelledImages | None:
@@ -171,7 +184,13 @@ def _of_files(data: LabelledImages) -> LabelledImages:
     files = data.names
     if (names := list(map(archives.shown, files))) == files:
         return data
-    return dataclasses.replace(data, names=names, reader=lambda i: images.read_image(files[i]))
+    seen = {name: data.evidence.glances[file] for name, file in zip(names, files, strict=True)}
+    return dataclasses.replace(
+        data,
+        names=names,
+        reader=lambda index: images.read_image(files[index]),
+        evidence=dataclasses.replace(data.evidence, glances=seen),
+    )
 
 
 def _report(unreadable: dict[str, str], kept: int, lost_classes: Sequence[str] = ()) -> None:

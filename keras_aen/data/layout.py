@@ -1,7 +1,7 @@
 """What a path holds, and how the files of several splits make one source."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NoReturn, TypeVar
@@ -24,6 +24,8 @@ class Layout:
         boxes: A reader for each split of images with boxes.
         paths: The file or folder that describes each split.
         guessed: Whether it is a table in which no column is named as the label.
+        doubted: The files that its readers warn of having passed over.
+        forms: The format of those splits that have another than `form`.
     """
 
     form: str
@@ -31,13 +33,15 @@ class Layout:
     boxes: Mapping[str, Reader] = field(default_factory=dict)
     paths: Mapping[str, Path] = field(default_factory=dict)
     guessed: bool = False
+    doubted: Collection[Path] = ()
+    forms: Mapping[str, str] = field(default_factory=dict)
 
     def at(self, path: Path) -> "Layout":
         return replace(self, paths=dict.fromkeys((*self.labels, *self.boxes), path))
 
     def origin(self, split: str) -> str:
-        path = self.paths.get(split)
-        place = f"{self.form} in '{archives.shown(str(path))}'" if path else self.form
+        path, form = self.paths.get(split), self.forms.get(split, self.form)
+        place = f"{form} in '{archives.shown(str(path))}'" if path else form
         return place if split == WHOLE else f"the split '{split}' of {place}"
 
 
@@ -80,3 +84,8 @@ def refuse_several(paths: list[Path]) -> NoReturn:
         "Cannot tell which file has the labels. Pass the one that you mean. "
         f"Received: {[archives.shown(str(path)) for path in paths]}"
     )
+
+
+def fail(error: ValueError, *_: object) -> NoReturn:
+    """Stands for the reader of a split that is broken, so that only its use is an error."""
+    raise error

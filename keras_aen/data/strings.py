@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import inspect
 import re
 import unicodedata
 import warnings
@@ -11,6 +12,7 @@ from pathlib import Path
 
 MAX_LISTED = 10
 
+_LIBRARIES = ("keras_aen", "keras", "tensorflow")
 _DECIMAL_COMMA = re.compile(r"-?\d+,(\d{1,2}|\d{4,})")  # With three digits it may mark thousands.
 _CONTROL = re.compile("[\0-\x08\n-\x1f\ud800-\udfff]")
 
@@ -83,6 +85,18 @@ def class_name(written: object) -> str:
     return composed(name)
 
 
+def plain_name(label: object) -> str:
+    """Without the differences that never mean another class: outer spaces, accents' form, `.0`."""
+    return re.sub(r"\A(-?\d+)\.0+\Z", r"\1", composed(str(label)).strip())
+
+
+def loose_name(label: object) -> str:
+    """Also without those that seldom do: case, what joins words, leading zeros, a plural's s."""
+    name = re.sub(r"[\s_'’-]|\.\Z", "", unicodedata.normalize("NFKC", plain_name(label)).casefold())
+    name = "-" * str(label).startswith("-") + name
+    return name.lstrip("0") if name.isdecimal() else name.removesuffix("s" * (len(name) > 3))
+
+
 def look_alikes(classes: Sequence[str]) -> list[str]:
     """Returns the names that differ from another only in case, spacing or a point."""
 
@@ -115,4 +129,14 @@ def listed(items: Sequence[str]) -> str:
 def warn_of(problem: str, items: Sequence[str]) -> None:
     """Gives one warning for all the items, or none if there are none."""
     if items:
-        warnings.warn(f"{problem}:{listed(items)}", stacklevel=2)
+        warn(f"{problem}:{listed(items)}")
+
+
+def warn(message: str) -> None:
+    """Points at the user's own call. Python shows a message once for each such line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back:
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
+            break
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

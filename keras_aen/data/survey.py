@@ -1,23 +1,26 @@
 """One look at a path: does it hold class folders, a table or boxes, and in which splits?"""
 
 import contextlib
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import NoReturn
 
 from keras_aen.data import archives, folders, images
 from keras_aen.data.boxes import coco, cvat, tabular, voc, yolo, yolo_config
+from keras_aen.data.class_folders import class_folders, class_splits, could_be_class
+from keras_aen.data.folder_layout import folder_layout
 from keras_aen.data.folders import files_in, subfolder
-from keras_aen.data.label_sets import Pairs
-from keras_aen.data.layout import Layout, joined, part_for, refuse_several
+from keras_aen.data.layout import Layout, fail, joined, part_for, refuse_several
 from keras_aen.data.splits import WHOLE, is_nondescript, split_folders, split_in
-from keras_aen.data.strings import warn_of
 from keras_aen.data.tables import records
 from keras_aen.data.tables.image_labels import labelled_splits
 from keras_aen.data.tables.image_table import open_table
-from keras_aen.data.tables.nearby import MOST_TABLES, doubt_about, lists_other_images, tables_in
+from keras_aen.data.tables.nearby import (
+    MOST_TABLES,
+    has_own_metadata,
+    lists_other_images,
+    tables_in,
+)
 from keras_aen.data.tables.targets import find_targets
 
 FORMS = "class folders, a table of file and label, boxes, a zip archive of these, or 'tfds:NAME'"
@@ -33,7 +36,7 @@ def look(path: Path) -> Layout:
     if path.is_file():
         return search.in_file(path)
     found = search.in_folder(path)
-    return found or _class_folders(path, search.faults)
+    return found or folder_layout(path, search.faults, _labels_in)
 
 
 def look_for_labels(path: Path) -> Layout:
@@ -67,12 +70,14 @@ def look_for_boxes(path: Path, images: Path | None, whole: bool) -> Layout:
 @dataclass
 class _Search:
     """Attributes:
+    by_metadata: Whether the training split has shown that its metadata file gives the labels.
     faults: Why the files that might have been annotations were passed over.
     """
 
     images: Path | None
     whole: bool
     boxes_only: bool
+    by_metadata: bool = False
     faults: list[ValueError] = field(default_factory=list)
 
     def in_file(self, path: Path, in_folder: bool = False) -> Layout:
@@ -80,9 +85,16 @@ class _Search:
 
     def in_folder(self, root: Path, depth: int = 0) -> Layout | None:
         """Returns None where nothing but the folders' names can give labels."""
-        classes = [] if self.boxes_only else folders.class_folders(root)
+        classes = [] if self.boxes_only else class_folders(root)
         if found := self._configured(root, bool(classes)):
             return found
+        if classes and has_own_metadata(classes, self.by_metadata):
+            search = replace(self, by_metadata=True)
+            return (
+                search._in_tables(root)
+                if classes[0].parent == root
+                else search._in_splits(root, depth)
+            )
         if classes:
             # Beside a contest's table and its images, any other folder may look like a class.
             tables = [path for path in tables_in(root) if split_in(path.stem) == "train"]
@@ -178,7 +190,7 @@ class _Search:
             except ValueError as error:
                 split = split_in(path.stem)
                 self.faults.insert(0 if split == "train" else len(self.faults), error)
-                failed[split] = partial(_raise, error)
+                failed[split] = partial(fail, error)
                 continue
             if layout.paths:
                 found[path] = layout
@@ -205,7 +217,7 @@ class _Search:
             if layout := inner.in_folder(folder, depth + 1):
                 found[folder.name] = layout
             elif len(self.faults) > known and split_in(folder.name) != "test":
-                failed[folder.name] = partial(_raise, self.faults[known])
+                failed[folder.name] = partial(fail, self.faults[known])
         if not found:
             return None
         first = next((own for name, own in found.items() if split_in(name) == "train"), None)
@@ -218,48 +230,18 @@ class _Search:
         if first.boxes:
             return Layout(first.form, {}, {**failed, **boxes}, paths)
         for folder in folders.split_subfolders(root):
-            if folder.name not in found and folders.class_folders(folder):
-                labels[folder.name] = part_for(folders.class_splits(folder), folder.name, root)
+            if folder.name not in found and class_folders(folder):
+                labels[folder.name] = part_for(class_splits(folder), folder.name, root)
         return Layout(first.form, {**failed, **labels}, {}, paths)
+
+
+def _labels_in(folder: Path) -> Layout | None:
+    """For a split that has no class folders, beside one that has."""
+    found = _Search(None, whole=True, boxes_only=False).in_folder(folder, _DEEPEST - 1)
+    return found if found and found.labels else None
 
 
 def _has_two_kinds(root: Path) -> bool:
     """As `photos/` beside `drawings/`, which a table with no label column must not overrule."""
     filled = [path.name for path in folders.subfolders(root) if folders.has_images(path)]
-    return (
-        len(filled) > 1 and any(map(folders.could_be_class, filled)) and not split_folders(filled)
-    )
-
-
-def _class_folders(root: Path, faults: list[ValueError]) -> Layout:
-    classes = folders.class_folders(root)
-    if (
-        faults
-        and not classes
-        and not any(folders.could_be_class(p.name) for p in folders.subfolders(root))
-    ):
-        raise faults[0]
-    tables = tables_in(root) if classes else []
-    doubts = [doubt for path in tables if (doubt := doubt_about(path, classes))]
-
-    def read(split: Callable[[], Pairs]) -> Pairs:
-        pairs = split()
-        warn_of("Took the folders as the classes. For a table's labels, pass the table", doubts)
-        if len({label for _, label in pairs}) < 2:
-            warn_of("Passed over what may be a table of labels", list(map(str, faults)))
-        return pairs
-
-    splits: dict[str, Callable[[], Pairs]] = {
-        name: partial(read, split) for name, split in folders.class_splits(root).items()
-    }
-    # Test images often lie in one folder, with their labels in a table of the same name.
-    for name in filter(None, splits):
-        own = [path for path in tables if split_in(path.stem) == split_in(name)]
-        is_flat = (root / name).is_dir() and not folders.subfolders(root / name)
-        if is_flat and len(own) == 1 and lists_other_images(own[0], classes):
-            splits[name] = part_for(labelled_splits(open_table(own[0])), name, root)
-    return Layout("class folders", splits).at(root)
-
-
-def _raise(error: ValueError, *_: object) -> NoReturn:
-    raise error
+    return len(filled) > 1 and any(map(could_be_class, filled)) and not split_folders(filled)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from keras_aen.aliases import Data
 from keras_aen.data import folders, images
+from keras_aen.data.class_folders import class_folders
 from keras_aen.data.layout import refuse_several
 from keras_aen.data.splits import WHOLE, split_in, split_named, split_word
 from keras_aen.data.tables import in_memory, records
@@ -36,7 +37,7 @@ def holds_texts(source: Data) -> bool:
         if not isinstance(source, str | os.PathLike):
             return False
         path = folders.existing(source, FORMS)
-        if path.is_dir() and folders.class_folders(path):
+        if path.is_dir() and class_folders(path):
             return False
         tables = {file: read_table(file, only_start=True) for file in _files(path)}
         if any(_lists_images(table, files_around(file, None)) for file, table in tables.items()):
@@ -61,7 +62,7 @@ def parts_of(source: Data) -> dict[str, Callable[[], TextTable]]:
         if images.is_image(path):
             raise _not_texts(f"'{source}', an image")
         return {WHOLE: partial(_file_texts, path)}
-    if folders.class_folders(path) or (not (files := _files(path)) and folders.has_images(path)):
+    if class_folders(path) or (not (files := _files(path)) and folders.has_images(path)):
         raise _not_texts(f"'{source}', which holds images")
     if not files:
         raise ValueError(

@@ -89,6 +89,12 @@ def open_texts(source: Data, split: str, multi_label: bool = False) -> LabelledT
     return None
 
 
+def splits_of_texts(source: Data) -> list[str]:
+    """The names that `open_texts` takes: of the source's files, or else in its split column."""
+    parts = text_sources.parts_of(source)
+    return list(parts[WHOLE]().splits if WHOLE in parts else parts)
+
+
 def open_unlabelled_texts(source: Data) -> LabelledTexts:
     """Opens texts to predict: every row of a table, or the test split of a folder or data set.
 

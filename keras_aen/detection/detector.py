@@ -19,17 +19,18 @@ from keras_aen.detection.samples import indexed
 from keras_aen.detection.scoring import Found
 from keras_aen.devices.hardware import is_slow_on_one_sample
 from keras_aen.feeds import labels, sources, streams
+from keras_aen.feeds.order import warn_if_shuffled
 from keras_aen.feeds.photos import PhotoFitter
+from keras_aen.feeds.pixel_scale import Range, warn_of_scale
 from keras_aen.feeds.samples import EMPTY
 from keras_aen.graph.backbone import Backbone
-from keras_aen.graph.inputs import warn_if_scaled
 
 DRAWN_SCORE = 0.5
 _BATCH_SIZE = 8
 
 
 class Detector:
-    """Mixed into a Keras model that has `classes`, a `head` and the three hooks below."""
+    """Mixed into a Keras model that has `classes`, a `head` and the hooks below."""
 
     classes: Any
     head: Any
@@ -39,6 +40,10 @@ class Detector:
 
     def _fitter(self) -> PhotoFitter:
         raise NotImplementedError
+
+    def _input_range(self) -> Range | None:
+        """Of the pixels that it learned on, if it remembers."""
+        return None
 
     def _on_fitted(self, images: tf.Tensor) -> dict[str, tf.Tensor]:
         """The head's detections, for images of the fitter's size."""
@@ -113,8 +118,8 @@ class Detector:
         images, count = _images(x, self._frozen(), size, steps)
         progress = keras.utils.Progbar(count, verbose=1 if verbose == "auto" else verbose)
         while batch := list(itertools.islice(images, size)):
-            if not done and self._frozen().wants_raw_pixels:
-                warn_if_scaled(batch[0])
+            if not done:
+                warn_of_scale(batch[0][None], self._frozen(), {"": self._input_range()})
             fitted = [fitter(image) for image in batch]
             # A lone last image goes twice: oneDNN on AVX2 is very slow with one.
             found = self._on_fitted(
@@ -154,6 +159,7 @@ def _images(
 ) -> tuple[Iterator[np.ndarray], int | None]:
     """One at a time, as they are, and their number if it is known."""
     if streams.is_stream(x):
+        warn_if_shuffled(x)
         elements = streams.input_elements(x, backbone, steps)
         batches = (np.asarray(element) for element in elements)
         return (as_image(i) for b in batches for i in (b if b.ndim > 3 else [b])), None

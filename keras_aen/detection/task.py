@@ -10,6 +10,7 @@ from keras_aen.detection.detector import Detector
 from keras_aen.detection.head import DetectionHead
 from keras_aen.detection.samples import fitter_for
 from keras_aen.feeds.photos import PhotoFitter
+from keras_aen.feeds.pixel_scale import Range
 from keras_aen.graph.backbone import Backbone
 from keras_aen.graph.graph import Graph
 from keras_aen.method.network import Network
@@ -56,6 +57,9 @@ class DetectionTask(Detector, Task):  # type: ignore[misc]  # Its `evaluate` tak
 
     def _frozen(self) -> Backbone:
         return self._parts.backbone
+
+    def _input_range(self) -> Range | None:
+        return self._parts.config.input_range
 
     def _fitter(self) -> PhotoFitter:
         return self._photos

@@ -1,10 +1,11 @@
 """The class names that a source of integer labels knows."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import tensorflow as tf
 
-from keras_aen.aliases import Data
+from keras_aen.aliases import Data, Label
 from keras_aen.data.strings import composed
 from keras_aen.data.tables.in_memory import is_frame
 
@@ -26,7 +27,7 @@ class ClassNames(NamedTuple):
     traced: Whether only an earlier step of the pipeline tells them.
     """
 
-    names: list[str]
+    names: list[Label]
     traced: bool = False
 
 
@@ -37,12 +38,35 @@ def names_of(source: Data) -> ClassNames | None:
         names: Data = getattr(source, "columns" if is_frame(source) else "class_names", None)
         if isinstance(columns := getattr(source, "class_indices", None), dict):  # Keras 2's.
             names = sorted(columns, key=columns.__getitem__)
-        if is_frame(source) and len(names) == 1:
-            return None
+        if is_frame(source):
+            return _of_columns(list(names))
         if names is not None and len(names) and all(isinstance(name, str) for name in names):
             return ClassNames([composed(str(name)) for name in names], traced)
         source, traced = _earlier(source), True
     return None
+
+
+def source_names(source: Data, classes: Sequence[Label]) -> list[str]:
+    """The folder behind each integer, where a task learns such a pipeline's integers as classes."""
+    found = names_of(source) if isinstance(source, tf.data.Dataset) else None
+    if not (found and found.traced and set(classes) <= set(range(len(found.names)))):
+        return []
+    return found.names
+
+
+def _of_columns(columns: list[Label]) -> ClassNames | None:
+    """`get_dummies` keeps the labels' type. Columns counted from 0 are no names, only places."""
+    if len(columns) < 2:
+        return None
+    if all(isinstance(name, str) for name in columns):
+        return ClassNames([composed(str(name)) for name in columns])
+    if all(isinstance(name, bool) for name in columns):
+        return ClassNames(columns)
+    if not all(isinstance(name, int | float) for name in columns):
+        return None
+    names = [int(name) if name % 1 == 0 else str(name) for name in columns]
+    names = names if len(set(map(type, names))) == 1 else list(map(str, names))
+    return None if names == list(range(len(names))) else ClassNames(names)
 
 
 def _earlier(dataset: Data) -> tf.data.Dataset | None:

@@ -15,6 +15,8 @@ def as_labels(y: Data) -> np.ndarray:
     """A vector of integers, booleans or strings, or else a matrix of float rows."""
     try:
         labels = np.asarray(y)
+        if labels.dtype == object and any(map(np.ndim, labels.flat[:1])):
+            labels = np.array(list(labels.flat))  # A Series with a row in each cell.
     except ValueError as error:
         raise ValueError(
             "Expected several labels a sample as lists of names, or as rows of 0 and 1 with a "

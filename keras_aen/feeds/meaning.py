@@ -7,7 +7,7 @@
 A task that was fitted by hand tries 3 before 2, because its `fit` does.
 """
 
-import warnings
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,6 +16,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_aen.aliases import Data, Label
+from keras_aen.data.strings import loose_name, plain_name, warn, warn_of
 from keras_aen.feeds import labels as label_arrays
 from keras_aen.feeds.class_names import ClassNames, names_of
 
@@ -28,12 +29,16 @@ class Known(NamedTuple):
         multi_label: Whether it takes several labels a sample.
         growing: Whether other labels are new classes, rather than an error.
         by_hand: Whether it was trained by its own `fit`.
+        input_range: The extremes of the pixels that it learned on.
+        source_names: What its integer classes were called in the data that it learned on.
     """
 
     classes: Sequence[Label] = ()
     multi_label: bool = False
     growing: bool = False
     by_hand: bool = False
+    input_range: tuple[float, float] | None = None
+    source_names: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -71,14 +76,16 @@ def meaning_of(labels: np.ndarray, names: ClassNames | None, known: Known) -> Me
             "Expected one class a sample, as the task has learned. Learn a new task from this "
             "data. Received: rows with several classes, or with none"
         )
-    given = _given(labels, names, known)
+    given = _respelled(_given(labels, names, known), known)
     column_of = {str(label): column for column, label in enumerate(classes)}
     new = [label for label in dict.fromkeys(given.values()) if str(label) not in column_of]
     if classes and labels.ndim == 2 and not known.growing:  # A column with no sample says nothing.
         given = {k: own for k, own in given.items() if str(own) in column_of or labels[:, k].any()}
         new = [label for label in new if label in given.values()]
     if new and classes and not known.growing:
-        raise label_arrays.not_among(new, classes)
+        raise label_arrays.not_among(new, _as_called(known))
+    if classes:
+        _warn_of_look_alikes(new, classes)
     for label in new:
         column_of[str(label)] = len(classes)
         classes.append(_of_type(label, classes[0]) if classes else label)
@@ -99,12 +106,13 @@ def warn_if_ambiguous(labels: np.ndarray, names: ClassNames | None, known: Known
         return
     found = np.unique(labels).tolist()
     is_either = _are_columns(found, known) and _are_names(found, known)
-    if other := [label for label in found if is_either and known.classes[label] != str(label)]:
-        warnings.warn(
+    if other := [
+        label for label in found if is_either and plain_name(known.classes[label]) != str(label)
+    ]:
+        warn(
             f"The data set's integers were read as class names: {other[0]} is the class "
             f"'{other[0]}', not the class in that column, {known.classes[other[0]]!r}. If they "
-            "are columns, give them as one-hot rows, or set the data set's `class_names`.",
-            stacklevel=2,
+            "are columns, give them as one-hot rows, or set the data set's `class_names`."
         )
 
 
@@ -145,7 +153,7 @@ def _given(labels: np.ndarray, names: ClassNames | None, known: Known) -> dict[L
             )
         return dict(enumerate(found if are_numbered else classes))
     are_names = _are_names(found, known) and not known.by_hand
-    if known.growing and classes and all(str(label).isdecimal() for label in classes):
+    if known.growing and classes and all(plain_name(label).isdecimal() for label in classes):
         are_names = True
     if _are_columns(found, known) and not are_names:
         return {label: classes[label] for label in found}
@@ -157,11 +165,43 @@ def _given(labels: np.ndarray, names: ClassNames | None, known: Known) -> dict[L
     return {label: label for label in found}
 
 
+def _respelled(given: dict[Label, Label], known: Known) -> dict[Label, Label]:
+    """Finds the known classes that are only written otherwise, as `1` is `1.0` after pandas."""
+    exact = set(map(str, known.classes))
+    if not exact or not (others := [own for own in given.values() if str(own) not in exact]):
+        return given
+    taken = set(map(str, given.values()))  # Two labels of one source stay two classes.
+    pairs = zip(_as_called(known), known.classes, strict=True)
+    free = {plain_name(name): label for name, label in pairs if str(label) not in taken}
+    found = {own: free.pop(plain_name(own), own) for own in dict.fromkeys(others)}
+    return {key: found.get(own, own) for key, own in given.items()}
+
+
+def _as_called(known: Known) -> list[Label]:
+    names = dict(enumerate(known.source_names))
+    return [names.get(label, label) for label in known.classes]
+
+
+def _warn_of_look_alikes(new: Sequence[Label], classes: Sequence[Label]) -> None:
+    old = {loose_name(label): label for label in classes} if new else {}
+    warn_of(
+        "New classes are spelled almost as earlier ones, and are kept apart. If they are the same, "
+        "merge them with `edit`",
+        [
+            f"{label!r} beside {old[loose_name(label)]!r}"
+            for label in new
+            if loose_name(label) in old
+        ],
+    )
+
+
 def _are_believed(given: ClassNames, found: list[int], is_rows: bool, known: Known) -> bool:
     names, classes = given.names, known.classes
     # Given a list of labels, Keras's `class_names` are those integers themselves, as text.
     if found[0] < 0 or found[-1] >= len(names) or (is_rows and len(found) != len(names)):
         return False
+    if not isinstance(names[0], str) or not set(known.source_names).isdisjoint(names):
+        return True
     if not classes:
         # Programs index `class_names` with the integers that such a task gives, so those stay,
         # unless a folder's name could later be taken for one.
@@ -169,20 +209,21 @@ def _are_believed(given: ClassNames, found: list[int], is_rows: bool, known: Kno
     texts = set(map(str, classes))
     if known.growing or {names[label] for label in found} <= texts:
         return True
-    if not isinstance(classes[0], str):  # It was learned from such integers.
+    if not isinstance(classes[0], str) and not known.source_names:  # It learned such integers.
         return not set(classes) <= set(range(len(names)))
-    if len(names) == len(classes) and texts.isdisjoint(names):
-        warnings.warn(
+    if len(names) == len(classes) and set(map(plain_name, texts)).isdisjoint(
+        map(plain_name, names)
+    ):
+        warn(
             f"The data's classes, {str(names)[:200]}, were taken in their order as the task's, "
-            f"{str(list(classes))[:200]}. Check the task's name, or rename the classes.",
-            stacklevel=2,
+            f"{str(_as_called(known))[:200]}. Check the task's name, or rename the classes."
         )
         return False
     return True
 
 
 def _are_names(found: list[int], known: Known) -> bool:
-    return set(map(str, found)) <= set(map(str, known.classes))
+    return set(map(str, found)) <= set(map(plain_name, known.classes))
 
 
 def _are_columns(found: list[int], known: Known) -> bool:
@@ -192,17 +233,18 @@ def _are_columns(found: list[int], known: Known) -> bool:
     return has_names and found[0] >= 0 and found[-1] < len(classes)
 
 
-def _mislead(names: Sequence[str]) -> bool:
+def _mislead(names: Sequence[Label]) -> bool:
     """Whether some class is named by a number that is not its column."""
-    return any(name.isdecimal() and name != str(column) for column, name in enumerate(names))
+    plain = map(plain_name, names)
+    return any(name.isdecimal() and name != str(column) for column, name in enumerate(plain))
 
 
 def _of_type(label: Label, example: Label) -> Label:
     """A task's classes share one type."""
     if isinstance(example, str) or type(label) is type(example):
         return str(label) if isinstance(example, str) else label
-    if type(example) is int and str(label).isdecimal() and str(int(label)) == label:
-        return int(label)
+    if type(example) is int and re.fullmatch(r"0|-?[1-9]\d*", plain_name(label)):
+        return int(plain_name(label))
     raise ValueError(
         f"Expected labels like the task's classes, such as {example!r}. Pass the images with "
         f"labels of that type. Received: {label!r}"

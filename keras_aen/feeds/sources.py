@@ -2,9 +2,9 @@
 
 import itertools
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import keras
 import numpy as np
@@ -12,6 +12,7 @@ import tensorflow as tf
 
 from keras_aen.aliases import Data, Label
 from keras_aen.data.boxes.boxed import BoxedImages
+from keras_aen.data.checks import check_classes
 from keras_aen.data.labelled import (
     LabelledImages,
     brings_labels,
@@ -26,11 +27,15 @@ from keras_aen.data.texts import LabelledTexts, names_table, open_texts, open_un
 from keras_aen.feeds import labels, samples, streams, texts
 from keras_aen.feeds.class_names import ClassNames, names_of
 from keras_aen.feeds.meaning import Known, meaning_of, warn_if_ambiguous
+from keras_aen.feeds.order import warn_if_shuffled
 from keras_aen.feeds.photos import Shape
+from keras_aen.feeds.pixel_scale import Range, warn_of_scale
 from keras_aen.feeds.samples import Batch, Samples
 from keras_aen.graph.backbone import Backbone
 
 NEW_TASK = Known()
+
+_SAMPLES_FOR_SCALE = 16
 
 
 class Labelled(NamedTuple):
@@ -108,6 +113,8 @@ def labelled(
         meaning = meaning_of(stream.labels, names, known)
         warn_if_ambiguous(stream.labels, names, known)
         stream.relabel(meaning)
+        warn_of_scale(stream.first_inputs, backbone, {"": known.input_range})
+        _check_new_classes(stream.labels, meaning.classes, known)
         return Labelled(stream, meaning.classes, "")
     y, names = _with_names(y)
     if y is None and not isinstance(x, LabelledImages):
@@ -117,10 +124,12 @@ def labelled(
         with texts.noticing_texts(paths):
             x, weights = _with_labels(paths, y, weights)
     if isinstance(x, LabelledImages):
+        x.check()
         found, origin = samples.from_photos(x, backbone, shape, weights), x.origin
-        names = ClassNames(list(map(str, x.columns))) if x.columns else names
+        names = _of_columns(x.columns) or names
     else:
         found, origin = samples.from_arrays(x, y, weights, backbone, shape), ""
+    _check_scale(found, backbone, {"": known.input_range})
     return _settled(found, names, known, origin)
 
 
@@ -158,11 +167,13 @@ def open_photos(x: Data) -> Data:
     if isinstance(x, BoxedImages):
         return LabelledImages(x.names, None, x.read)
     if isinstance(x, str) and x.startswith(PREFIX):
-        return open_labelled(x, "test")
-    if (source := x if is_opened(x) else as_paths(x)) is None:
-        return x
-    with texts.noticing_texts(source):
-        return open_unlabelled(source)
+        x = open_labelled(x, "test")
+    elif (source := x if is_opened(x) else as_paths(x)) is not None:
+        with texts.noticing_texts(source):
+            x = open_unlabelled(source)
+    if isinstance(x, LabelledImages):
+        x.check()
+    return x
 
 
 def unlabelled(
@@ -178,15 +189,58 @@ def unlabelled(
 
 
 def input_batches(
-    x: Data, backbone: Backbone, size: int, shape: Shape | None, steps: int | None = None
+    x: Data,
+    backbone: Backbone,
+    size: int,
+    shape: Shape | None,
+    steps: int | None = None,
+    learned: Mapping[str, Range | None] | None = None,
 ) -> tuple[Iterator[Batch], int | None]:
-    """Batches in order, whose labels mean nothing, and their number if it is known."""
+    """Batches in order, whose labels mean nothing, and their number if it is known.
+
+    Args:
+        learned: The `input_range` of each task that will run, by name.
+    """
     if streams.is_stream(x) and backbone.takes != "text":
         streams.check_ends(x, steps)
-        return itertools.islice(streams.read_batches(x, backbone, labelled=False), steps), steps
+        warn_if_shuffled(x)
+        batches = itertools.islice(streams.read_batches(x, backbone, labelled=False), steps)
+        return scale_checked(batches, backbone, learned), steps
     data, steps = unlabelled(x, backbone, shape, steps), None if streams.is_stream(x) else steps
+    _check_scale(data, backbone, learned)
     count = -(-len(data) // size)
     return itertools.islice(data.in_order(size), steps), min(count, steps or count)
+
+
+def scale_checked(
+    batches: Iterator[Batch], backbone: Backbone, learned: Mapping[str, Range | None] | None
+) -> Iterator[Batch]:
+    """The same batches, with a warning if the first has pixels on the wrong scale."""
+    for batch in itertools.islice(batches, 1):
+        warn_of_scale(batch.inputs[0], backbone, learned)
+        yield batch
+    yield from batches
+
+
+def _check_scale(
+    data: Samples, backbone: Backbone, learned: Mapping[str, Range | None] | None
+) -> None:
+    if data.photos:
+        warn_of_scale(None, backbone, learned)
+    elif backbone.takes != "text":
+        spread = np.arange(0, len(data), len(data) // _SAMPLES_FOR_SCALE + 1)
+        warn_of_scale(data.read(spread)[0], backbone, learned)
+
+
+def _check_new_classes(found: np.ndarray, classes: list[Label], known: Known) -> None:
+    if not known.classes and found.ndim == 1:
+        check_classes(classes, labels.counts_of(found, classes).tolist())
+    else:
+        check_classes(classes[len(known.classes) :])
+
+
+def _of_columns(columns: Sequence[Label] | None) -> ClassNames | None:
+    return ClassNames(list(map(str, columns))) if columns else None
 
 
 def _labelled_texts(
@@ -207,7 +261,7 @@ def _labelled_texts(
     table = open_texts(x, split, known.multi_label) if brings_labels(x) else x
     if not isinstance(table, LabelledTexts):
         raise texts.not_texts("images")
-    names = ClassNames(list(map(str, table.columns))) if table.columns else None
+    names = _of_columns(table.columns)
     read = texts.from_texts(texts.as_strings(table.texts), table.labels, table.weights, backbone)
     return _settled(read, names, known, table.origin)
 
@@ -218,9 +272,9 @@ def _streamed_texts(
     strings, y, weights = texts.gathered(x, steps, labelled=True)
     y, listed = _with_names(y)
     found, names = texts.from_texts(strings, y, weights, backbone), listed or names_of(x)
-    meaning = meaning_of(found.labels, names, known)
+    data, classes, _ = _settled(found, names, known)
     warn_if_ambiguous(found.labels, names, known)
-    return replace(found, labels=meaning(found.labels)), meaning.classes
+    return cast(Samples, data), classes
 
 
 def _texts_to_predict(x: Data, steps: int | None) -> list[str]:
@@ -230,6 +284,7 @@ def _texts_to_predict(x: Data, steps: int | None) -> list[str]:
         return texts.as_strings(x.texts)
     if streams.is_stream(x):
         streams.check_ends(x, steps)
+        warn_if_shuffled(x)
         x = texts.gathered(x, steps, labelled=False)[0]
     texts.warn_of_empty(strings := texts.as_texts(x))
     return strings
@@ -243,7 +298,9 @@ def _with_names(y: Data) -> tuple[Data, ClassNames | None]:
 
 def _settled(found: Samples, names: ClassNames | None, known: Known, origin: str = "") -> Labelled:
     meaning = meaning_of(found.labels, names, known)
-    return Labelled(replace(found, labels=meaning(found.labels)), meaning.classes, origin)
+    data = replace(found, labels=meaning(found.labels))
+    _check_new_classes(data.labels, meaning.classes, known)
+    return Labelled(data, meaning.classes, origin)
 
 
 def _with_labels(paths: list[str], y: Data, weights: Data) -> tuple[LabelledImages, np.ndarray]:

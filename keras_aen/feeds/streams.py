@@ -117,6 +117,7 @@ class Stream:
     """
 
     labels: np.ndarray
+    first_inputs: np.ndarray  # The first batch, for the backbone's first input.
 
     def __init__(
         self, source: Data, backbone: Backbone, steps: int | None, argument: str, labelled: bool
@@ -173,6 +174,8 @@ class Stream:
         examples: dict[Any, np.ndarray] = {}  # One sample of each shape.
         self._digests: set[bytes] = set()
         for batch in batches:
+            if not labels:
+                self.first_inputs = batch.inputs[0]
             labels.append(batch.labels)
             self.batch_size = max(self.batch_size, len(batch.labels))
             if len(examples) < 15:

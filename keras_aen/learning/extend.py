@@ -13,7 +13,6 @@ from keras_aen.feeds import labels, sources
 from keras_aen.feeds.feed import NO_HOLD_OUT, feed_of, shard_of
 from keras_aen.feeds.meaning import Known
 from keras_aen.feeds.weighting import class_weights
-from keras_aen.graph.inputs import warn_if_scaled
 from keras_aen.learning import features
 from keras_aen.learning.features import FeatureReader, Labelling
 from keras_aen.learning.options import chief_verbosity
@@ -48,8 +47,6 @@ def extend(
     classes = _classes(config.classes, cluster.gather(found))
     count, places = len(classes), labels.class_indices(np.array(config.classes), classes)
     feed = feed_of(data, NO_HOLD_OUT, config.seed, shard_of(data, cluster))
-    if backbone.wants_raw_pixels:
-        warn_if_scaled(feed.probe.read(np.arange(min(len(feed.probe), 32)))[0])
 
     vectors = [depth.output for depth in solver.depths]
     graph = backbone.folded(parts.structures)
@@ -134,7 +131,10 @@ def _validate(task: Task, given: FitArguments, size: int, wrapped: WrappedBackbo
         return
     config = parts_of(task).config
     arrays = sources.as_arguments(given.validation_data)
-    known, steps = Known(config.classes), given.validation_steps
+    known, steps = (
+        Known(config.classes, input_range=config.input_range, source_names=config.source_names),
+        given.validation_steps,
+    )
     data = sources.labelled_samples(
         arrays, wrapped.backbone, "validation", config.shapes[0], steps, known
     )

@@ -82,7 +82,8 @@ def _streamed(x: Data, backbone: Backbone, known: Known, steps: int | None) -> I
         while len(part := streams.collect(one_pass, stream.batch_size)):
             yield part.take(np.arange(len(part)))
         return
-    for batch in streams.read_batches(x, backbone, labelled=True):
+    batches = streams.read_batches(x, backbone, labelled=True)
+    for batch in sources.scale_checked(batches, backbone, {"": known.input_range}):
         relabel = meaning_of(batch.labels, names, known)
         yield Batch(batch.inputs, relabel(batch.labels), batch.weights)
 

@@ -13,7 +13,6 @@ from keras_aen.feeds import sources, streams
 from keras_aen.feeds.samples import EMPTY, Batch
 from keras_aen.graph.backbone import Backbone
 from keras_aen.graph.graph import Graph
-from keras_aen.graph.inputs import warn_if_scaled
 from keras_aen.method.network import Network, cut_values
 from keras_aen.serving.runner import Runner
 from keras_aen.tasks.task import Task, parts_of
@@ -84,12 +83,11 @@ def over_batches(
         batches, count, rows = _sorted_texts(backbone, request)
     else:
         shape = parts_of(tasks[min(tasks)]).config.shapes[0]
-        batches, count = sources.input_batches(x, backbone, size or 32, shape, steps)
+        learned = {name: parts_of(task).config.input_range for name, task in tasks.items()}
+        batches, count = sources.input_batches(x, backbone, size or 32, shape, steps, learned)
     progress = keras.utils.Progbar(count, verbose=1 if verbose == "auto" else verbose)
     parts: list[Any] = []
     for batch in batches:
-        if not parts and backbone.wants_raw_pixels:
-            warn_if_scaled(batch.inputs[0])
         found = compute(backbone.inputs.conform(batch.inputs))
         parts.append(keras.tree.map_structure(keras.ops.convert_to_numpy, found))
         progress.update(len(parts), finalize=False)

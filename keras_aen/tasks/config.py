@@ -59,6 +59,7 @@ class TaskConfig:
     solved: Whether it has been, rather than being trained beside the adapters.
     fingerprint: Of the backbone, from when the task was finished; `None` until then.
     input_range: The lowest and the highest value among some of the images that it learned on.
+    source_names: The folder behind each integer class, if a pipeline hid its `class_names`.
     pools_padding: Whether it reads `Backbone.padded_summary`, as tasks before format 3 do.
     """
 
@@ -78,6 +79,7 @@ class TaskConfig:
     solved: bool = False
     input_range: tuple[float, float] | None = None
     pools_padding: bool = False
+    source_names: list[str] = field(default_factory=list)
 
     def to_dict(self) -> Config:
         fields = asdict(self) | {"record": self.record.to_dict()}

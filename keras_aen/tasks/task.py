@@ -240,7 +240,14 @@ def parts_of(task: Task) -> TaskParts:
 def known_to(task: Task, growing: bool = False) -> Known:
     """What settles the meaning of the labels that are given to a task."""
     config = task._parts.config
-    return Known(config.classes, config.multi_label, growing, by_hand=config.record.steps is None)
+    return Known(
+        config.classes,
+        config.multi_label,
+        growing,
+        by_hand=config.record.steps is None,
+        input_range=config.input_range,
+        source_names=config.source_names,
+    )
 
 
 def check_unfinished(task: Task, action: str) -> None:

@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from typing import Any
 
-from keras_aen.data import named, survey
+from keras_aen.data import checks, named, survey
 from keras_aen.data.boxes import in_memory, tabular
 from keras_aen.data.boxes import named as named_boxes
 from keras_aen.data.boxes.boxed import BoxedImages
@@ -15,6 +15,7 @@ from keras_aen.data.splits import WHOLE, Split, choose_split
 from keras_aen.data.strings import warn_of
 from keras_aen.data.tables.in_memory import frame_images, is_frame
 from keras_aen.data.texts import holds_texts
+from keras_aen.data.unread import unread_files
 
 Source = str | os.PathLike[str]
 
@@ -68,7 +69,13 @@ def _open(
     if (chosen := choose_split(found.boxes, split or min(found.boxes), name)) is None:
         return None
     repairs = Repairs()
-    data = from_files(found.boxes[chosen](repairs), repairs, name)
+    data = from_files(annotations := found.boxes[chosen](repairs), repairs, name)
+    if not is_frame(source):
+        files = {annotation.image: () for annotation in annotations if annotation.image}
+        unread = unread_files(
+            existing(source, survey.BOX_FORMS), found, chosen, files, data.classes
+        )
+        data = replace(data, evidence=replace(data.evidence, unread=unread))
     return replace(data, origin=found.origin(chosen))
 
 
@@ -93,7 +100,15 @@ def _look(source: Source, images: Source | None, whole: bool) -> Layout | named_
 
 
 def as_boxed(x: Any, y: object, split: Split) -> BoxedImages:
-    """Any form of detection data that `learn`, `fit` and `evaluate` take."""
+    """Any form of detection data that `learn`, `fit` and `evaluate` take, checked."""
+    data = _as_boxed(x, y, split)
+    checks.check_images(data.names, None, data.evidence)
+    if split == "train":
+        checks.check_classes(data.classes)
+    return data
+
+
+def _as_boxed(x: Any, y: object, split: Split) -> BoxedImages:
     if isinstance(x, tuple | list) and len(x) == 2 and y is None and in_memory.holds_boxes(x[1]):
         x, y = x
     if isinstance(x, BoxedImages) and y is None and len(x):

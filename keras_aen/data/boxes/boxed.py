@@ -6,6 +6,7 @@ from typing import NamedTuple, overload
 
 import numpy as np
 
+from keras_aen.data.checks import Evidence
 from keras_aen.data.label_sets import Label
 
 
@@ -40,6 +41,7 @@ class BoxedImages:
     objects: Sequence[Objects]
     read: Callable[[int], np.ndarray]
     origin: str = ""
+    evidence: Evidence = field(default_factory=Evidence)
     classes: list[Label] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -64,7 +66,7 @@ class BoxedImages:
             return {"image": self.read(position), **self.objects[position]._asdict()}
         chosen = range(len(self))[index]
         parts = (self.names[index], self.sizes[index], self.objects[index])
-        return BoxedImages(*parts, lambda i: self.read(chosen[i]))
+        return BoxedImages(*parts, lambda i: self.read(chosen[i]), evidence=self.evidence)
 
     def __repr__(self) -> str:
         boxes = sum(len(objects.boxes) for objects in self.objects)

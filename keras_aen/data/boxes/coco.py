@@ -8,9 +8,11 @@ from typing import Any, TypeVar
 
 from keras_aen.data import documents
 from keras_aen.data.boxes import regions
+from keras_aen.data.boxes.flags import flags_of
 from keras_aen.data.boxes.repair import Annotation, Marked, Repairs
 from keras_aen.data.finder import ImageFinder
 from keras_aen.data.folders import files_in, subfolder
+from keras_aen.data.splits import split_in
 from keras_aen.data.strings import class_name, decode, read_at_most
 
 Entry = dict[str, Any]
@@ -18,13 +20,13 @@ T = TypeVar("T")
 
 MAX_BYTES = 2_000_000_000
 
-_OTHER_KINDS = ("captions", "person_keypoints", "panoptic", "stuff", "image_info")
+OTHER_KINDS = ("captions", "person_keypoints", "panoptic", "stuff", "image_info")
 _KEYS = re.compile(r'"(images|annotations|licenses|categories)"\s*:\s*\[')
 
 
 def json_files(root: Path) -> list[Path]:
     files = files_in(subfolder(root, "annotations") or root, ".json")
-    return [file for file in files if not file.name.startswith(_OTHER_KINDS) and _is_coco(file)]
+    return [file for file in files if not file.name.startswith(OTHER_KINDS) and _is_coco(file)]
 
 
 def is_bare_list(path: Path) -> bool:
@@ -44,17 +46,19 @@ def read_file(path: Path, images: Path | None, repairs: Repairs) -> list[Annotat
     try:
         labels = _by_id(content["categories"], _label)
         where = "its images"
-        annotations = _by_id(content["images"], lambda entry: _image(entry, path, finder))
+        files = finder.locate(list(map(_file_name, content["images"])), split_in(path.stem))
+        annotations = _by_id(content["images"], lambda entry: _image(entry, path, files))
         for number, entry in enumerate(content["annotations"], 1):
             where = f"annotation {entry.get('id', number)}"
             for key, known in (("image_id", annotations), ("category_id", labels)):
                 if _key(entry[key]) not in known:
                     raise ValueError(f"its {key} {entry[key]!r} is not listed")
             x, y, width, height = map(float, entry["bbox"])
-            flags = [entry.get(key) in (1, "1", "true") for key in ("difficult", "iscrowd")]
             annotation = annotations[_key(entry["image_id"])]
             extras = entry.get("attributes")  # CVAT's.
-            degrees = float(extras.get("rotation") or 0) if isinstance(extras, dict) else 0
+            extras = extras if isinstance(extras, dict) else {}
+            degrees = float(extras.get("rotation") or 0)
+            flags = flags_of(extras | entry, annotation.source, repairs)
             box = regions.rotated(
                 (x, y, x + width, y + height), degrees, annotation.source, repairs
             )
@@ -115,7 +119,11 @@ def _label(category: Entry) -> str:
     return class_name(category["name"])
 
 
-def _image(entry: Entry, path: Path, finder: ImageFinder) -> Annotation:
-    name = str(entry["file_name"]).strip()
+def _file_name(image: Entry) -> str:
+    return str(image["file_name"]).strip()
+
+
+def _image(entry: Entry, path: Path, files: dict[str, str | None]) -> Annotation:
+    name = _file_name(entry)
     size = (float(entry.get("width") or 0), float(entry.get("height") or 0))
-    return Annotation(f"'{name[:200]}' in '{path}'", finder.by_name(name), size)
+    return Annotation(f"'{name[:200]}' in '{path}'", files[name], size)

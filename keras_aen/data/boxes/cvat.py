@@ -8,9 +8,10 @@ from xml.etree.ElementTree import Element
 
 from keras_aen.data import documents
 from keras_aen.data.boxes import regions
+from keras_aen.data.boxes.flags import flags_of
 from keras_aen.data.boxes.repair import Annotation, Marked, Reader, Repairs
 from keras_aen.data.finder import ImageFinder
-from keras_aen.data.splits import WHOLE
+from keras_aen.data.splits import WHOLE, split_in
 from keras_aen.data.strings import class_name, number
 from keras_aen.data.tables import records
 from keras_aen.data.tables.image_table import ImageTable, files_around, with_files
@@ -60,13 +61,15 @@ class Export:
         )
         finder, where = ImageFinder([*own, top]), "its start"
         annotations: dict[object, Annotation] = {}
+        parts = [part for part in self._root if part.get("subset", WHOLE) == subset]
+        names = [part.get("name", "") for part in parts if part.tag == "image"]
         try:
-            for part in self._root:
-                if part.get("subset", WHOLE) != subset:
-                    continue
+            files = finder.locate(names, split_in(subset))
+            for part in parts:
                 if part.tag == "image":
                     where = f"image {part.get('name', '')[:200]!r}"
-                    annotation = annotations[part] = self._image(part.attrib["name"], part, finder)
+                    name = part.attrib["name"]
+                    annotation = annotations[part] = self._image(name, part, files[name])
                     for shape in part:
                         _add(annotation, shape, shape, repairs)
                 elif part.tag == "track":
@@ -74,7 +77,7 @@ class Export:
                     for shape in part.iterfind("*[@frame]"):
                         name = f"frame_{int(shape.attrib['frame']):06}"
                         if name not in annotations:
-                            annotations[name] = self._image(name, None, finder)
+                            annotations[name] = self._image(name, None, finder.by_name(name))
                         if shape.get("outside") != "1":
                             _add(annotations[name], shape, part, repairs)
         except documents.MALFORMED as error:
@@ -84,11 +87,11 @@ class Export:
             ) from error
         return list(annotations.values())
 
-    def _image(self, name: str, image: Element | None, finder: ImageFinder) -> Annotation:
+    def _image(self, name: str, image: Element | None, file: str | None) -> Annotation:
         source, size = f"'{name[:200]}' in '{self._path}'", None
         if image is not None:
             size = (number(image.get("width", "0")), number(image.get("height", "0")))
-        return Annotation(source, finder.by_name(name), size)
+        return Annotation(source, file, size)
 
 
 def _add(annotation: Annotation, shape: Element, labelled: Element, repairs: Repairs) -> None:
@@ -113,6 +116,6 @@ def _add(annotation: Annotation, shape: Element, labelled: Element, repairs: Rep
         repairs.note(f"{kind} dropped", source)
         return
     corners = regions.rotated(corners, number(shape.get("rotation", "0")), source, repairs)
-    flags = {a.get("name"): (a.text or "").strip().lower() for a in shape.iterfind("attribute")}
-    marks = [flags.get(key) in ("1", "true") for key in ("difficult", "is_crowd")]
+    attributes = {own.get("name", ""): own.text for own in shape.iterfind("attribute")}
+    marks = flags_of(attributes, source, repairs)
     annotation.objects.append(Marked(corners, class_name(labelled.attrib["label"]), *marks))

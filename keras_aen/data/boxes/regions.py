@@ -39,3 +39,9 @@ def from_corner(x: float, y: float, width: float, height: float) -> list[float]:
 
 def _bounds(points: np.ndarray) -> list[float]:
     return [*points.min(axis=0).tolist(), *points.max(axis=0).tolist()]
+
+
+def note_if_corners(boxes: Sequence[Sequence[float]], source: str, repairs: Repairs) -> None:
+    """For boxes that were read as a corner and a size, though each could be two corners."""
+    if boxes and all(box[2] > box[0] and box[3] > box[1] for box in boxes):
+        repairs.note("bbox taken as x, y, width, height, not as two corners", source, len(boxes))

@@ -1,6 +1,5 @@
 """Annotations as they were written, and how they become boxes that fit their images."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -9,8 +8,10 @@ import numpy as np
 
 from keras_aen.data import archives, images
 from keras_aen.data.boxes.boxed import BoxedImages, Objects
+from keras_aen.data.checks import Evidence
+from keras_aen.data.glances import glance_at
 from keras_aen.data.label_sets import Label
-from keras_aen.data.strings import listed, look_alikes
+from keras_aen.data.strings import listed, look_alikes, warn
 
 MOST_BOXES = 2000  # In one image.
 _NAMED = 3
@@ -60,7 +61,7 @@ class Repairs:
 
     def warn(self, name: str) -> None:
         if lines := "".join(f"\n  {line}" for line in self.lines()):
-            warnings.warn(f"Repaired the annotations of '{name}':{lines}", stacklevel=4)
+            warn(f"Repaired the annotations of '{name}':{lines}")
 
 
 Reader = Callable[[Repairs], list[Annotation]]
@@ -68,7 +69,7 @@ Reader = Callable[[Repairs], list[Annotation]]
 
 def from_files(annotations: Sequence[Annotation], repairs: Repairs, name: str) -> BoxedImages:
     """Sorted by path, so that the format and its order change nothing."""
-    causes = images.unreadable_among([a.image for a in annotations if a.image])
+    seen, causes = glance_at([a.image for a in annotations if a.image])
     kept: dict[str, Annotation] = {}
     lost = []
     for annotation in annotations:
@@ -90,7 +91,8 @@ def from_files(annotations: Sequence[Annotation], repairs: Repairs, name: str) -
     files = sorted(kept)
     stored = [images.stored_size(file) for file in files]
     in_order = [kept[file] for file in files]
-    return repaired(in_order, stored, lambda i: images.read_image(files[i]), repairs, name)
+    data = repaired(in_order, stored, lambda i: images.read_image(files[i]), repairs, name)
+    return replace(data, evidence=Evidence({archives.shown(file): seen[file] for file in files}))
 
 
 def repaired(

@@ -1,22 +1,19 @@
-"""Boxes in a table: a row a box, or a row an image with its boxes as JSON in a cell."""
+"""A table with a row for each box."""
 
-import json
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from keras_aen.aliases import Json
-from keras_aen.data import documents
 from keras_aen.data.boxes import regions
+from keras_aen.data.boxes.cells import ONLY_CLASS, columns_of_boxes, read_cells
+from keras_aen.data.boxes.flags import CROWD, DIFFICULT
 from keras_aen.data.boxes.repair import Annotation, Marked, Reader, Repairs
 from keras_aen.data.strings import class_name, number
-from keras_aen.data.tables import label_studio
-from keras_aen.data.tables.delimited import Row
 from keras_aen.data.tables.image_table import ImageTable
+from keras_aen.data.tables.qualifiers import unread_columns
 from keras_aen.data.tables.table import LABELS
-
-ONLY_CLASS = "object"  # For boxes that have no label.
+from keras_aen.data.tables.targets import is_marked
 
 _LEFT, _TOP = "xmin|minx|left|xtl", "ymin|miny|top|ytl"
 _SIDES = ("w|width", "h|height")
@@ -36,7 +33,6 @@ _TO_CORNERS: dict[str, Callable[..., list[float]]] = {
 }
 _ONE_CELL = re.compile(r"bbox|box|boundingbox")
 _NAME = re.compile(r"name|object(name|type)?|type")
-_REGIONS = re.compile(r'"(original_width|coordinates|bbox)"')
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
@@ -49,15 +45,9 @@ def splits(table: ImageTable) -> dict[str, Reader]:
     """Returns a reader for each split, or none if the table has no boxes."""
     if coordinates := _coordinates(table):
         return {name: partial(_read_rows, table, coordinates, name) for name in table.splits}
-    columns = {
-        column
-        for row in table.rows
-        for column, cell in enumerate(row.cells)
-        if cell.startswith(("[{", "{")) and _REGIONS.search(cell)
-    }
-    if not columns:
+    if not (columns := columns_of_boxes(table)):
         return {}
-    return {name: partial(_read_cells, table, sorted(columns), name) for name in table.splits}
+    return {name: partial(read_cells, table, columns, name) for name in table.splits}
 
 
 def _coordinates(table: ImageTable) -> _Coordinates | None:
@@ -93,7 +83,7 @@ def _read_rows(
         [c for c in table.columns_named(re.compile(f"(image|img)?({side})")) if c not in columns]
         for side in _SIDES
     ]
-    flags = [table.columns_named(re.compile(key)) for key in ("(is)?difficult", "(is)?crowd")]
+    flags = [table.columns_named(DIFFICULT), table.columns_named(CROWD)]
     annotations: dict[str, Annotation] = {}
     written, seen = [], set()
     for file, row in zip(table.locate(split), table.splits[split], strict=True):
@@ -130,7 +120,7 @@ def _read_rows(
             repairs.note("repeated box dropped", annotation.source)
             continue
         seen.add((file, name, values))
-        marks = [any(row.cell(c).lower() in ("1", "true") for c in own) for own in flags]
+        marks = [any(is_marked(row.cell(c)) for c in own) for own in flags]
         annotation.objects.append(Marked(_TO_CORNERS[kind](*values), name, *marks))
     if label is None:
         repairs.note(
@@ -139,7 +129,12 @@ def _read_rows(
     if table.legacy:
         repairs.note("file read as Windows-1252", table.name)
     if len(columns) == 1:
-        _note_if_corners(written, table, repairs)
+        regions.note_if_corners(written, table.name, repairs)
+    labels = () if label is None else (label,)
+    for line in unread_columns(
+        table, table.splits[split], labels, (*columns, *flags[0], *flags[1])
+    ):
+        repairs.note("column not read, which may change what a label means", line)
     if _are_shares(written):
         if kind == "position":
             raise ValueError(
@@ -168,85 +163,3 @@ def _label_column(table: ImageTable, coordinates: list[int]) -> int | None:
 def _are_shares(boxes: Sequence[Sequence[float]]) -> bool:
     values = [value for box in boxes for value in box]
     return all(abs(value) <= 1.1 for value in values) and any(value % 1 for value in values)
-
-
-def _note_if_corners(boxes: Sequence[Sequence[float]], table: ImageTable, repairs: Repairs) -> None:
-    if boxes and all(box[2] > box[0] and box[3] > box[1] for box in boxes):
-        repairs.note(
-            "bbox taken as x, y, width, height, not as two corners", table.name, len(boxes)
-        )
-
-
-def _read_cells(
-    table: ImageTable, columns: list[int], split: str, repairs: Repairs
-) -> list[Annotation]:
-    annotations: dict[str, Annotation] = {}
-    written: list[Sequence[float]] = []
-    for file, row in zip(table.locate(split), table.splits[split], strict=True):
-        cell = row.cell(table.input_column)
-        annotation = Annotation(f"'{cell[:200]}' in {table.name}", file, None)
-        # Label Studio's short exports leave the cell of an annotation with no box empty.
-        if not any(map(row.cell, columns)) and "annotationid" not in table.keys:
-            repairs.note("image skipped, not annotated", annotation.source)
-            continue
-        try:
-            for content in (json.loads(row.cell(c)) for c in columns if row.cell(c)):
-                if isinstance(content, dict):
-                    written += content["bbox"]
-                    annotation.objects += _hub_objects(content)
-                else:
-                    for region in content:
-                        _add_region(annotation, region, repairs)
-            spare = _spare_annotations(table, row) + ((file or cell) in annotations)
-        except documents.MALFORMED as error:
-            raise ValueError(
-                "Expected boxes as Label Studio, Create ML or Hugging Face writes them. Correct "
-                f"them. Received: {table.name}, {table.at(row)}: {documents.cause_of(error)}"
-            ) from error
-        repairs.note(
-            "image with several annotations, the latest taken", annotation.source, spare > 0
-        )
-        annotations[file or cell] = annotation
-    _note_if_corners([list(map(float, box)) for box in written], table, repairs)
-    return list(annotations.values())
-
-
-def _spare_annotations(table: ImageTable, row: Row) -> int:
-    if label_studio.SPARE not in table.header:
-        return 0
-    return int(row.cell(table.header.index(label_studio.SPARE)) or 0)
-
-
-def _hub_objects(content: Json) -> Iterator[Marked]:
-    keys = ("category", "categories", "label", "labels")
-    key = next((key for key in keys if key in content), keys[0])
-    for box, label in zip(content["bbox"], content[key], strict=True):
-        yield Marked(regions.from_corner(*map(float, box)), class_name(label))
-
-
-def _add_region(annotation: Annotation, region: Json, repairs: Repairs) -> None:
-    source = annotation.source
-    if "coordinates" in region:  # Create ML.
-        box = [float(region["coordinates"][key]) for key in ("x", "y", "width", "height")]
-        annotation.objects.append(Marked(regions.from_centre(*box), class_name(region["label"])))
-        return
-    # Label Studio gives percentages of the image, and turns a box about its first corner.
-    width, height = float(region["original_width"]), float(region["original_height"])
-    scale = (width / 100, height / 100) * 2
-    corners: Sequence[float]
-    if "points" in region:
-        points = [(float(x) * scale[0], float(y) * scale[1]) for x, y in region["points"]]
-        corners = regions.around(points, source, repairs)
-    elif "height" in region:
-        keys = ("x", "y", "width", "height")
-        box = [float(region[key]) * side for key, side in zip(keys, scale, strict=True)]
-        degrees = float(region.get("rotation") or 0)
-        corners = regions.rotated(regions.from_corner(*box), degrees, source, repairs, False)
-    else:
-        repairs.note("region dropped, neither a rectangle nor a polygon", source)
-        return
-    labels = [label for key, own in region.items() if key.endswith("labels") for label in own]
-    repairs.note(f"box with no label read as '{ONLY_CLASS}'", source, not labels)
-    shares = [corner / (100 * side) for corner, side in zip(corners, scale, strict=True)]
-    annotation.objects += [Marked(shares, class_name(label)) for label in labels or [ONLY_CLASS]]
-    annotation.size, annotation.relative = (width, height), True

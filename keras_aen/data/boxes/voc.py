@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 
 from keras_aen.data import documents
 from keras_aen.data.boxes import regions
+from keras_aen.data.boxes.flags import flags_of
 from keras_aen.data.boxes.repair import Annotation, Marked, Reader, Repairs
 from keras_aen.data.finder import ImageFinder
 from keras_aen.data.folders import (
@@ -61,11 +62,12 @@ def _read_folder(
     top: Path, root: Path, pictures: Path, files: list[Path], listing: Path | None, repairs: Repairs
 ) -> list[Annotation]:
     """XML files in sub-folders of `top` have their images in the same ones of `pictures`."""
-    finders = {}
-    for folder in {file.parent for file in files}:
-        own = pictures / folder.relative_to(top)
-        is_mirrored = folder != top and own.is_dir()
-        finders[folder] = ImageFinder([own] if is_mirrored else [root, folder])
+    mirrors = {file.parent: pictures / file.parent.relative_to(top) for file in files}
+    is_mirrored = any(own.is_dir() for folder, own in mirrors.items() if folder != top)
+    finders = {
+        folder: ImageFinder([own, folder] if is_mirrored and folder != top else [root, folder])
+        for folder, own in mirrors.items()
+    }
     if listing is not None:
         files = _listed(listing, top, files, repairs)
     annotations = [_read(file, finders[file.parent], repairs) for file in files]
@@ -141,12 +143,13 @@ def _read(path: Path, finder: ImageFinder, repairs: Repairs) -> Annotation:
         corners = [
             _number(element, f"bndbox/{key}", source) for key in ("xmin", "ymin", "xmax", "ymax")
         ]
-        flags = [_text(element, key).lower() in ("1", "true") for key in ("difficult", "iscrowd")]
+        attributes = {child.tag: child.text for child in element}
         for extra in element.iterfind("attributes/attribute"):  # CVAT's.
+            attributes[_text(extra, "name")] = _text(extra, "value")
             if _text(extra, "name") == "rotation":
                 degrees = _number(extra, "value", source, "0")
                 corners = list(regions.rotated(corners, degrees, source, repairs))
-        annotation.objects.append(Marked(corners, label, *flags))
+        annotation.objects.append(Marked(corners, label, *flags_of(attributes, source, repairs)))
     return annotation
 
 

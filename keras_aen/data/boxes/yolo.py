@@ -1,30 +1,27 @@
-"""YOLO labels: a text file an image, with a line of class, centre, width and height a box."""
+"""The layouts of YOLO data: finds each split's images, and the label file of each."""
 
 import os
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 
 from keras_aen.data import documents
-from keras_aen.data.boxes import regions, yolo_config
-from keras_aen.data.boxes.repair import Annotation, Marked, Reader, Repairs
-from keras_aen.data.boxes.yolo_config import Config, Names
-from keras_aen.data.finder import ImageFinder
+from keras_aen.data.boxes import yolo_config
+from keras_aen.data.boxes.repair import Annotation, Reader, Repairs
+from keras_aen.data.boxes.yolo_config import Config
+from keras_aen.data.boxes.yolo_labels import MAX_BYTES, is_line, read_objects, read_one_file
 from keras_aen.data.folders import (
     IMAGE_FOLDERS,
     files_in,
+    has_images,
     images_under,
     split_subfolders,
     subfolder,
     subfolders,
 )
 from keras_aen.data.splits import WHOLE, split_in
-from keras_aen.data.strings import folded, number, read_text
+from keras_aen.data.strings import folded, read_text
 
-MAX_BYTES = 100_000_000
-
-_LINE = re.compile(r"\d+(\.0+)?([ \t,]+-?[\d.][\d.e+-]*){4}", re.I)
 _SNIFFED = 200
 
 
@@ -35,7 +32,7 @@ def from_config(config: Config) -> dict[str, Reader]:
         if found or not config.places:
             return found
     there = {
-        name: any(map(config.find, places)) or split_in(name) == "train"
+        name: split_in(name) == "train" or any(_is_there(place, config) for place in places)
         for name, places in config.places.items()
     }
     gone = [name for name in there if not there[name]]
@@ -57,7 +54,7 @@ def in_folder(root: Path, images: Path | None, config: Config | None = None) -> 
     labels = subfolder(root, "labels", "annotations") or root
     pictures = images or subfolder(root, *IMAGE_FOLDERS) or root
     if (one_file := root / "_annotations.txt").is_file():
-        return {WHOLE: partial(_read_one_file, one_file, config or _config_around(root))}
+        return {WHOLE: partial(read_one_file, one_file, config or _config_around(root))}
     for folder in dict.fromkeys((labels, pictures)):
         if _holds_labels(folder):
             return {WHOLE: partial(_read_folder, pictures, folder, config or _config_around(root))}
@@ -71,7 +68,23 @@ def in_folder(root: Path, images: Path | None, config: Config | None = None) -> 
                 parts[folder.name] = read
     if not parts and labels != root and any(map(_holds_labels, subfolders(labels))):
         return {WHOLE: partial(_read_folder, pictures, labels, config or _config_around(root))}
+    if labels == root and not split_subfolders(root) and _has_sessions(root):
+        return {WHOLE: partial(_read_folder, root, None, config or _config_around(root))}
     return parts
+
+
+def _is_there(written: str, config: Config) -> bool:
+    if (place := config.find(written)) is None or place.is_dir():
+        return bool(place and has_images(place))
+    lines = read_text(place, MAX_BYTES)[0].strip().splitlines()
+    spread = lines[:: len(lines) // _SNIFFED + 1]
+    return any(_listed_image(line.strip(), place, config) for line in spread if line.strip())
+
+
+def _has_sessions(root: Path) -> bool:
+    """Whether several sub-folders were labelled, each by itself."""
+    labelled = (f for f in subfolders(root) if _holds_labels(subfolder(f, "labels") or f))
+    return bool(next(labelled, None) and next(labelled, None))
 
 
 def _config_around(root: Path) -> Config:
@@ -89,7 +102,7 @@ def _config_around(root: Path) -> Config:
 def _holds_labels(folder: Path) -> bool:
     files = files_in(folder, ".txt") if folder.is_dir() else []
     spread = files[:: len(files) // _SNIFFED + 1]
-    return any(_LINE.match(documents.start_of(file)[:200]) for file in spread)
+    return any(is_line(documents.start_of(file)) for file in spread)
 
 
 def _label_folder(images: Path) -> Path:
@@ -105,7 +118,8 @@ def _label_folder(images: Path) -> Path:
 
 def _read_split(config: Config, name: str, gone: list[str], repairs: Repairs) -> list[Annotation]:
     for other in gone:
-        repairs.note("split left out, with no such folder", f"{other!r} in '{config.path}'")
+        if split_in(name) != "train" or split_in(other) != "test":  # Learning needs no test images.
+            repairs.note("split left out, with no images", f"{other!r} in '{config.path}'")
     annotations: list[Annotation] = []
     for written in dict.fromkeys(config.places[name]):
         if (place := config.find(written)) is None:
@@ -114,7 +128,6 @@ def _read_split(config: Config, name: str, gone: list[str], repairs: Repairs) ->
                 f"the path. Received: '{config.path}', with {written[:200]!r}, which is not there"
             )
         if place.is_dir():
-            place = subfolder(place, *IMAGE_FOLDERS) or place
             annotations += _read_folder(place, None, config, repairs)
             continue
         lines = dict.fromkeys(map(str.strip, read_text(place, MAX_BYTES)[0].splitlines()))
@@ -140,7 +153,7 @@ def _read_folder(
     }
     annotations, unused = _paired(files, folders, config, repairs)
     for file in unused:
-        if not yolo_config.is_name_file(file) and _LINE.match(documents.start_of(file)[:200]):
+        if not yolo_config.is_name_file(file) and is_line(documents.start_of(file)):
             annotations.append(Annotation(f"'{file}'", None, None))
     return annotations
 
@@ -154,6 +167,10 @@ def _paired(
         for folder in set(folders.values())
         if folder.is_dir()
         for file in files_in(folder, ".txt")
+    }
+    configs = {
+        folder: yolo_config.for_labels_in(folder, config, repairs)
+        for folder in sorted({folder for folder, _ in texts})
     }
     annotations = []
     used: dict[Path, Path] = {}
@@ -170,71 +187,10 @@ def _paired(
                 f"Received: '{used[file]}' and '{image}'"
             )
         else:
-            annotation.objects = _objects(file, config, repairs)
+            annotation.objects = read_objects(file, configs.get(folder, config), repairs)
         annotations.append(annotation)
-    if not config.names:
+    if not all(own.names for own in configs.values()):
         repairs.note(
             "set with no data.yaml or classes.txt, so numbers are its classes", f"'{config.root}'"
         )
     return annotations, sorted(file for file in texts.values() if file not in used)
-
-
-def _objects(file: Path, config: Config, repairs: Repairs) -> list[Marked]:
-    objects, source, seen = [], f"'{file}'", set()
-    for count, line in enumerate(read_text(file, MAX_BYTES // 10)[0].splitlines(), 1):
-        if not (cells := tuple(line.split())):
-            continue
-        cells = tuple(cells[0].split(",")) if len(cells) == 1 else cells
-        if cells in seen:
-            repairs.note("repeated box dropped", source)
-            continue
-        seen.add(cells)
-        try:
-            label, *values = (number(cell.rstrip(",")) for cell in cells)
-            objects.append(
-                Marked(_box(values, config, source, repairs), _name(label, config.names))
-            )
-        except ValueError as error:
-            raise ValueError(
-                "Expected a class's number, then a box's centre x and y, width and height, each "
-                f"from 0 to 1. Correct the line. Received: {source}, line {count}: {error}"
-            ) from error
-    return objects
-
-
-def _box(values: list[float], config: Config, source: str, repairs: Repairs) -> Sequence[float]:
-    if len(values) < 4:
-        raise ValueError(f"it has {len(values) + 1} numbers")
-    is_outline = len(values) > 4 and not len(values) % 2 and not config.keypoints
-    is_outline = is_outline and 2 not in values  # Only a key point's visibility is 2.
-    if not all(-0.5 <= value <= 1.5 for value in (values if is_outline else values[:4])):
-        raise ValueError("its numbers are not shares of the image's size")
-    if is_outline:
-        return regions.around(values, source, repairs)
-    repairs.note("score or key points dropped from a box", source, len(values) > 4)
-    return regions.from_centre(*values[:4])
-
-
-def _name(label: float, names: Names) -> str:
-    if not label.is_integer() or label < 0 or (names and int(label) not in names):
-        raise ValueError(f"no class has the number {label:g}")
-    return names.get(int(label), str(int(label)))
-
-
-def _read_one_file(path: Path, config: Config, repairs: Repairs) -> list[Annotation]:
-    """Roboflow's export for Keras has a line an image: its name, and `x1,y1,x2,y2,class` a box."""
-    finder, annotations = ImageFinder([path.parent]), []
-    for count, line in enumerate(read_text(path, MAX_BYTES)[0].splitlines(), 1):
-        if not (cells := line.split()):
-            continue
-        annotation = Annotation(f"'{cells[0][:200]}' in '{path}'", finder.by_name(cells[0]), None)
-        try:
-            for x1, y1, x2, y2, label in (map(number, cell.split(",")) for cell in cells[1:]):
-                annotation.objects.append(Marked((x1, y1, x2, y2), _name(label, config.names)))
-        except ValueError as error:
-            raise ValueError(
-                "Expected an image's name, then x1,y1,x2,y2,class for each box. Correct the line. "
-                f"Received: '{path}', line {count}: {error}"
-            ) from error
-        annotations.append(annotation)
-    return annotations

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from keras_aen.aliases import Json
 from keras_aen.data import archives, documents
+from keras_aen.data.boxes.repair import Repairs
 from keras_aen.data.folders import files_in, path_parts
 from keras_aen.data.splits import split_in, split_named
 from keras_aen.data.strings import class_name, read_text
@@ -36,16 +37,16 @@ class Config(NamedTuple):
     def find(self, written: str, beside: Path | None = None) -> Path | None:
         """Finds a path by as much of its end as exists, since data sets move between machines.
 
-        Roboflow writes `../train/images` for the `train/images` beside the file.
+        Roboflow writes `../train/images` for the `train/images` beside the file. As in Ultralytics,
+        the path as it is written comes first.
         """
         parts = path_parts(written)
         # `valid/images`, if it is gone, must not become `images`.
         last = max((i for i, part in enumerate(parts) if split_named(part)), default=len(parts) - 1)
         bases = dict.fromkeys((beside or self.root, self.root, self.path.parent))
-        exact = [base / written.replace("\\", "/") for base in bases]
+        exact = [_joined(base, written) for base in bases]
         tails = [base.joinpath(*parts[i:]) for i in range(min(last + 1, 32)) for base in bases]
-        candidates = tails[: len(bases)] + exact + tails if ".." in written else exact + tails
-        inside = (path for path in candidates if not archives.leaves_archive(self.path, path))
+        inside = (path for path in exact + tails if not archives.leaves_archive(self.path, path))
         return next(filter(os.path.exists, inside), None)
 
 
@@ -90,13 +91,34 @@ def read_config(path: Path) -> Config:
 
 def names_in(folder: Path) -> Names:
     """Returns the classes that a file in `folder` lists, if one does."""
-    files = [f for f in files_in(folder, ".names", *_NAME_FILES) if is_name_file(f)]
-    try:
-        return _listed_names(files[0]) if files else {}
-    except ValueError as error:
-        raise ValueError(
-            f"Expected a class name on each line. Correct it. Received: '{files[0]}': {error}"
-        ) from error
+    files = _name_files(folder)
+    return _names_of(files[0]) if files else {}
+
+
+def for_labels_in(folder: Path, config: Config, repairs: Repairs) -> Config:
+    """Gives `config` the names of the list nearest to some labels, which their tool numbered by.
+
+    `data.yaml` keeps its names against a list of other classes, which is an old one or a
+    translation. Whichever loses is noted.
+    """
+    places = [p for p in (folder, *folder.parents) if p == folder or p.is_relative_to(config.root)]
+    lists = {file: _names_of(file) for place in places for file in _name_files(place)}
+    nearest = next((file for file, names in lists.items() if names), None)
+    if nearest is None:
+        return config
+    names, is_stated = lists[nearest], config.path.is_file() and bool(config.names)
+    is_reordered = nearest.parent != config.root and set(names.values()) <= set(
+        config.names.values()
+    )
+    winner = config.path if is_stated and not is_reordered else nearest
+    lists |= {config.path: config.names} if is_stated else {}
+    chosen = dict(lists[winner])
+    for file, other in lists.items():
+        if all(chosen.get(number, name) == name for number, name in other.items()):
+            chosen |= other  # A tool's list grows as classes are first used.
+        else:
+            repairs.note("list of classes overruled", f"'{file}' by '{winner}'")
+    return config._replace(names=chosen)
 
 
 def is_name_file(path: Path) -> bool:
@@ -104,11 +126,29 @@ def is_name_file(path: Path) -> bool:
 
 
 def _root(config: Config, written: Json) -> Path:
-    """`path` counts only if the training images are there."""
+    """`path` counts only if the training images are there.
+
+    Ultralytics looks for it in the working folder, and in `datasets` there.
+    """
     train = [own[0] for key, own in config.places.items() if split_in(key) == "train"]
-    root = config.find(written) if isinstance(written, str) and 0 < len(written) < 4096 else None
-    has_train = root and train and os.path.exists(root / train[0].replace("\\", "/"))
-    return root if root and has_train else config.root
+    if not (train and isinstance(written, str) and 0 < len(written) < 4096):
+        return config.root
+    roots = [_joined(base, written) for base in (config.root, Path(), Path("datasets"))]
+    for root in filter(None, (*roots, config.find(written))):
+        if not archives.leaves_archive(config.path, root) and os.path.exists(
+            _joined(root, train[0])
+        ):
+            return root
+    return config.root
+
+
+def _joined(base: Path, written: str) -> Path:
+    """Without `..` where that changes nothing, so that a file has one name."""
+    path = base / written.replace("\\", "/")
+    if ".." not in path.parts or not os.path.exists(path):
+        return path
+    plain = Path(os.path.normpath(path))
+    return plain if os.path.exists(plain) and os.path.samefile(path, plain) else path
 
 
 def _names(content: dict[str, Json], config: Config) -> Names:
@@ -124,6 +164,19 @@ def _names(content: dict[str, Json], config: Config) -> Names:
     if (count := content.get("nc")) and float(count) != len(names):
         raise ValueError(f"`nc` is {count[:20]}, but there are {len(names)} names")
     return names
+
+
+def _name_files(folder: Path) -> list[Path]:
+    return list(filter(is_name_file, files_in(folder, ".names", *_NAME_FILES)))
+
+
+def _names_of(file: Path) -> Names:
+    try:
+        return _listed_names(file)
+    except ValueError as error:
+        raise ValueError(
+            f"Expected a class name on each line. Correct it. Received: '{file}': {error}"
+        ) from error
 
 
 def _listed_names(path: Path) -> Names:

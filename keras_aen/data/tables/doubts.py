@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from keras_aen.data.label_sets import Labels
 from keras_aen.data.splits import WHOLE, split_named
 from keras_aen.data.strings import look_alikes, warn_of
-from keras_aen.data.tables.qualifiers import unread_columns
+from keras_aen.data.tables.qualifiers import warn_of_unread
 from keras_aen.data.tables.table import Table
 from keras_aen.data.tables.targets import Targets
 
@@ -31,11 +31,7 @@ def warn_of_columns(table: Table, targets: Targets, split: str, used: Iterable[i
             f"Skipped rows of {name} whose split is not train, validation or test",
             [f"{table.at(row)}: {value[:80]!r}" for value, rows in stray for row in rows],
         )
-    warn_of(
-        f"Columns of {name} were not read, but may change what a label means. Remove the rows "
-        "that should not count, then the column",
-        unread_columns(table, table.splits[split], columns, used),
-    )
+    warn_of_unread(table, table.splits[split], columns, used)
 
 
 def warn_of_labels(table: Table, labels: Iterable[Labels]) -> None:
@@ -49,7 +45,11 @@ def warn_of_labels(table: Table, labels: Iterable[Labels]) -> None:
     )
     fractions = [label for label in classes if re.fullmatch(r"-?\d+[.,]\d*[1-9]", label[:40])]
     if len(fractions) > max(10, len(classes) / 2):
-        warn_of(f"Labels in {table.name} look like measurements, but each is a class", fractions)
+        warn_of(
+            f"Labels in {table.name} look like measurements, but each is a class. For regression, "
+            "use `add_task(name, head=...)`",
+            fractions,
+        )
     if table.legacy:
         # A file name proves the code page right by existing. Nothing does that for a label.
         warn_of(

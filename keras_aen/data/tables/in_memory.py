@@ -9,11 +9,12 @@ from PIL import Image
 
 from keras_aen.aliases import Data
 from keras_aen.data import images
-from keras_aen.data.label_sets import Label
+from keras_aen.data.label_sets import Label, Marks
 from keras_aen.data.strings import composed
 from keras_aen.data.tables import records
 from keras_aen.data.tables.files import Files
 from keras_aen.data.tables.image_table import ImageTable, with_files
+from keras_aen.data.tables.qualifiers import is_qualifier, warn_of_unread
 from keras_aen.data.tables.table import LABELS, Table, key_of
 
 
@@ -133,12 +134,25 @@ class HubImages:
                 raise ValueError(f"Expected classes in the column {key!r}. Received: {value!r:.80}")
             return composed(value) or None if isinstance(value, str) else value
 
+        self._warn_of_unread(key)
+        values = list(self._dataset[key])
+        if not classes and _are_marks([value for value in values if value is not None]):
+            return [value and Marks(map(bool, value)) for value in values]
         return [
             tuple(own for own in map(label, value) if own is not None)
             if isinstance(value, list)
             else label(value)
-            for value in self._dataset[key]
+            for value in values
         ]
+
+    def _warn_of_unread(self, label_key: str) -> None:
+        keys = [k for k in self._dataset.features if k != label_key and is_qualifier(key_of(k))]
+        columns = zip(*(self._dataset[key] for key in keys), strict=True)
+        rows = (
+            {"": row} | dict(zip(keys, cells, strict=True)) for row, cells in enumerate(columns)
+        )
+        table = records.from_records(enumerate(rows), "the data set", "row")
+        warn_of_unread(table, table.rows, (), ())
 
     def _only(self, keys: list[str], role: str) -> str:
         if len(keys) != 1:
@@ -148,6 +162,13 @@ class HubImages:
                 f"`labels` for each. Received: columns {list(self._dataset.features)[:50]}"
             )
         return keys[0]
+
+
+def _are_marks(values: list[Data]) -> bool:
+    """Whether all are lists of 0 and 1 of one length, which have a place for each class."""
+    if not all(isinstance(value, list) and len(value) > 1 for value in values):
+        return False
+    return len(set(map(len, values))) == 1 and all(m in (0, 1) for own in values for m in own)
 
 
 def _plain(dataset: Data) -> Data:

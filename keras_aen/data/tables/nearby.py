@@ -4,15 +4,20 @@ import os
 from collections import Counter
 from pathlib import Path
 
+from keras_aen.data import documents
 from keras_aen.data.folders import files_in, subfolder
 from keras_aen.data.splits import split_in
+from keras_aen.data.strings import folded
 from keras_aen.data.tables import records
 from keras_aen.data.tables.image_table import FOLDERS, open_table
 from keras_aen.data.tables.targets import find_targets
 
 MOST_TABLES = 20  # A folder with more has a file an image.
 
-_NO_LABELS = ("submission", "prediction")  # Their labels are placeholders or guesses.
+_METADATA = ("metadata.csv", "metadata.jsonl")
+NO_LABELS = ("submission", "prediction")  # Their labels are placeholders or guesses.
+
+Cells = tuple[str, ...]
 
 
 def tables_in(root: Path) -> list[Path]:
@@ -23,10 +28,28 @@ def tables_in(root: Path) -> list[Path]:
             file
             for file in files
             if file.suffix.lower() != ".txt" or split_in(file.stem) or "label" in file.stem.lower()
-            if not any(word in file.name.lower() for word in _NO_LABELS)
+            if not any(word in file.name.lower() for word in NO_LABELS)
         ]
         found += own[:1] if len(own) > MOST_TABLES and own[0].suffix == ".json" else own
     return found[:MOST_TABLES]
+
+
+def has_own_metadata(classes: list[Path], is_settled: bool) -> bool:
+    """Whether a metadata file gives the labels in place of these folders, as on Hugging Face.
+
+    One that only repeats or numbers the folders does not, unless another split `is_settled`.
+    """
+    for path in files_in(classes[0].parent, *_METADATA):
+        if path.name.lower() in _METADATA and "file_name" in documents.start_of(path):
+            by_folder = _labels_by_folder(path, classes)
+            pairs = {(name, label) for name, own in by_folder.items() if name for label in own}
+            is_one_to_one = len(pairs) == len(dict(pairs)) == len({label for _, label in pairs})
+            is_repeat = all(
+                len(label) > 1 or label[0].isdecimal() or folded(label[0]) == folded(name)
+                for name, label in pairs
+            )
+            return bool(pairs) and (is_settled or not (is_one_to_one and is_repeat))
+    return False
 
 
 def lists_other_images(path: Path, classes: list[Path]) -> bool:
@@ -52,7 +75,7 @@ def doubt_about(path: Path, classes: list[Path]) -> str | None:
     )
 
 
-def _labels_by_folder(path: Path, classes: list[Path]) -> dict[str | None, Counter[object]]:
+def _labels_by_folder(path: Path, classes: list[Path]) -> dict[str | None, Counter[Cells]]:
     """Empty for a file that is no table with a column named as the label."""
     try:
         table = open_table(path)
@@ -63,7 +86,7 @@ def _labels_by_folder(path: Path, classes: list[Path]) -> dict[str | None, Count
     except ValueError:
         return {}
     top, names = os.path.join(os.path.abspath(classes[0].parent), ""), {c.name for c in classes}
-    by_folder: dict[str | None, Counter[object]] = {}
+    by_folder: dict[str | None, Counter[Cells]] = {}
     for file, row in zip(files, rows, strict=True):
         if file and any(label := tuple(map(row.cell, targets.columns))):
             name = os.path.abspath(file).removeprefix(top).partition(os.sep)[0]

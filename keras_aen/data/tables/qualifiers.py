@@ -2,19 +2,25 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
-from keras_aen.data.strings import number
+from keras_aen.data.strings import number, warn_of
 from keras_aen.data.tables.delimited import Row
 from keras_aen.data.tables.table import Table
+from keras_aen.data.tables.targets import is_marked
 
 _ABOUT = "(?:label|annotation|annotator|review|box|bbox|sample)?"
 _DEGREE = re.compile(
     f"{_ABOUT}(conf(idence)?|certainty|prob(ability)?|score|agreement)(score|level)?"
 )
+_GOOD = (
+    "verified|valid|correct|certain|sure|approved|accepted|confirmed|present|presence|positive"
+    "|included?|keep|use|usable"
+)
+_IN_FAVOUR = re.compile(f"{_ABOUT}(is|was|has|to|do)?({_GOOD}){_ABOUT}|(sample|label)weights?")
 _VERDICT = re.compile(
-    f"{_ABOUT}(is|was|has|to|do)?(not|un|in)?(verified|valid|correct|certain|sure|approved|accepted"
-    "|confirmed|present|presence|absent|negative|negated|positive|ignored?|excluded?|included?"
-    "|skip(ped)?|deleted?|removed?|reject(ed)?|discard(ed)?|cancell?ed|keep|use|usable|wrong|bad"
+    f"{_ABOUT}(is|was|has|to|do)?(not|un|in)?({_GOOD}|absent|negative|negated|ignored?|excluded?"
+    "|skip(ped)?|deleted?|removed?|reject(ed)?|discard(ed)?|cancell?ed|wrong|bad"
     "|noisy|mislabell?ed|ambiguous|flagged|difficult|crowd|groupof|depiction|outside|lost)"
     f"{_ABOUT}|(sample|label)weights?"
 )
@@ -24,6 +30,31 @@ _AGAINST = re.compile(
     re.I,
 )
 _MOST_STATES = 10  # A column with more values is free text, or a measurement.
+
+
+def is_qualifier(key: str) -> bool:
+    """Whether a column or an attribute of this name could say that a label does not count."""
+    return bool(_DEGREE.fullmatch(key) or _VERDICT.fullmatch(key)) or key.endswith("status")
+
+
+@lru_cache(1024)
+def speaks_against(key: str, value: str) -> bool:
+    """Whether one attribute, such as `deleted` of `1` or a `score` of `0.1`, casts doubt."""
+    if _DEGREE.fullmatch(key):
+        return bool(value and _low({value, "1"}, is_vague=True))
+    if not _VERDICT.fullmatch(key) or (is_set := is_marked(value or "?")) is None:
+        return bool(_AGAINST.fullmatch(value))
+    return is_set != bool(_IN_FAVOUR.fullmatch(key))
+
+
+def warn_of_unread(
+    table: Table, rows: Sequence[Row], labels: Sequence[int], used: Iterable[int]
+) -> None:
+    warn_of(
+        f"Columns of {table.name} were not read, but may change what a label means. Remove the "
+        "rows that should not count, then the column",
+        unread_columns(table, rows, labels, used),
+    )
 
 
 def unread_columns(

@@ -86,6 +86,9 @@ def _label_columns(table: Table, taken: set[int | None]) -> Targets:
     if len(flags) > 1:
         _check_beside_classes(table, {column: values[column] for column in others})
         return Targets(flags)
+    worded = [c for c in others if not all(map(str.isdecimal, values[c]))]
+    if not table.header and len(others) == 5 and worded == others[:1]:
+        return Targets(worded)  # A class and its box, as Tiny ImageNet lists them.
     # It could as well be `width`, in a file that has lost its labels.
     return Targets([table.only(sorted(others + flags), "label")], guessed=bool(table.header))
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from keras_aen.devices.distribution import Cluster
 from keras_aen.feeds import jitter, labels, samples, sources, streams
+from keras_aen.feeds.class_names import source_names
 from keras_aen.feeds.feed import MOST_HELD_OUT, NO_HOLD_OUT, feed_of, shard_of
 from keras_aen.feeds.meaning import Known
 from keras_aen.feeds.weighting import class_weights
 from keras_aen.graph.backbone import Backbone
-from keras_aen.graph.inputs import warn_if_scaled
 from keras_aen.method.recipe import Recipe
 from keras_aen.method.style import Style
 from keras_aen.readout.calibration import Calibration
@@ -63,8 +63,7 @@ class ClassificationObjective(Objective):
         example = self.feed.probe.read(np.arange(min(len(self.feed.probe), 32)))
         self.shapes = tuple(tuple(x.shape[1:]) for x in backbone.inputs.conform(example))
         self._measure_range(example[0])
-        if backbone.wants_raw_pixels:
-            warn_if_scaled(example[0])
+        self._source_names = source_names(given.x, self.classes)
         self.validation = self.feed.validation
         if validation is not None:
             self.validation = sources.labelled_samples(
@@ -73,7 +72,12 @@ class ClassificationObjective(Objective):
                 "validation",
                 self.shapes[0],
                 given.validation_steps,
-                Known(self.classes, self.multi_label),
+                Known(
+                    self.classes,
+                    self.multi_label,
+                    input_range=self.input_range,
+                    source_names=self._source_names,
+                ),
             )
 
         natural = data.batch_size if isinstance(data, streams.Stream) else 1
@@ -115,7 +119,7 @@ class ClassificationObjective(Objective):
 
     def task_config(self, sites: list[SiteConfig]) -> TaskConfig:
         config = TaskConfig(self.recipe, self.classes, self.seed, self.shapes, sites)
-        config.input_range = self.input_range
+        config.input_range, config.source_names = self.input_range, self._source_names
         return replace(config, record=self.record, multi_label=self.multi_label)
 
     def compile(self, task: keras.Model, start: Initialization) -> None:

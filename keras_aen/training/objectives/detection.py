@@ -17,9 +17,9 @@ from keras_aen.detection.head import DetectionHead
 from keras_aen.detection.samples import BoxSamples
 from keras_aen.devices.distribution import Cluster
 from keras_aen.feeds.feed import SampleFeed, shard_of
+from keras_aen.feeds.pixel_scale import warn_of_scale
 from keras_aen.graph.backbone import Backbone
 from keras_aen.graph.graph import Graph
-from keras_aen.graph.inputs import warn_if_scaled
 from keras_aen.method.recipe import Recipe
 from keras_aen.tasks.config import SiteConfig, TaskConfig
 from keras_aen.tasks.parts import TaskParts
@@ -82,8 +82,7 @@ class DetectionObjective(Objective):
         example = samples.read(np.arange(min(len(samples), 4)))[0]
         self.shapes = (example.shape[1:],)
         self._measure_range(example)
-        if backbone.wants_raw_pixels:
-            warn_if_scaled(example)
+        warn_of_scale(example, backbone)
         _warn_if_too_small(self._boxes, size)
         self._plan(None, _BATCH_SIZES)
         if given.validation_steps:

@@ -1,0 +1,80 @@
+"""Turns an open image of any mode into what a person sees: upright 8-bit RGB."""
+
+import contextlib
+import io
+
+import numpy as np
+from PIL import ExifTags, Image
+
+_UPRIGHT = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+
+_WHITE_IS_ZERO = 0  # Of a TIFF's photometric interpretation.
+
+
+def as_seen(image: Image.Image) -> Image.Image:
+    image.load()  # This turns a TIFF, and drops its orientation.
+    turn = _UPRIGHT.get(orientation(image))
+    rgb = to_rgb(image)
+    return rgb if turn is None else rgb.transpose(turn)
+
+
+def orientation(image: Image.Image) -> int:
+    # Viewers show a photo with broken EXIF data as it is stored, and so do we.
+    try:
+        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+        return orientation if orientation in _UPRIGHT else 1
+    except Exception:
+        return 1
+
+
+def to_rgb(image: Image.Image) -> Image.Image:
+    if is_deep(image):
+        image = _to_8_bits(image)
+    if image.mode == "CMYK" and (profile := image.info.get("icc_profile")):
+        # Inks look much duller than the plain formula below says, so a usable profile wins.
+        with contextlib.suppress(Exception):
+            from PIL import ImageCms
+
+            srgb = ImageCms.createProfile("sRGB")
+            if rgb := ImageCms.profileToProfile(image, io.BytesIO(profile), srgb, outputMode="RGB"):
+                return rgb
+    if image.has_transparency_data:
+        rgba = image.convert("RGBA")
+        white = Image.new("RGB", image.size, "white")
+        white.paste(rgba, mask=rgba)
+        return white
+    return image if image.mode == "RGB" else image.convert("RGB")
+
+
+def _to_8_bits(image: Image.Image) -> Image.Image:
+    """Scales deep grey images, which Pillow's own conversion would clip to white."""
+    stored = np.asarray(image)
+    values = np.nan_to_num(stored.astype(np.float32), copy=False, posinf=0, neginf=0)
+    tags = getattr(image, "tag_v2", {})
+    if image.mode.startswith("I;16"):
+        white = 4095.0 if tags.get(ExifTags.Base.BitsPerSample) == (12,) else 65535.0
+    else:
+        # 32-bit files do not declare their range. Take the first usual one that holds the values,
+        # with room for the overshoot that resampling leaves in floats.
+        peak = float(values.max())
+        usual = (1.0, 255.0, 65535.0) if image.format != "PPM" or image.mode == "F" else (65535.0,)
+        white = next((top for top in usual if peak <= 1.25 * top), peak)
+    grey = np.rint(values * (255 / white)).clip(0, 255).astype(np.uint8)
+    if tags.get(ExifTags.Base.PhotometricInterpretation) == _WHITE_IS_ZERO:
+        grey = 255 - grey  # Pillow does this only up to 8 bits.
+    if "transparency" in image.info:
+        grey[stored == image.info["transparency"]] = 255
+    return Image.fromarray(grey)
+
+
+def is_deep(image: Image.Image) -> bool:
+    """Whether it is grey with more than 8 bits."""
+    return image.mode.startswith(("I", "F"))

@@ -1,0 +1,31 @@
+"""Tells a data set that shuffles, whose predictions would line up with nothing."""
+
+import tensorflow as tf
+
+from keras_aen.aliases import Data
+from keras_aen.data.strings import warn
+
+_SHUFFLING_STEPS = ("Shuffle", "Random")  # `sample_from_datasets` has the second.
+
+
+def warn_if_shuffled(source: Data) -> None:
+    if _shuffles(source):
+        warn(
+            "This data set shuffles its samples, so the results do not line up with its files or "
+            "labels, and their order may differ in each call. Make it with `shuffle=False`, or "
+            "pass the files themselves."
+        )
+
+
+def _shuffles(source: Data) -> bool:
+    """TensorFlow has no public way to a pipeline's steps. If this one goes, a test fails."""
+    if not isinstance(source, tf.data.Dataset):  # Keras 2's iterators, and PyTorch's loaders.
+        sampler = getattr(getattr(source, "batch_sampler", None) or source, "sampler", None)
+        is_set = any(getattr(own, "shuffle", None) is True for own in (source, sampler))
+        return is_set or "Random" in type(sampler).__name__
+    steps = [source]
+    for step in steps:
+        if type(step).__name__.lstrip("_").startswith(_SHUFFLING_STEPS):
+            return True
+        steps += getattr(step, "_inputs", list)()
+    return False
