@@ -34,8 +34,16 @@ with torch.no_grad():
         tokens = transformers.AutoModel.from_pretrained(name).eval()(x).last_hidden_state
         np.savez(file, tokens=tokens)
 """
-REPOSITORIES = {"dinov2_small": "facebook/dinov2-small", "vit_b16": "google/vit-base-patch16-224"}
-SIZES = {"dinov2_small": [(224, 224), (70, 112)], "vit_b16": [(224, 224), (64, 112)]}
+REPOSITORIES = {
+    "dinov2_small": "facebook/dinov2-small",
+    "dinov2_base": "facebook/dinov2-base",
+    "vit_b16": "google/vit-base-patch16-224",
+}
+SIZES = {
+    "dinov2_small": [(224, 224), (70, 112)],
+    "dinov2_base": [(224, 224)],
+    "vit_b16": [(224, 224), (64, 112)],
+}
 
 
 def crops(height: int, width: int) -> np.ndarray:

@@ -19,8 +19,18 @@ def test_a_download_must_have_its_digest_and_a_local_file_need_not(monkeypatch, 
     assert hub.read_weights("imagenet", "a/b").keys() == {"a"}
 
 
+def test_a_pinned_digest_is_asked_for_at_its_revision_and_not_at_main(monkeypatch, tmp_path):
+    files = {None: tmp_path / "newer", hub.REVISIONS["facebook/dinov2-small"]: tmp_path / "pinned"}
+    for path in files.values():
+        save_file({path.name: np.ones(1)}, path)
+    digest = hashlib.sha256((tmp_path / "pinned").read_bytes()).hexdigest()
+    monkeypatch.setitem(hub.DIGESTS, "facebook/dinov2-small", digest)
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", lambda *_, revision: files[revision])
+    assert hub.read_weights("imagenet", "facebook/dinov2-small").keys() == {"pinned"}
+
+
 def test_a_dropped_connection_says_what_to_do(monkeypatch):
-    def drop(*_):
+    def drop(*_, **__):
         raise http.client.IncompleteRead(b"")
 
     monkeypatch.setattr(huggingface_hub, "hf_hub_download", drop)

@@ -42,6 +42,9 @@ def test_weights_come_from_a_local_file(network, tmp_path):
     }
     save_file(stored, path := tmp_path / "model.safetensors")
     np.testing.assert_equal(resnet18(32, path, True).get_weights(), network.get_weights())
+    save_file(stored | {"layer1.2.bn1.bias": np.ones(64, "float32")}, path)  # ResNet-34 has it.
+    with pytest.raises(ValueError, match="weights of another model"):
+        resnet18(32, path)
     path.write_bytes(path.read_bytes()[:99_999])
     with pytest.raises(ValueError, match="truncated"):
         resnet18(32, path)

@@ -90,6 +90,13 @@ def test_a_local_file_gives_the_textbook_transformer(family, tmp_path):
             transformer(replace(TINY_VIT, **other), 12, path)
 
 
+def test_a_file_with_register_tokens_is_of_another_model(tmp_path):
+    registers = {"embeddings.register_tokens": np.ones((1, 4, 16), "float32")}
+    save_file(published("dinov2") | registers, path := tmp_path / "model.safetensors")
+    with pytest.raises(ValueError, match=r"register_tokens.*another model"):
+        transformer(TINY_VIT, 12, path)
+
+
 def test_position_embeddings_are_resized_as_pytorch_does(tmp_path):
     stored = published("dinov2")
     stored["embeddings.patch_embeddings.projection.bias"][:] = 0
