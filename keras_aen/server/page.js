@@ -107,6 +107,7 @@ function boxAnswer({ boxes, labels, scores }, picture, classes) {
     const [left, top, right, bottom] = boxes[index].map((x, i) => (100 * x) / (i % 2 ? height : width));
     const box = element("div", "box", element("span", "", `${labels[index]} ${percent(scores[index])}`));
     box.style.inset = `${top}% ${100 - right}% ${100 - bottom}% ${left}%`;
+    box.classList.toggle("named-above", top > 10); // A name inside would hide a small object.
     box.style.setProperty("--colour", `hsl(${55 + 137.5 * classes.indexOf(labels[index])} 95% 68%)`);
     picture.append(box);
   }

@@ -25,10 +25,19 @@ class Upload(NamedTuple):
     name: str
 
 
+class _WholeFormParser(MultiPartParser):
+    """Starlette's own would drop the last file of a body that was cut short, and say nothing."""
+
+    has_ended = False
+
+    def on_end(self) -> None:
+        self.has_ended = True
+
+
 async def read_files(request: Request, limits: Limits) -> list[Upload]:
     if not _is_multipart(request):
         raise HTTPException(415, f"This store takes images. {FILES_WANTED}")
-    parser = MultiPartParser(
+    parser = _WholeFormParser(
         request.headers, _body(request, limits), max_files=limits.items, max_fields=limits.items
     )
     parser.spool_max_size = limits.body_bytes
@@ -39,6 +48,8 @@ async def read_files(request: Request, limits: Limits) -> list[Upload]:
             raise _too_large(f"{limits.items} images in a request", "more") from error
         raise HTTPException(400, f"The body is malformed: {error!s:.200} {FILES_WANTED}") from error
     try:
+        if not parser.has_ended:
+            raise HTTPException(400, "The body is malformed: it lacks its closing boundary.")
         if stray := [key[:_LONGEST_NAME] for key in form if key != "files"]:
             raise HTTPException(
                 400, f"Unexpected field {stray[0]!r}. {FILES_WANTED} Options go in the URL."
