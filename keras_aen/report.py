@@ -1,99 +1,125 @@
-"""A model's tasks as one HTML page that needs no other file."""
+"""A model's tasks as one HTML page that needs no other file, and no data."""
 
-import base64
-import io
-import warnings
 from collections import Counter
 from collections.abc import Sequence
-from html import escape
+from typing import NamedTuple
 
-import matplotlib
 from matplotlib.figure import Figure
 
 from keras_aen import plots
 from keras_aen.aliases import Label
-from keras_aen.graph.depths import FIRST_TOKEN, MEAN
+from keras_aen.detection.task import DetectionTask
+from keras_aen.graph.pooling import FIRST_TOKEN, MEAN
+from keras_aen.review.findings import Finding, about_confusion, about_weakest
+from keras_aen.review.pages import figure_url, render
 from keras_aen.sequence import TaskSequence, tasks_of
+from keras_aen.tasks.record import Score
 from keras_aen.tasks.task import Task, parts_of
 
-Row = Sequence[object]
-
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: white;
-       max-width: 68rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
-h2 { margin-top: 2.5rem; border-bottom: 1px solid #d5dbe3; }
-.wide { overflow-x: auto; } table { border-collapse: collapse; overflow-wrap: normal; }
-th, td { padding: .3rem .8rem; text-align: right; border-bottom: 1px solid #d5dbe3; }
-th:first-child, td:first-child { text-align: left; }
-figure, .findings { display: inline-block; vertical-align: top; margin: 1rem 1rem 0 0;
-                    max-width: 100%; }
-caption { text-align: left; font-weight: 600; padding: .3rem .8rem; }
-.findings td { overflow-wrap: anywhere; } .findings .names td:nth-child(2),
-.findings .names th:nth-child(2) { text-align: left; }
-img { max-width: 100%; } figcaption { color: #566070; font-size: .9rem; width: 0; min-width: 100%; }
-"""
-_COLUMNS = ("Task", "Classes", "Validation", "Depths", "Adapters", "Added weights", "Added MACs")
-_MOST_CLASSES_LISTED = 40
 _MOST_CLASSES_DRAWN = 30
 _MOST_ROWS = 10
 
 
+class _Chart(NamedTuple):
+    url: str
+    title: str
+    caption: str
+
+
+class _Section(NamedTuple):
+    """What the page says of one task.
+
+    Attributes:
+        weakest: Labels, with their right and their total validation samples.
+        confused: A label, what it was taken for, and how often.
+        build: Sentences on what the task is made of.
+    """
+
+    name: str
+    task: Task
+    score: Score | None
+    findings: list[Finding]
+    weakest: list[tuple[Label, int, int]]
+    confused: list[tuple[Label, Label, int]]
+    confusion_chart: _Chart | None
+    build: list[str]
+    gates_chart: _Chart | None
+
+
 def report_html(model: TaskSequence, title: str) -> str:
-    tasks = tasks_of(model)
-    parts = [
-        f"<h1>{escape(title)}</h1>",
-        f"<p>Backbone: {escape(model.backbone.name)}, {model.backbone.count_params():,} frozen "
-        f"weights, {len(model.sites)} sites.</p>",
-        f"<div class=wide>{_table(_COLUMNS, [_row(*pair) for pair in tasks.items()])}</div>",
-        _picture(plots.gate_activation(model), "A dark cell is an adapter that the task kept."),
-    ]
-    if len(tasks) > 1:
-        parts.append(_picture(plots.weights_against_tasks(model), "Heads are included."))
-    parts += [_section(name, task) for name, task in tasks.items()]
-    return (
-        "<!doctype html><html lang=en><meta charset=utf-8>"
-        '<meta name=viewport content="width=device-width, initial-scale=1">'
-        f"<title>{escape(title)}: keras-aen report</title><style>{_STYLE}</style>\n"
-        + "\n".join(parts)
-        + "\n</html>\n"
+    sections = [_section(name, task) for name, task in tasks_of(model).items()]
+    charts = [_chart(plots.gate_activation(model), "A dark cell is an adapter that a task kept.")]
+    if len(sections) > 1:
+        charts.append(_chart(plots.weights_against_tasks(model), "Classifiers are included."))
+    return render(
+        "report.html",
+        title=title,
+        backbone=model.backbone.name,
+        backbone_weights=model.backbone.count_params(),
+        sites=len(model.sites),
+        sections=sections,
+        urgent=sorted(
+            (s for s in sections if s.findings), key=lambda s: s.score.value if s.score else 0
+        ),
+        charts=charts,
     )
 
 
-def _row(name: str, task: Task) -> Row:
-    record = parts_of(task).config.record
-    score = record.validation
-    return (
-        name,
-        len(task.classes),
-        f"{score.value:.1%} {score.metric} on {score.samples:,}" if score else "not measured",
-        len(record.depths or [None]),
-        len(task.active_sites),
-        f"{task.added_params:,}",
-        f"{task.added_macs:,}",
-    )
-
-
-def _section(name: str, task: Task) -> str:
+def _section(name: str, task: Task) -> _Section:
     record, classes = parts_of(task).config.record, task.classes
-    more = len(classes) - _MOST_CLASSES_LISTED
-    listed = ", ".join(map(str, classes[:_MOST_CLASSES_LISTED]))
-    lines = [f"Classes: {listed}{f' and {more:,} more' if more > 0 else ''}."] if classes else []
+    cells = record.confusion or []
+    pairs = Counter({(given, taken): count for given, taken, count in cells if given != taken})
+    weakest = _weakest(cells, classes)
+    findings = [*about_confusion(pairs, classes), *about_weakest(weakest)]
+    if record.validation is None:
+        command = "evaluate" if isinstance(task, DetectionTask) or not classes else "review"
+        advice = f"Run `keras-aen {command}` on samples that it has not learned."
+        findings.insert(0, Finding("score", "This version has not been scored.", advice))
+    confusion_chart = gates_chart = None
+    if pairs and len(classes) <= _MOST_CLASSES_DRAWN:
+        confusion_chart = _chart(plots.confusion_matrix(task), "On the validation samples.")
+    if task.active_sites and len(record.gates or ()) > 1:
+        gates_chart = _chart(plots.gates_closing(task), "A gate that fades drops its adapter.")
+    return _Section(
+        name=name,
+        task=task,
+        score=record.validation,
+        findings=findings,
+        weakest=weakest[:_MOST_ROWS],
+        confused=[(classes[a], classes[b], n) for (a, b), n in pairs.most_common(_MOST_ROWS)],
+        confusion_chart=confusion_chart,
+        build=_build(task),
+        gates_chart=gates_chart,
+    )
+
+
+def _weakest(cells: list[list[int]], classes: Sequence[Label]) -> list[tuple[Label, int, int]]:
+    totals: Counter[int] = Counter()
+    right: Counter[int] = Counter()
+    for given, taken, count in cells:
+        totals[given] += count
+        right[given] += count * (given == taken)
+    weak = sorted(totals - right, key=lambda c: (right[c] / totals[c], -totals[c]))
+    return [(classes[column], right[column], totals[column]) for column in weak]
+
+
+def _build(task: Task) -> list[str]:
+    record, lines = parts_of(task).config.record, []
     if record.depths:
-        lines.append(f"The head reads {', '.join(_depth(*depth) for depth in record.depths)}.")
-    lines.append(_adapters(task))
+        blocks = ", ".join(_depth(*depth) for depth in record.depths)
+        lines.append(f"Its classifier reads the outputs of {blocks}.")
+    if task.active_sites:
+        alone = record.head_score
+        gain = "" if alone is None else f" Without them it scored {alone:.1%}."
+        lines.append(f"Adapters follow {', '.join(task.active_sites)}.{gain}")
+    elif record.steps and record.depths:
+        lines.append("Adapters were tried and left out, since they did not improve its score.")
+    else:
+        lines.append("It has no adapters.")
     if record.extensions:
         times = "once" if record.extensions == 1 else f"{record.extensions} times"
-        advice = "" if record.validation else " Score it with `keras-aen evaluate`."
-        lines.append(f"It was extended {times}.{advice}")
-    parts = [f"<h2>{escape(name)}</h2>", *(f"<p>{escape(line)}</p>" for line in lines)]
-    if record.confusion:
-        parts += _mistakes(record.confusion, classes)
-        if len(classes) <= _MOST_CLASSES_DRAWN:
-            parts.append(_picture(plots.confusion_matrix(task), "On the validation samples."))
-    if task.active_sites and len(record.gates or ()) > 1:
-        caption = "A site that is pale from the start cost too much to try for this task."
-        parts.append(_picture(plots.gates_closing(task), caption))
-    return "\n".join(parts)
+        lines.append(f"It was extended {times}.")
+    return [*lines, f"It adds {task.added_macs:,} multiply-adds a sample to the backbone's."]
 
 
 def _depth(block: str, grid: int) -> str:
@@ -101,51 +127,5 @@ def _depth(block: str, grid: int) -> str:
     return block + forms.get(grid, f" ({grid}×{grid} grid)")
 
 
-def _adapters(task: Task) -> str:
-    record = parts_of(task).config.record
-    if task.active_sites:
-        alone = record.head_score
-        gain = "" if alone is None else f" The head alone scored {alone:.1%}."
-        return f"Adapters follow {', '.join(task.active_sites)}.{gain}"
-    if record.steps and record.depths:
-        return "Adapters were tried, and did not beat the head alone."
-    return "It has no adapters."
-
-
-def _mistakes(confusion: list[list[int]], classes: Sequence[Label]) -> list[str]:
-    """The classes that most need more or cleaner data, and what they are taken for."""
-    totals: Counter[int] = Counter()
-    wrong: Counter[tuple[int, int]] = Counter()
-    missed: Counter[int] = Counter()
-    for true, predicted, count in confusion:
-        totals[true] += count
-        if true != predicted:
-            missed[true] += count
-            wrong[true, predicted] = count
-    if not wrong:
-        return ["<p>It made no mistake on the validation samples.</p>"]
-    weakest = sorted(missed, key=lambda c: (-missed[c] / totals[c], -missed[c]))[:_MOST_ROWS]
-    rights = [(classes[c], f"{totals[c] - missed[c]:,} of {totals[c]:,}") for c in weakest]
-    pairs = [(classes[a], classes[b], f"{n:,}") for (a, b), n in wrong.most_common(_MOST_ROWS)]
-    tables = (
-        _table(("Class", "Right"), rights, "Weakest classes"),
-        _table(("Class", "Taken for", "Times"), pairs, "Most confused pairs", "names"),
-    )
-    return [f"<div class=findings>{table}</div>" for table in tables]
-
-
-def _table(columns: Row, rows: Sequence[Row], caption: str = "", kind: str = "plain") -> str:
-    head = "".join(f"<th>{column}" for column in columns)
-    body = "".join("<tr>" + "".join(f"<td>{escape(str(c))}" for c in row) for row in rows)
-    title = f"<caption>{caption}</caption>" if caption else ""
-    return f"<table class={kind}>{title}<tr>{head}{body}</table>"
-
-
-def _picture(figure: Figure, caption: str) -> str:
-    # Text stays text, so the browser's fonts draw any script. In an <img>, an SVG runs nothing.
-    with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(svg := io.BytesIO(), format="svg", metadata={"Date": None})
-    source = f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
-    alt = escape(figure.axes[0].get_title())
-    return f'<figure><img alt="{alt}" src="{source}"><figcaption>{caption}</figcaption></figure>'
+def _chart(figure: Figure, caption: str) -> _Chart:
+    return _Chart(figure_url(figure), figure.axes[0].get_title(), caption)
