@@ -55,7 +55,7 @@ class Answers(NamedTuple):
     @property
     def right(self) -> np.ndarray:
         """Whether each sample got exactly its labels."""
-        return _rows(self.given == self.predicted).all(axis=1)
+        return np.asarray(_rows(self.given == self.predicted).all(axis=1))
 
     @property
     def loss(self) -> float:

@@ -8,7 +8,6 @@ import numpy as np
 import tensorflow as tf
 
 from keras_aen.aliases import Outputs, Tensor
-from keras_aen.graph.layout import Layout
 from keras_aen.tasks.task import Task, parts_of
 
 _LARGEST_BATCH = 32
@@ -17,7 +16,7 @@ _LARGEST_BATCH = 32
 class Effect(NamedTuple):
     """A block's output, and the gradient of the class's score with respect to it."""
 
-    layout: Layout
+    tensor: int
     values: Tensor
     gradient: Tensor
 
@@ -36,8 +35,8 @@ class Attribution:
 
     def effects(self, inputs: Sequence[Tensor], columns: np.ndarray | None = None) -> list[Effect]:
         """Of the tensors that the head depends on. `columns` default to the predicted ones."""
-        backbone, network = self._parts.backbone, self._parts.network()
-        graph, count = backbone.graph, len(network.head_inputs)
+        network = self._parts.network()
+        graph, count = network.graph, len(network.head_inputs)
         network = replace(network, head_inputs=[*network.head_inputs, *self._tensors])
         cut = graph.cut({*network.structures, *self._tensors}, network.head_inputs)
         start = [tf.convert_to_tensor(x) for x in graph.run(graph.feed(inputs), cut)]
@@ -47,10 +46,15 @@ class Attribution:
         features, blocks = values[:count], values[count:]
         gradients = tape.gradient(features, blocks, self._head(features, columns)[1])
         return [
-            Effect(backbone.layouts[tensor], tf.cast(x, "float32"), tf.cast(gradient, "float32"))
+            Effect(tensor, tf.cast(x, "float32"), tf.cast(gradient, "float32"))
             for tensor, x, gradient in zip(self._tensors, blocks, gradients, strict=True)
             if gradient is not None
         ]
+
+    def values(self, inputs: Sequence[Tensor], tensors: Sequence[int]) -> list[Tensor]:
+        network = replace(self._parts.network(), head_inputs=tensors)
+        values, _ = network.features(network.graph.feed(inputs))
+        return [tf.cast(x, "float32") for x in tf.nest.flatten(values)]
 
     def scores(self, inputs: Sequence[Tensor]) -> np.ndarray:
         """The score of every class, `(samples, classes)`."""

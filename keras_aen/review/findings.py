@@ -1,7 +1,7 @@
 """What a review says to act on, in words. The page and `Review.summary` both show these."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -130,9 +130,14 @@ def about_confusion(pairs: Counter[tuple[int, int]], classes: Sequence[Label]) -
         yield Finding("mistakes", f"Most often confused: {'; '.join(worst)}.", advice)
 
 
-def about_weakest(classes: Iterable[tuple[Label, int, int]]) -> Iterator[Finding]:
+def about_weakest(classes: Sequence[tuple[Label, int, int]]) -> Iterator[Finding]:
     """`classes` are labels with their right and their total samples, weakest first."""
-    worst = [f"{quoted(label)} ({right:,} of {total:,} right)" for label, right, total in classes]
+    overall = sum(right for _, right, _ in classes) / max(sum(total for *_, total in classes), 1)
+    worst = [
+        f"{quoted(label)} ({right:,} of {total:,} right)"
+        for label, right, total in classes
+        if right / total <= overall
+    ]
     if worst:
         fact = f"Weakest: {', '.join(worst[:_MOST_NAMED])}."
         yield Finding("classes", fact, "More samples, and more varied ones, help most there.")

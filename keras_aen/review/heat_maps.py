@@ -11,7 +11,7 @@ from keras_aen.aliases import Tensor
 from keras_aen.graph.backbone import Backbone
 from keras_aen.graph.fast.resize import MatrixResize
 from keras_aen.graph.layout import Layout
-from keras_aen.review.attribution import Attribution, Effect
+from keras_aen.review.attribution import Attribution
 from keras_aen.tasks.task import Task, parts_of
 
 _CELLS = 48  # A side of the grid on which the blocks' maps are added up.
@@ -25,8 +25,8 @@ _CROPS = (layers.CenterCrop, layers.RandomCrop, layers.Cropping2D)
 class HeatMaps:
     """Gradient times activation, added up over all blocks.
 
-    An activation counts by how far it is from its channel's mean over the image. So a position's
-    heat is, to first order, what the score would lose if that position looked like the rest.
+    An activation counts by how far it is from that of a blank image, as bright as the real one.
+    Measured from the image's own mean, whatever is not the object would light up in a close-up.
     """
 
     def __init__(self, task: Task) -> None:
@@ -47,8 +47,15 @@ class HeatMaps:
             images.shape[2:] if self._backbone.inputs.specs[0].channels_first else images.shape[1:3]
         )
         heat = np.zeros((len(images), _CELLS, _CELLS), "float32")
-        for effect in self.attribution.effects(inputs, columns):
-            heat += _resized(_heat_of(effect), (_CELLS, _CELLS))
+        effects = self.attribution.effects(inputs, columns)
+        brightness = tf.reduce_mean(tf.cast(images, "float32"), (1, 2, 3), keepdims=True)
+        blank = tf.broadcast_to(tf.cast(brightness, images.dtype), images.shape)
+        baselines = self.attribution.values([blank], [effect.tensor for effect in effects])
+        for (tensor, values, gradient), baseline in zip(effects, baselines, strict=True):
+            by_channel = as_map(gradient * (values - baseline), self._backbone.layouts[tensor])
+            own = tf.reduce_sum(tf.nn.leaky_relu(by_channel, _WEIGHT_AGAINST), axis=-1)
+            # For each unit of area, so that fine and coarse blocks add up.
+            heat += _resized(own * own.shape[1] * own.shape[2], (_CELLS, _CELLS))
         heat = ndimage.gaussian_filter(heat, _BLUR * _CELLS, mode="constant", axes=(1, 2))
         heat -= heat.min(axis=(1, 2), keepdims=True)
         heat = _in_frame(heat, tuple(size), self._backbone)
@@ -66,15 +73,8 @@ def _has_places(layout: Layout) -> bool:
     return bool(layout.patches) or (len(layout.shape) == 3 and layout.positions > 1)
 
 
-def _heat_of(effect: Effect) -> Tensor:
-    """For each unit of area, so that fine and coarse blocks add up."""
-    values, gradient = (_as_map(x, effect.layout) for x in (effect.values, effect.gradient))
-    by_channel = gradient * (values - tf.reduce_mean(values, (1, 2), keepdims=True))
-    heat = tf.reduce_sum(tf.nn.leaky_relu(by_channel, _WEIGHT_AGAINST), axis=-1)
-    return heat * heat.shape[1] * heat.shape[2]
-
-
-def _as_map(x: Tensor, layout: Layout) -> Tensor:
+def as_map(x: Tensor, layout: Layout) -> Tensor:
+    """`(batch, rows, columns, channels)`, without any class token."""
     if layout.patches:
         rows, columns = layout.patches
         return tf.reshape(x[:, -rows * columns :], (-1, rows, columns, layout.channels))

@@ -10,7 +10,6 @@ from keras_aen.checks import check_count
 from keras_aen.data.tables.in_memory import as_paths
 from keras_aen.feeds import labels, sources, streams
 from keras_aen.feeds.samples import Samples
-from keras_aen.graph.inputs import warn_if_scaled
 from keras_aen.review.answers import NO_CLASS, Answers
 from keras_aen.review.explain import check_classifies
 from keras_aen.review.outcome import Outcome, Version
@@ -97,8 +96,6 @@ def _run(
     columns = [_columns_in(tasks[0], task) for task in tasks]
     parts: list[list[tuple[np.ndarray, Answers]]] = [[] for _ in tasks]
     for indices, batch in samples.in_any_order(size):
-        if not parts[0] and backbone.wants_raw_pixels:
-            warn_if_scaled(batch.inputs[0])
         run = runner.start(backbone.inputs.conform(batch.inputs), tasks)
         for task, own_columns, own_parts in zip(tasks, columns, parts, strict=True):
             probabilities = _in_columns(_probabilities(run.output(task), task), own_columns, given)

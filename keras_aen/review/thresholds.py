@@ -8,8 +8,9 @@ import numpy as np
 from scipy.special import betaincinv
 from sklearn.metrics import precision_recall_curve
 
-# The chance that a threshold's true precision lies below its lower bound.
-RISK = 0.05
+# The chance that a threshold's true precision lies below its lower bound. With less, a few hundred
+# samples would often give no threshold at all.
+RISK = 0.1
 
 
 class Curve(NamedTuple):

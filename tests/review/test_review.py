@@ -92,7 +92,7 @@ def test_the_threshold_applies_to_the_confidence_of_predict(shop, review):
     assert 0 < review.coverage(0.85) == kept.mean() < 1
     assert accuracy_score(TEST[1][kept], predicted(shop, "shelf", TEST[0])[kept]) > 0.85
     assert (review.threshold(0.999), review.coverage(0.999)) == (None, 0)
-    assert "at least 2,995 samples, and these are 400" in review.summary(0.999)
+    assert "at least 2,302 samples, and these are 400" in review.summary(0.999)
 
 
 def test_suspects_index_the_list_that_was_given(shop, tmp_path):

@@ -17,7 +17,7 @@ def test_the_threshold_is_the_least_that_passes_a_binomial_test(claims, precisio
 
     def passes(threshold):
         kept = is_right[confidence >= threshold]
-        return binomtest(kept.sum(), len(kept), precision, "greater").pvalue <= 0.05
+        return binomtest(kept.sum(), len(kept), precision, "greater").pvalue <= 0.1
 
     expected = min(filter(passes, np.unique(confidence)), default=None)
     assert Curve.of(confidence, is_right).threshold(precision) == expected
@@ -30,7 +30,7 @@ def test_the_precision_holds_on_new_samples_of_a_task_that_is_too_sure():
         threshold = Curve.of(confidence, random.random(500) < confidence**2).threshold(0.95)
         everyone = 1 - np.linspace(0, 1, 10_000) ** 4
         true_precisions.append(np.mean(everyone[everyone >= threshold] ** 2))
-    assert np.mean(np.array(true_precisions) >= 0.95) >= 0.9
+    assert np.mean(np.array(true_precisions) >= 0.95) >= 0.8  # With no margin, half.
     assert np.mean(true_precisions) < 0.98  # A margin, and not a refusal to answer.
 
 
