@@ -4,7 +4,6 @@ Opening is what `learn` does before it trains: one look at the path, then findin
 every file. The images are tiny, so that decoding hides no cost that grows faster.
 """
 
-import io
 import statistics
 import tempfile
 import time
@@ -37,22 +36,28 @@ def ids(root: Path, index: int) -> tuple[Path, str]:
 
 
 def write(root: Path, place: Callable[[Path, int], tuple[Path, str]], count: int) -> Path:
-    Image.new("RGB", (8, 8)).save(content := io.BytesIO(), "PNG")
     rows = []
     for index in range(count):
         file, cell = place(root, index)
         file.parent.mkdir(parents=True, exist_ok=True)
-        file.write_bytes(content.getvalue())
+        Image.new("RGB", (8, 8), _colour(index)).save(file)
         rows += [f"{cell},class{index % CLASSES}"] * bool(cell)
     if rows:
         (root / "train.csv").write_text("\n".join(["image_id,label", *rows]))
     return root
 
 
+def _colour(index: int) -> tuple[int, int, int]:
+    """Neither grey nor dark, and each image's own, so that no check has a cause to warn."""
+    return 128 + index % 128, index // 128 % 100, index // 12_800 % 256
+
+
 def seconds(root: Path, count: int) -> float:
     start = time.process_time()
     assert not has_boxes(root)
-    assert len(open_labelled(root, "train") or ()) == count
+    data = open_labelled(root, "train")
+    assert data is not None and len(data) == count
+    data.check()
     assert open_labelled(root, "validation") is None
     return time.process_time() - start
 

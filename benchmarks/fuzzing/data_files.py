@@ -11,7 +11,7 @@ from PIL import Image
 
 from benchmarks.fuzzing.changes import changed_text
 from keras_aen.data.boxes.annotated import has_boxes, open_boxed
-from keras_aen.data.labelled import open_labelled
+from keras_aen.data.labelled import LabelledImages, open_labelled
 
 _ROWS = [(f"{index}.png", ("ash", "elm")[index % 2]) for index in range(4)]
 
@@ -31,6 +31,8 @@ def _read(path: Path) -> None:
         data = read(path, split)
         for index in range(min(len(data or ()), 4)):
             data.read(index)
+        if isinstance(data, LabelledImages):
+            data.check()
         for objects in getattr(data, "objects", ()):
             assert np.isfinite(objects.boxes).all(), "a box is not finite"
 

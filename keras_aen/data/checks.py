@@ -3,9 +3,10 @@
 No list of layouts is complete, but a misread source nearly always leaves one of these traces.
 """
 
+import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -48,16 +49,26 @@ def check_images(
     read: Callable[[int], np.ndarray] | None = None,
 ) -> None:
     """`read` lets a few images be looked at, if there are no glances."""
-    warn_of(
-        "These files were not used, but may hold labels or the classes' names. To use one, "
-        "pass it in place of the folder, or else move it away",
-        evidence.unread,
-    )
+    warn_of_unread(evidence.unread)
     seen = evidence.glances or (_sampled(names, read) if read else {})
     _warn_of_empty({name: seen[name] for name in names if name in seen})
     if evidence.glances and labels is not None and getattr(labels, "ndim", 1) == 1:
         pairs = zip(names, labels, strict=True)
-        _warn_of_copies([(seen[name], label) for name, label in pairs if name in seen])
+        copies = _copies([(seen[name], label) for name, label in pairs if name in seen])
+        warn_of(
+            "These classes repeat the images or the folders of others. Remove a folder that is "
+            "only a copy, merge one that has more of the same classes, or give each image "
+            "several labels",
+            list((_nested(names, labels) | copies).values()),
+        )
+
+
+def warn_of_unread(files: Sequence[str]) -> None:
+    warn_of(
+        "These files were not used, but may hold labels or the classes' names. Pass a file of "
+        "labels itself, rename the classes by a list of names, or move the file away",
+        files,
+    )
 
 
 def check_classes(classes: Sequence[Label], counts: Sequence[int] | None = None) -> None:
@@ -102,7 +113,7 @@ def _warn_of_empty(seen: Mapping[str, Glance]) -> None:
         )
 
 
-def _warn_of_copies(labelled: Sequence[tuple[Glance, Label]]) -> None:
+def _copies(labelled: Sequence[tuple[Glance, Label]]) -> dict[Label, str]:
     """Real sets have a few images in two classes. A copied folder has most of them."""
     classes_of, images_of = defaultdict(set), defaultdict(set)
     for glance, label in labelled:
@@ -110,7 +121,7 @@ def _warn_of_copies(labelled: Sequence[tuple[Glance, Label]]) -> None:
             classes_of[glance.fingerprint].add(label)
             images_of[label].add(glance.fingerprint)
     shared = Counter(label for own in classes_of.values() if len(own) > 1 for label in own)
-    lines = []
+    lines = {}
     # A copy of several classes shares the most, and a copy of one has the longer name.
     for label in sorted(shared, key=lambda label: (-shared[label], -len(str(label)), str(label))):
         own = [classes_of[image] for image in images_of[label]]
@@ -119,15 +130,28 @@ def _warn_of_copies(labelled: Sequence[tuple[Glance, Label]]) -> None:
             for classes in repeats:
                 classes.remove(label)
             others = sorted({str(other) for classes in repeats for other in islice(classes, 5)})
-            lines.append(
+            lines[label] = (
                 f"{str(label)!r}: {len(repeats):,} of its {len(own):,} images are also in "
                 + str(others[:5])[1:-1]
             )
-    warn_of(
-        "These classes repeat the images of others. Remove a folder that is only a copy, or give "
-        "each image several labels",
-        lines,
-    )
+    return lines
+
+
+def _nested(names: Sequence[str], labels: Iterable[Label]) -> dict[Label, str]:
+    """Finds a class folder that holds the other classes' folders, as a resized copy does."""
+    homes = Counter(zip((name.rpartition(os.sep)[0] for name in names), labels, strict=True))
+    classes = {label for _, label in homes if not str(label).isdecimal()}
+    balance: Counter[Label] = Counter()
+    inner = defaultdict(set)
+    for (folder, label), count in homes.items():
+        parts = folder.split(os.sep)
+        below = parts[::-1][: parts[::-1].index(label)] if label in parts else ()
+        inner[label] |= (found := classes.intersection(below))
+        balance[label] += count if found else -count
+    return {
+        label: f"{label!r}: its sub-folders are named {str(sorted(inner[label])[:5])[1:-1]}"
+        for label in +balance
+    }
 
 
 def _letters(label: Label) -> str:

@@ -5,12 +5,14 @@ import os
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 import numpy as np
 
 from keras_aen.aliases import Data
 from keras_aen.data import archives, text_sources
+from keras_aen.data.checks import warn_of_unread
 from keras_aen.data.label_sets import Label, Labels, gathered
 from keras_aen.data.splits import WHOLE, choose_split
 from keras_aen.data.strings import composed, number, warn_of
@@ -20,6 +22,7 @@ from keras_aen.data.tables.labels import label_of, splits_with_labels
 from keras_aen.data.tables.targets import find_targets
 from keras_aen.data.tables.text_table import TextTable
 from keras_aen.data.text_sources import holds_texts
+from keras_aen.data.unread import unread_names
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -81,6 +84,8 @@ def open_texts(source: Data, split: str, multi_label: bool = False) -> LabelledT
         _warn_of_conflicts(table, labelled)
         pairs = [(table.at(row), label) for row, label in labelled]
         kept, labels, columns = gathered(pairs, multi_label, "texts")
+        if isinstance(source, str | os.PathLike):
+            warn_of_unread(unread_names(Path(table.name[1:-1]), columns or list(set(labels))))
         rows = [labelled[index][0] for index in kept]
         given = _weights(table, rows, weights[0]) if weights else None
         return replace(

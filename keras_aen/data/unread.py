@@ -23,11 +23,12 @@ from keras_aen.data.tables.targets import find_targets
 _BINARY = (".xlsx", ".xls", ".ods", ".parquet", ".mat", ".npy", ".pkl")
 _SUFFIXES = (*records.SUFFIXES, *_BINARY, ".xml", ".yaml", ".yml", ".names", ".labels", ".pbtxt")
 _ABOUT_LABELS = re.compile(
-    r"label|class|annot|categor|ground.?truth|synset|(?<![a-z])(gt|names?|tags|targets?|words)(?![a-z])"
+    r"label|class|annot|categor|ground.?truth|synset|mapping|(?<![a-z])(gt|names?|tags|targets?|words)(?![a-z])"
 )
 _LABEL_KEY = re.compile(r'<annotation|"(shapes|labels?|objects|class|category|tags|bbox)"\s*:')
 _CODE = re.compile(r"[A-Za-z]?\d+|/m/\w+")  # A class that says nothing without a list of names.
 _COMPARED_ROWS = 200
+_LONGEST_NAME = 100
 _LONGEST_LIST = 2_000_000
 
 
@@ -66,6 +67,20 @@ def unread_files(
         if holds:
             lines.append(f"'{archives.shown(str(file))}' {holds}")
     return lines
+
+
+def unread_names(table: Path, classes: Sequence[Label]) -> list[str]:
+    """As `unread_files`, for a table of texts: the lists that could name its numbered classes."""
+    if not all(_CODE.fullmatch(str(label)) for label in classes):
+        return []
+    files = (f for f in _documents_in(table.parent) if _is_named(f) and f != table)
+    most = _LONGEST_NAME * (len(classes) + 10)
+    small = (file for file in files if file.stat().st_size < most and not split_in(file.stem))
+    return [
+        f"'{archives.shown(str(file))}' {holds}"
+        for file in itertools.islice(small, MOST_TABLES)
+        if (holds := _other_names(file, classes, in_folder=False))
+    ]
 
 
 def _images_by_folder(labels: Mapping[str, Labels]) -> dict[str, list[str]]:

@@ -14,7 +14,7 @@ MOST_CLASSES = 100_000
 def as_labels(y: Data) -> np.ndarray:
     """A vector of integers, booleans or strings, or else a matrix of float rows."""
     try:
-        labels = np.asarray(y)
+        labels = np.asarray(y.toarray() if hasattr(y, "toarray") else y)  # SciPy's sparse rows.
         if labels.dtype == object and any(map(np.ndim, labels.flat[:1])):
             labels = np.array(list(labels.flat))  # A Series with a row in each cell.
     except ValueError as error:

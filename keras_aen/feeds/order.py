@@ -12,8 +12,8 @@ def warn_if_shuffled(source: Data) -> None:
     if _shuffles(source):
         warn(
             "This data set shuffles its samples, so the results do not line up with its files or "
-            "labels, and their order may differ in each call. Make it with `shuffle=False`, or "
-            "pass the files themselves."
+            "labels. Make it with `shuffle=False` and without `deterministic=False`, or pass the "
+            "files themselves."
         )
 
 
@@ -26,6 +26,8 @@ def _shuffles(source: Data) -> bool:
     steps = [source]
     for step in steps:
         if type(step).__name__.lstrip("_").startswith(_SHUFFLING_STEPS):
+            return True
+        if getattr(step, "_deterministic", None) == "false":  # Of a parallel `map`.
             return True
         steps += getattr(step, "_inputs", list)()
     return False

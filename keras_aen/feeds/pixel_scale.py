@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from keras_aen.graph.backbone import Backbone
 
 Range = Sequence[float]  # The lowest and the highest value.
+Learned = Mapping[str, Range | None]  # The `input_range` of each task, by name.
 
 
 class PixelScale(NamedTuple):
@@ -54,14 +55,13 @@ def scale_of(input_range: Sequence[float] | None) -> PixelScale | None:
 def warn_of_scale(
     images: np.ndarray | None,
     backbone: "Backbone",
-    learned: Mapping[str, Range | None] | None = None,
+    learned: Learned | None = None,
 ) -> None:
     """Warns once if the pixels are on another scale than some task learned on.
 
     Args:
         images: A batch, or `None` for image files, which are always read as 0 to 255.
-        learned: The `input_range` of each task, by name. Where there is none, the backbone's own
-            preprocessing may tell what it expects.
+        learned: Where a task has no range, the backbone's own preprocessing may tell one.
     """
     expected = _FULL_RANGE if backbone.wants_raw_pixels else None
     learned = learned or {"": None}

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, cast
 
@@ -12,7 +12,6 @@ import tensorflow as tf
 
 from keras_aen.aliases import Data, Label
 from keras_aen.data.boxes.boxed import BoxedImages
-from keras_aen.data.checks import check_classes
 from keras_aen.data.labelled import (
     LabelledImages,
     brings_labels,
@@ -25,17 +24,16 @@ from keras_aen.data.splits import Split
 from keras_aen.data.tables.in_memory import as_paths, is_frame
 from keras_aen.data.texts import LabelledTexts, names_table, open_texts, open_unlabelled_texts
 from keras_aen.feeds import labels, samples, streams, texts
+from keras_aen.feeds.checks import check_new_classes, check_scale, scale_checked
 from keras_aen.feeds.class_names import ClassNames, names_of
 from keras_aen.feeds.meaning import Known, meaning_of, warn_if_ambiguous
 from keras_aen.feeds.order import warn_if_shuffled
 from keras_aen.feeds.photos import Shape
-from keras_aen.feeds.pixel_scale import Range, warn_of_scale
+from keras_aen.feeds.pixel_scale import Learned, warn_of_scale
 from keras_aen.feeds.samples import Batch, Samples
 from keras_aen.graph.backbone import Backbone
 
 NEW_TASK = Known()
-
-_SAMPLES_FOR_SCALE = 16
 
 
 class Labelled(NamedTuple):
@@ -114,7 +112,7 @@ def labelled(
         warn_if_ambiguous(stream.labels, names, known)
         stream.relabel(meaning)
         warn_of_scale(stream.first_inputs, backbone, {"": known.input_range})
-        _check_new_classes(stream.labels, meaning.classes, known)
+        check_new_classes(stream.labels, meaning.classes, known)
         return Labelled(stream, meaning.classes, "")
     y, names = _with_names(y)
     if y is None and not isinstance(x, LabelledImages):
@@ -129,7 +127,7 @@ def labelled(
         names = _of_columns(x.columns) or names
     else:
         found, origin = samples.from_arrays(x, y, weights, backbone, shape), ""
-    _check_scale(found, backbone, {"": known.input_range})
+    check_scale(found, backbone, {"": known.input_range})
     return _settled(found, names, known, origin)
 
 
@@ -177,15 +175,27 @@ def open_photos(x: Data) -> Data:
 
 
 def unlabelled(
-    x: Data, backbone: Backbone, shape: Shape | None = None, steps: int | None = None
+    x: Data,
+    backbone: Backbone,
+    shape: Shape | None = None,
+    steps: int | None = None,
+    learned: Learned | None = None,
 ) -> Samples:
-    """Inputs in any form but a stream of images or arrays. `steps` limits a stream of texts."""
+    """Inputs in any form but a stream of images or arrays.
+
+    Args:
+        steps: Limits a stream of texts.
+        learned: The `input_range` of each task that will run, by name.
+    """
     if backbone.takes == "text" and not texts.is_tokenized(x, backbone):
         return texts.from_texts(_texts_to_predict(x, steps), None, None, backbone)
     x = open_photos(x)
     if isinstance(x, LabelledImages):
-        return samples.from_photos(x, backbone, shape)
-    return samples.from_arrays(x, None, None, backbone, shape)
+        data = samples.from_photos(x, backbone, shape)
+    else:
+        data = samples.from_arrays(x, None, None, backbone, shape)
+    check_scale(data, backbone, learned)
+    return data
 
 
 def input_batches(
@@ -194,49 +204,18 @@ def input_batches(
     size: int,
     shape: Shape | None,
     steps: int | None = None,
-    learned: Mapping[str, Range | None] | None = None,
+    learned: Learned | None = None,
 ) -> tuple[Iterator[Batch], int | None]:
-    """Batches in order, whose labels mean nothing, and their number if it is known.
-
-    Args:
-        learned: The `input_range` of each task that will run, by name.
-    """
+    """Batches in order, whose labels mean nothing, and their number if it is known."""
     if streams.is_stream(x) and backbone.takes != "text":
         streams.check_ends(x, steps)
         warn_if_shuffled(x)
         batches = itertools.islice(streams.read_batches(x, backbone, labelled=False), steps)
         return scale_checked(batches, backbone, learned), steps
-    data, steps = unlabelled(x, backbone, shape, steps), None if streams.is_stream(x) else steps
-    _check_scale(data, backbone, learned)
+    data = unlabelled(x, backbone, shape, steps, learned)
+    steps = None if streams.is_stream(x) else steps
     count = -(-len(data) // size)
     return itertools.islice(data.in_order(size), steps), min(count, steps or count)
-
-
-def scale_checked(
-    batches: Iterator[Batch], backbone: Backbone, learned: Mapping[str, Range | None] | None
-) -> Iterator[Batch]:
-    """The same batches, with a warning if the first has pixels on the wrong scale."""
-    for batch in itertools.islice(batches, 1):
-        warn_of_scale(batch.inputs[0], backbone, learned)
-        yield batch
-    yield from batches
-
-
-def _check_scale(
-    data: Samples, backbone: Backbone, learned: Mapping[str, Range | None] | None
-) -> None:
-    if data.photos:
-        warn_of_scale(None, backbone, learned)
-    elif backbone.takes != "text":
-        spread = np.arange(0, len(data), len(data) // _SAMPLES_FOR_SCALE + 1)
-        warn_of_scale(data.read(spread)[0], backbone, learned)
-
-
-def _check_new_classes(found: np.ndarray, classes: list[Label], known: Known) -> None:
-    if not known.classes and found.ndim == 1:
-        check_classes(classes, labels.counts_of(found, classes).tolist())
-    else:
-        check_classes(classes[len(known.classes) :])
 
 
 def _of_columns(columns: Sequence[Label] | None) -> ClassNames | None:
@@ -299,7 +278,7 @@ def _with_names(y: Data) -> tuple[Data, ClassNames | None]:
 def _settled(found: Samples, names: ClassNames | None, known: Known, origin: str = "") -> Labelled:
     meaning = meaning_of(found.labels, names, known)
     data = replace(found, labels=meaning(found.labels))
-    _check_new_classes(data.labels, meaning.classes, known)
+    check_new_classes(data.labels, meaning.classes, known)
     return Labelled(data, meaning.classes, origin)
 
 

@@ -13,6 +13,7 @@ from keras_aen.data.tables.in_memory import as_paths
 from keras_aen.data.texts import LabelledTexts
 from keras_aen.detection.task import DetectionTask
 from keras_aen.feeds import labels, samples, sources, streams, texts
+from keras_aen.feeds.checks import scale_checked
 from keras_aen.feeds.class_names import names_of
 from keras_aen.feeds.meaning import Known, depends_on_all_labels, meaning_of
 from keras_aen.feeds.samples import Batch
@@ -83,7 +84,7 @@ def _streamed(x: Data, backbone: Backbone, known: Known, steps: int | None) -> I
             yield part.take(np.arange(len(part)))
         return
     batches = streams.read_batches(x, backbone, labelled=True)
-    for batch in sources.scale_checked(batches, backbone, {"": known.input_range}):
+    for batch in scale_checked(batches, backbone, {"": known.input_range}):
         relabel = meaning_of(batch.labels, names, known)
         yield Batch(batch.inputs, relabel(batch.labels), batch.weights)
 

@@ -50,3 +50,10 @@ def relative(data, root):
 
 def pairs(data, root):
     return list(zip(relative(data, root), data.labels, strict=True))
+
+
+def distinct_photos(root, *names):
+    for name in names:
+        noise = np.random.default_rng(list(name.encode())).integers(0, 256, (8, 8, 3), "uint8")
+        write(root / name, encoded(Image.fromarray(noise)))
+    return root

@@ -8,6 +8,7 @@ import pytest
 import tensorflow as tf
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 from sklearn.utils.class_weight import compute_class_weight
 
 import keras_aen
@@ -89,6 +90,14 @@ def test_every_form_gives_the_same_classes_and_score(names):
         ([0, 1], ["a", "c"], Known(["a", "b"]), "not among"),
         ([2], None, Known(["a", "b"], growing=True), "by name"),
         (["a"], None, Known([0, 1], growing=True), "like the task's"),
+        (["1.0", "b "], None, Known(["1", "b"], growing=True), ["1", "b"]),
+        (["1", "1.0"], None, Known(["1", "b"]), "not among"),
+        (["1.0", "5.0"], None, Known([0, 1], growing=True), [1, 5]),
+        ([1], None, Known(["1.0", "2.0"]), ["1.0"]),
+        ([0, 1], ["b", "c"], Known([0, 1, 2], source_names="abc"), [1, 2]),
+        (["c"], None, Known([0, 1, 2], source_names="abc"), [2]),
+        ([0, 1], ["b", "z"], Known([0, 1], source_names="ab"), r"\['z'\] are not among"),
+        ([[1, 0]], [1, 2], Known([0, 1, 2]), [[0, 1, 0]]),
         ([[1, 1]], None, Known([0, 1]), "one class a sample"),
         ([[0, 1]], ["c", "a"], Known(["a", "b", "c"]), [[1, 0, 0]]),
         ([[1, 1]], ["c", "a"], Known(["a", "b"], True, growing=True), [[1, 0, 1]]),
@@ -188,3 +197,40 @@ def test_class_weights():
     for form in ("auto", [1, 2], [1, 2, -1], {"a": "heavy"}, 3):
         with pytest.raises(ValueError, match="class_weight"):
             class_weights(form, classes, counts)
+
+
+@pytest.mark.parametrize(("new", "old"), [("Red", "red"), ("sea lions", "sea_lion"), ("7", "007")])
+def test_a_new_class_that_is_spelled_almost_as_an_old_one(new, old):
+    with pytest.warns(UserWarning, match=f"spelled.*\n  {new!r} beside {old!r}$"):
+        meaning = meaning_of(np.array([new, "-7"]), None, Known([old, "b"], growing=True))
+    assert set(meaning.classes) == {old, "b", new, "-7"}
+
+
+@pytest.mark.parametrize(
+    ("y", "classes"),
+    [
+        (pd.get_dummies(Y + 1), [1, 2, 3]),
+        (pd.get_dummies(Y + 1.0), [1, 2, 3]),
+        (pd.get_dummies(Y / 2), ["0", "0.5", "1"]),
+        (pd.DataFrame(np.eye(3)[Y]), [0, 1, 2]),
+        (pd.Series(np.eye(3)[Y].tolist()), [0, 1, 2]),
+        (sparse.csr_matrix(np.eye(3)[Y]), [0, 1, 2]),
+    ],
+)
+def test_rows_in_other_containers(y, classes):
+    found = sources.labelled((X, y, None), Backbone(convnet()))
+    assert (found.classes, found.data.labels.argmax(axis=1).tolist()) == (classes, Y.tolist())
+
+
+def test_a_task_remembers_the_folders_behind_its_integers(model, tmp_path):
+    def pipeline(names, chosen=slice(None)):
+        folder = write_folder(tmp_path / names, X[chosen], np.array(list(names))[Y[chosen]])
+        return from_directory(folder).prefetch(1)
+
+    assert model.learn("t", pipeline("abc"), epochs=0, verbose=0).classes == [0, 1, 2]
+    model.save_task("t", tmp_path / "t.safetensors")
+    model.load_task(tmp_path / "t.safetensors", name="loaded")
+    for data in (pipeline("_bc", Y > 0), tmp_path / "_bc"):
+        assert model.evaluate(data, task="loaded", verbose=0)[1] == 1
+    with pytest.raises(ValueError, match=r"\['z'\] are not among"):
+        model.evaluate(pipeline("bcz"), task="loaded", verbose=0)
