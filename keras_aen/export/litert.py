@@ -15,6 +15,7 @@ from keras_aen.aliases import Label
 from keras_aen.devices.internals import litert_schema
 from keras_aen.export import litert_metadata as metadata
 from keras_aen.export import substitutes
+from keras_aen.export.int8 import quantize
 from keras_aen.export.portable import portable
 from keras_aen.export.programs import FAMILIARITY, Programs, holder, traced
 
@@ -24,8 +25,10 @@ _ALIGNMENT = 16  # The schema asks it of every buffer, and its generated Python 
 def write(path: Path, programs: Programs, name: str, files: Mapping[str, str], int8: bool) -> None:
     """`files` follow the model as a zip archive, as the metadata standard has it."""
     schema = litert_schema()
-    converted = _converted(programs, name, int8)
+    converted = _converted(programs, name)
     model, classes = schema.ModelT.InitFromPackedBuf(converted), programs.tasks[name].classes
+    if int8:
+        quantize(model)
     inputs, outputs = _declare_inputs(model, programs, name), _declare_outputs(model, classes)
     buffer, entry = schema.BufferT(), schema.MetadataT()
     buffer.data = metadata.packed(name, inputs, outputs, list(files))
@@ -49,7 +52,7 @@ class _AligningBuilder(flatbuffers.Builder):
         return super().CreateNumpyVector(x)
 
 
-def _converted(programs: Programs, name: str, int8: bool) -> bytes:
+def _converted(programs: Programs, name: str) -> bytes:
     """With open shapes and LiteRT's own GELU if the converter can manage that."""
     converter_of, program = _converter_maker(), programs.named(name)
     shapes = programs.sample_shapes(name)
@@ -58,10 +61,8 @@ def _converted(programs: Programs, name: str, int8: bool) -> bytes:
     while True:
         function = portable(traced(program, specs), replaced)
         module, signatures = holder({"serving_default": function})
-        converter = converter_of([*signatures.values()], module)
-        converter.optimizations = [tf.lite.Optimize.DEFAULT] if int8 else []
         try:
-            converted = converter.convert()
+            converted = converter_of([*signatures.values()], module).convert()
             break
         except Exception as error:  # The converter's own type of error is not public.
             lacking = set(re.findall(r"'tf\.(\w+)' op", str(error)))

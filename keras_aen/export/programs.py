@@ -1,6 +1,7 @@
 """Tasks as plain TensorFlow functions: batch norm folded, closed sites and fixed gates gone."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import keras
@@ -14,20 +15,21 @@ from keras_aen.feeds.photos import PhotoFitter
 from keras_aen.feeds.pixel_scale import PixelScale, scale_of
 from keras_aen.graph.backbone import Backbone
 from keras_aen.graph.inputs import first_resizer
-from keras_aen.serving import inference
+from keras_aen.method.network import cut_values
 from keras_aen.serving.classification import routable, route_in_graph, router_of
 from keras_aen.tasks.task import Task, parts_of
 
 Program = Callable[..., Any]
 
 FAMILIARITY = "familiarity"
+BACKBONE_SCOPE = "keras_aen_backbone"  # In the names of its operations, and of the adapters'.
 
 
 class Programs:
     """All functions share one folded copy of the backbone."""
 
-    def __init__(self, backbone: Backbone, tasks: Mapping[str, Task]) -> None:
-        self.backbone, self.tasks = backbone, tasks
+    def __init__(self, backbone: Backbone, tasks: Mapping[str, Task], known: bool = False) -> None:
+        self.backbone, self.tasks, self._known = backbone, tasks, known
         parts = [parts_of(task) for task in tasks.values()]
         sites = {tensor for part in parts for tensor in (*part.structures, *part.head_inputs)}
         self._graph = backbone.folded(sites)
@@ -79,17 +81,20 @@ class Programs:
         return {"labels": tf.gather(table, chosen).to_tensor()}
 
     def predict(self, name: str) -> Program:
-        """The task's outputs, in no 16-bit type, which TensorFlow Serving could not send."""
-
-        def predict(*inputs: tf.Tensor) -> Outputs:
-            (outputs,), _ = inference.outputs(self._graph, inputs, [self.tasks[name]])
-            return keras.tree.map_structure(widened, outputs)
-
-        return predict
+        """The task's outputs, as it structures them."""
+        return lambda *inputs: self._run(self.tasks[name], inputs, ())[0]
 
     def named(self, name: str) -> Program:
-        """The same as a flat dict."""
-        return lambda *inputs: _by_name(self.predict(name)(*inputs), self.tasks[name])
+        """The same as a flat dict, with `familiarity` if that is wanted and the task has any."""
+        task = self.tasks[name]
+        router = router_of({name: task}) if self._known and routable({name: task}) else None
+
+        def named(*inputs: tf.Tensor) -> dict[str, tf.Tensor]:
+            outputs, descriptors = self._run(task, inputs, router.reads if router else ())
+            extra = {FAMILIARITY: router.familiarity(0, descriptors)} if router else {}
+            return _by_name(outputs, task) | extra
+
+        return named
 
     def classify(self) -> Program | None:
         tasks = routable(self.tasks)
@@ -130,6 +135,19 @@ class Programs:
             return found
 
         return run
+
+    def _run(
+        self, task: Task, inputs: Sequence[tf.Tensor], frozen: Sequence[int]
+    ) -> tuple[Outputs, list[tf.Tensor]]:
+        """Its outputs, without the 16-bit types that TensorFlow Serving lacks, and `frozen`."""
+        if isinstance(task, DetectionTask):
+            return keras.tree.map_structure(widened, task.detect_with(self._graph, inputs[0])), []
+        network = replace(parts_of(task).network(), graph=self._graph)
+        with tf.name_scope(BACKBONE_SCOPE):
+            cut, values = cut_values(self._graph, inputs, [network.cut, frozen])
+            features, _ = network.features(cut)
+        outputs = keras.tree.map_structure(widened, network.head(features, training=False))
+        return outputs, [values[tensor] for tensor in frozen]
 
     def _fitter(self, name: str) -> PhotoFitter:
         return PhotoFitter(self.backbone, parts_of(self.tasks[name]).config.shapes[0], list)
