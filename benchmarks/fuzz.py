@@ -20,7 +20,7 @@ from absl import app, flags
 from benchmarks.fuzzing.trial import TARGETS, outcome
 
 KIND = flags.DEFINE_enum("kind", "task", list(TARGETS), "The kind of file to change.")
-SECONDS = flags.DEFINE_float("seconds", 600, "How long to go on.")
+SECONDS = flags.DEFINE_float("seconds", 600, "How long to go on, in processor time.")
 INPUTS = flags.DEFINE_integer("inputs", 10**9, "Most inputs to try.")
 SEED = flags.DEFINE_integer("seed", 0, "Of all the changes.")
 START = flags.DEFINE_integer("start", 0, "The number of the first input.")
@@ -60,7 +60,7 @@ def main(_: Sequence[str]) -> int:
     with tempfile.TemporaryDirectory() as temporary:
         (originals := Path(temporary, "originals")).mkdir()
         target = TARGETS[KIND.value](originals)
-        end = time.monotonic() + SECONDS.value
+        end = time.process_time() + SECONDS.value
         for number in range(START.value, START.value + INPUTS.value):
             start = time.process_time()
             try:
@@ -73,7 +73,7 @@ def main(_: Sequence[str]) -> int:
             if found not in ("result", "error"):
                 print(f"input {number}: {found}", flush=True)
             counts[found if found in ("result", "error") else "fault"] += 1
-            if time.monotonic() > end or peak_bytes() > MOST_BYTES:
+            if time.process_time() > end or peak_bytes() > MOST_BYTES:
                 break
     print(
         f"{KIND.value}: {counts.total()} inputs, {counts['result']} results, {counts['error']} "

@@ -12,6 +12,7 @@ from PIL import Image
 from benchmarks.fuzzing.changes import changed_text
 from keras_aen.data.boxes.annotated import has_boxes, open_boxed
 from keras_aen.data.labelled import LabelledImages, open_labelled
+from keras_aen.data.texts import holds_texts, open_texts
 
 _ROWS = [(f"{index}.png", ("ash", "elm")[index % 2]) for index in range(4)]
 
@@ -26,6 +27,10 @@ def _each(line: str, start: str = "", end: str = "") -> str:
 
 def _read(path: Path) -> None:
     """As `keras-aen learn` does."""
+    if holds_texts(path):
+        for split in ("train", "validation"):
+            open_texts(path, split)
+        return
     read = open_boxed if has_boxes(path) else open_labelled
     for split in ("train", "validation"):
         data = read(path, split)
@@ -73,6 +78,7 @@ class Tables(_Texts):
         for header, line in (
             ("file,label", "images/{file},{label}"),
             ("id;class;split", '"{file}";{elm};train'),
+            ("text,label,confidence", '"an {label}, ""I"" think",{label},0.{elm}'),
             ("filename,ash,elm", "{file},{ash},{elm}"),
             ("filename,width,height,class,xmin,ymin,xmax,ymax", "{file},16,12,{label},1,2,9,10"),
         )
@@ -107,7 +113,7 @@ class Annotations(_Texts):
 class YoloSettings(_Texts):
     images = "images/train"
     forms = tuple(
-        {"data.yaml": settings}
+        {"data.yaml": settings, "labels/train/classes.txt": "ash\nelm\n"}
         | {f"labels/train/{i}.txt": f"{i % 2} 0.5 0.5 0.4 0.4\n" for i in range(len(_ROWS))}
         for settings in (
             "path: .\ntrain: images/train\nval: images/train\nnames:\n  0: ash\n  1: elm\n",

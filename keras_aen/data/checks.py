@@ -51,7 +51,9 @@ def check_images(
     """`read` lets a few images be looked at, if there are no glances."""
     warn_of_unread(evidence.unread)
     seen = evidence.glances or (_sampled(names, read) if read else {})
-    _warn_of_empty({name: seen[name] for name in names if name in seen})
+    if len(seen) > len(names):  # Some were left out since.
+        seen = {name: seen[name] for name in names if name in seen}
+    _warn_of_empty(seen)
     if evidence.glances and labels is not None and getattr(labels, "ndim", 1) == 1:
         pairs = zip(names, labels, strict=True)
         copies = _copies([(seen[name], label) for name, label in pairs if name in seen])
@@ -115,6 +117,8 @@ def _warn_of_empty(seen: Mapping[str, Glance]) -> None:
 
 def _copies(labelled: Sequence[tuple[Glance, Label]]) -> dict[Label, str]:
     """Real sets have a few images in two classes. A copied folder has most of them."""
+    if len({glance.fingerprint for glance, _ in labelled}) == len(labelled):
+        return {}
     classes_of, images_of = defaultdict(set), defaultdict(set)
     for glance, label in labelled:
         if not glance.why_empty:

@@ -1,5 +1,6 @@
 """One quick look at each image before work starts: can it be read, and does it show anything?"""
 
+import itertools
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -37,13 +38,15 @@ def glance_at(files: Sequence[str]) -> tuple[dict[str, Glance], dict[str, str]]:
     def job(start: int) -> list[Glance | str]:
         return [_at_file(file) for file in files[start : start + _FILES_A_JOB]]
 
+    seen, causes = {}, {}
     with ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1)) as pool:
         jobs = pool.map(job, range(0, len(files), _FILES_A_JOB))
-        results = dict(zip(files, (result for done in jobs for result in done), strict=True))
-    return (
-        {file: result for file, result in results.items() if isinstance(result, Glance)},
-        {file: result for file, result in results.items() if isinstance(result, str)},
-    )
+        for file, result in zip(files, itertools.chain.from_iterable(jobs), strict=True):
+            if isinstance(result, str):
+                causes[file] = result
+            else:
+                seen[file] = result
+    return seen, causes
 
 
 def at_image(image: Image.Image) -> Glance:
@@ -51,10 +54,11 @@ def at_image(image: Image.Image) -> Glance:
     sample = rgb = pixels.to_rgb(image)
     if max(rgb.size) > _SAMPLE_SIDE:
         sample = rgb.resize((_SAMPLE_SIDE, _SAMPLE_SIDE), Image.Resampling.NEAREST)
-    cause = _why_empty(sample, image)
-    if cause and sample is not rgb:  # A sample can miss thin strokes.
-        cause = _why_empty(rgb, image)
-    return Glance(hash((rgb.size, sample.tobytes())), cause)
+    values = sample.tobytes()
+    # A few values clear nearly every photo. Only all of them can show a thin stroke.
+    few = values[:: len(values) // 24 * 3 + 1]
+    cause = "" if max(few) - min(few) > _FEW_LEVELS else _why_empty(rgb, image)
+    return Glance(hash((rgb.size, values)), cause)
 
 
 def _at_file(file: str) -> Glance | str:

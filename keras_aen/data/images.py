@@ -3,6 +3,7 @@
 import io
 import os
 import re
+import stat
 from collections.abc import Callable
 from typing import IO, TypeVar
 
@@ -15,6 +16,8 @@ T = TypeVar("T")
 
 # The largest phone sensors give 200 million pixels.
 MAX_PIXELS = 250_000_000
+
+_SMALL_BYTES = 2**18
 
 # Pillow knows many more, but some are little tested and EPS runs an outside program.
 _FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "AVIF", "PPM")
@@ -122,11 +125,8 @@ def is_image(path: str | os.PathLike[str]) -> bool:
 
 def loaded(name: str, decode: Callable[[Image.Image], T], content: bytes | None = None) -> T:
     """Calls `decode` on the open file, and words whatever goes wrong."""
-    # Opening a pipe would wait for ever.
-    if content is None and not os.path.isfile(name):
-        raise _bad(name, "no such file", "Check the path.")
     try:
-        with open(name, "rb") if content is None else io.BytesIO(content) as file:
+        with _file(name) if content is None else io.BytesIO(content) as file:
             image = _open(file, name)
             if image.width * image.height > MAX_PIXELS:
                 raise ImageTooLargeError(
@@ -145,6 +145,20 @@ def loaded(name: str, decode: Callable[[Image.Image], T], content: bytes | None 
         raise _bad(name, "permission denied", "Make the file readable.") from error
     except Exception as error:  # Pillow's decoders raise a dozen types on damaged input.
         raise _bad(name, f"damaged ({error})", "Replace it with a good copy.") from error
+
+
+def _file(name: str) -> IO[bytes]:
+    """A small file is read in one go, which costs less than Pillow's many reads and seeks."""
+    try:
+        status = os.stat(name)
+    except (OSError, ValueError):
+        status = None
+    if status is None or not stat.S_ISREG(status.st_mode):  # Opening a pipe would wait for ever.
+        raise _bad(name, "no such file", "Check the path.")
+    if status.st_size > _SMALL_BYTES:
+        return open(name, "rb")
+    with open(name, "rb", buffering=0) as file:
+        return io.BytesIO(file.readall())
 
 
 def _open(file: IO[bytes], name: str) -> ImageFile.ImageFile:

@@ -40,13 +40,11 @@ def holds_texts(source: Data) -> bool:
         if path.is_dir() and class_folders(path):
             return False
         tables = {file: read_table(file, only_start=True) for file in _files(path)}
-        if any(_lists_images(table, files_around(file, None)) for file, table in tables.items()):
-            return False
         is_own = path.is_file() or not folders.has_images(path)
         return any(
             _has_prose(table) and (is_own or bool(table.columns_named(TEXTS[0])))
             for table in tables.values()
-        )
+        ) and not any(_lists_images(own, files_around(file, None)) for file, own in tables.items())
     except (ValueError, OSError):
         return False
 
@@ -139,7 +137,7 @@ def _not_texts(received: str) -> ValueError:
 
 
 def _is_texts(table: Table, files: Files) -> bool:
-    return not _lists_images(table, files) and _has_prose(table)
+    return _has_prose(table) and not _lists_images(table, files)
 
 
 def _lists_images(table: Table, files: Files | None) -> bool:

@@ -50,8 +50,8 @@ class Files:
         for path in [os.path.join(self.folder, own) for own in dict.fromkeys((cell, written))]:
             if archives.leaves_archive(self.folder, path):
                 return None
-            if os.path.isfile(path):
-                return str(Path(path))
+            if os.path.isfile(path):  # Making a `Path` costs more than finding the file.
+                return path if path == os.path.normpath(path) else str(Path(path))
         # A list made on another system may differ in the form of accents and in case.
         path = str(self.folder)
         for part in Path(written).parts:
