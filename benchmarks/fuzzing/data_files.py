@@ -51,7 +51,7 @@ class _Texts:
     def __init__(self, originals: Path) -> None:
         self._pictures = originals
         for index, (file, _) in enumerate(_ROWS):
-            Image.new("RGB", (16, 12), (60 * index, 0, 0)).save(originals / file)
+            Image.new("RGB", (16, 12), (60 * index, 0, 90)).save(originals / file)
         for form in self.forms:  # Else every change would be refused for the same reason.
             _read(self._write(form, originals / "check"))
             shutil.rmtree(originals / "check")
@@ -78,7 +78,7 @@ class Tables(_Texts):
         for header, line in (
             ("file,label", "images/{file},{label}"),
             ("id;class;split", '"{file}";{elm};train'),
-            ("text,label,confidence", '"an {label}, ""I"" think",{label},0.{elm}'),
+            ("text,label,confidence", '"an {label}, ""I"" think",{label},0.9{elm}'),
             ("filename,ash,elm", "{file},{ash},{elm}"),
             ("filename,width,height,class,xmin,ymin,xmax,ymax", "{file},16,12,{label},1,2,9,10"),
         )
