@@ -88,16 +88,18 @@ def _account(opened: Data, learned: set[str], is_first: bool) -> list[str]:
         return ["It has no labels."]
     classes, counts = _counted(opened)
     is_boxes = isinstance(opened, BoxedImages)
-    unit = "images" if is_boxes or isinstance(opened, LabelledImages) else "texts"
+    unit = "image" if is_boxes or isinstance(opened, LabelledImages) else "text"
     if is_boxes:
         checks.check_images(opened.names, None, opened.evidence)
     elif isinstance(opened, LabelledImages):
         opened.check()
     has_several = bool(getattr(opened, "columns", None))
-    extra = f" with {sum(counts):,} boxes" if is_boxes else " with several labels" * has_several
+    extra = (
+        f" with {_number(sum(counts), 'box')}" if is_boxes else " with several labels" * has_several
+    )
     lines = [
         f"Read from {opened.origin}",
-        f"{len(opened):,} {unit}{extra}, {len(classes):,} class{'es' * (len(classes) != 1)}: "
+        f"{_number(len(opened), unit)}{extra}, {_number(len(classes), 'class')}: "
         + (classes_with_counts(classes, counts) or "none"),
     ]
     if is_first:
@@ -121,3 +123,8 @@ def _counted(opened: Data) -> tuple[list[Label], list[int]]:
         counts = Counter(opened.labels)
     classes = sorted(counts)
     return classes, [counts[label] for label in classes]
+
+
+def _number(count: int, noun: str) -> str:
+    plural = "es" if noun.endswith(("s", "x")) else "s"
+    return f"{count:,} {noun}{plural * (count != 1)}"

@@ -23,8 +23,9 @@ _NO_CLASS = re.compile(
     r"(un|not?)(label(l?ed|s)?|tagged|sorted|annotated|assigned|classified|categori[sz]ed)"
     r"(images|photos|data)?|unsup|to(do|label|sort|review)|null|nan|(new|untitled)folder"
     r"|ignored?(regions?)?|dontcare|(test(ing)?|val(idation)?)(set|images|data)?"
-    r"|thumb(nail)?s|backup|duplicates"
+    r"|thumb(nail)?s|backup|duplicates|images|output|augmented"
 )
+_MASK = re.compile(r"[/\\][Mm]asks[/\\](?=[^/\\]*$)|_mask(_\d)?\.")
 _FEWEST_VALUES = 20  # Fewer numbers are grades or levels, which work as classes.
 _SAMPLED = 16  # Of images that were not checked beforehand.
 
@@ -63,6 +64,10 @@ def check_images(
             "several labels",
             list((_nested(names, labels) | copies).values()),
         )
+        warn_of(
+            "These seem to be the masks of other images, but count as samples. Move them away",
+            _masks(names, labels),
+        )
 
 
 def warn_of_unread(files: Sequence[str]) -> None:
@@ -75,7 +80,7 @@ def warn_of_unread(files: Sequence[str]) -> None:
 
 def check_classes(classes: Sequence[Label], counts: Sequence[int] | None = None) -> None:
     """For classes that are about to be learned. `counts` are their samples, if each has one."""
-    unlikely = [label for label in classes if _NO_CLASS.fullmatch(_letters(label))]
+    unlikely = [label for label in classes if _is_no_class(str(label)[:80].lower())]
     numbers = _whole_numbers(classes)
     if [number for number in numbers if number < 0] == [-1] and max(numbers) > 1:
         unlikely.append(-1)  # As scikit-learn marks a sample with no label.
@@ -146,7 +151,7 @@ def _nested(names: Sequence[str], labels: Iterable[Label]) -> dict[Label, str]:
     homes = Counter(zip((name.rpartition(os.sep)[0] for name in names), labels, strict=True))
     classes = {label for _, label in homes if not str(label).isdecimal()}
     balance: Counter[Label] = Counter()
-    inner = defaultdict(set)
+    inner: defaultdict[Label, set[Label]] = defaultdict(set)
     for (folder, label), count in homes.items():
         parts = folder.split(os.sep)
         below = parts[::-1][: parts[::-1].index(label)] if label in parts else ()
@@ -158,8 +163,26 @@ def _nested(names: Sequence[str], labels: Iterable[Label]) -> dict[Label, str]:
     }
 
 
-def _letters(label: Label) -> str:
-    return re.sub(r"[\W_\d]", "", str(label)[:80]).lower()
+def _masks(names: Sequence[str], labels: Iterable[Label]) -> list[str]:
+    """Finds `1_mask.png` beside `1.png`, and `masks/1.png` beside `images/1.png`, in one class."""
+    if not any(map(_MASK.search, names)):
+        return []
+    stems = [(os.path.splitext(name)[0], label) for name, label in zip(names, labels, strict=True)]
+    photos = {
+        (os.path.basename(stem), label) for stem, label in stems if not _MASK.search(stem + ".")
+    }
+    return [
+        name
+        for name, (stem, label) in zip(names, stems, strict=True)
+        if _MASK.search(name)
+        and (os.path.basename(_MASK.sub("/", stem + ".").rstrip("./")), label) in photos
+    ]
+
+
+def _is_no_class(name: str) -> bool:
+    return name in ("?", "n/a", "#n/a", "<na>") or bool(
+        _NO_CLASS.fullmatch(re.sub(r"[\W_\d]", "", name))
+    )
 
 
 def _whole_numbers(classes: Sequence[Label]) -> list[int]:

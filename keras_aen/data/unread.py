@@ -12,7 +12,7 @@ from keras_aen.data.boxes import coco, tabular, yolo_config, yolo_labels
 from keras_aen.data.folders import is_junk
 from keras_aen.data.label_sets import Label, Labels
 from keras_aen.data.layout import Layout
-from keras_aen.data.splits import split_in
+from keras_aen.data.splits import split_in, split_named
 from keras_aen.data.strings import folded, read_text
 from keras_aen.data.tables import records
 from keras_aen.data.tables.image_table import FOLDERS, open_table
@@ -25,7 +25,11 @@ _SUFFIXES = (*records.SUFFIXES, *_BINARY, ".xml", ".yaml", ".yml", ".names", ".l
 _ABOUT_LABELS = re.compile(
     r"label|class|annot|categor|ground.?truth|synset|mapping|(?<![a-z])(gt|names?|tags|targets?|words)(?![a-z])"
 )
-_LABEL_KEY = re.compile(r'<annotation|"(shapes|labels?|objects|class|category|tags|bbox)"\s*:')
+_ANY_NAME = (".csv", ".tsv", ".json", ".jsonl", ".xml")  # These are judged by their content.
+_LEFT_OUT = re.compile(r"exclu|ignore|bl[ao]ck.?list|mislabel|(?<![a-z])(bad|wrong|noisy)")
+_LABEL_KEY = re.compile(
+    r'<annotation|"(shapes|labels?|objects|annotations|class|category|tags|bbox)"\s*:'
+)
 _CODE = re.compile(r"[A-Za-z]?\d+|/m/\w+")  # A class that says nothing without a list of names.
 _COMPARED_ROWS = 200
 _LONGEST_NAME = 100
@@ -42,11 +46,12 @@ def unread_files(
         labels: By the path of each image that was read. For images with boxes they are empty.
     """
     top = source if source.is_dir() else source.parent
-    used = {*layout.paths.values(), *layout.doubted}
+    used = {layout.paths.get(split), *layout.doubted}
     role = split_in(split)
     by_folder = _images_by_folder(labels)
     files = [file for folder in _places(top, by_folder) for file in _documents_in(folder)]
-    stems = {os.path.splitext(n)[0] for names in by_folder.values() for n in names} if files else ()
+    stems = set(itertools.chain(*by_folder.values())) if set(files) - used else set()
+    stems |= {os.path.splitext(name)[0] for name in stems}
     lines = []
     if source.is_dir() and not layout.boxes:  # Readers of boxes name each image that has none.
         lines += _sidecars([file for file in files if file.stem in stems])
@@ -55,10 +60,14 @@ def unread_files(
         for file in files
         if file.stem not in stems and file not in used and not _is_aside(file, layout)
         if split_in(file.stem) in (role, None) or not role
-        if file.suffix.lower() in (".csv", ".tsv", ".jsonl") or _is_named(file)
+        if file.suffix.lower() in _ANY_NAME or _is_named(file) or _is_selection(file, split)
     )
     for file in itertools.islice(others, MOST_TABLES):
-        if _lists_images(file, by_folder):
+        if _is_selection(file, split):
+            holds = source.is_dir() and "may say which images count, or in which split"
+        elif file in layout.paths.values():
+            holds = f"has labels too, which are not part of the split {split!r}"
+        elif _lists_images(file, by_folder):
             holds = source.is_dir() and _other_labels(file, labels, bool(layout.boxes))
         elif file.suffix.lower() in _BINARY:
             holds = source.is_dir() and "is in a format that is not read. Save it as CSV"
@@ -118,6 +127,12 @@ def _is_named(file: Path) -> bool:
     return bool(is_sheet or _ABOUT_LABELS.search(file.name.lower()))
 
 
+def _is_selection(file: Path, split: str) -> bool:
+    """Whether it is named as a list of images to leave out, or of splits that the data lacks."""
+    is_split = not split and (split_named(file.stem) or "split" in file.stem.lower())
+    return file.suffix.lower() == ".txt" and bool(is_split or _LEFT_OUT.search(file.stem.lower()))
+
+
 def _is_aside(file: Path, layout: Layout) -> bool:
     """Whether it holds guesses or another kind of annotation, or the reader has dealt with it."""
     name = file.name.lower()
@@ -161,7 +176,7 @@ def _lists_images(file: Path, by_folder: Mapping[str, list[str]]) -> bool:
 
 def _other_labels(file: Path, labels: Mapping[str, Labels], has_boxes: bool) -> str:
     """Says how a file that lists images differs from what was read, if it does."""
-    vague = "names images" if _is_named(file) else ""
+    vague = "names images" if _is_named(file) or _LABEL_KEY.search(_start_of(file)) else ""
     if has_boxes or file.suffix.lower() not in records.SUFFIXES:
         return vague
     try:
@@ -174,7 +189,7 @@ def _other_labels(file: Path, labels: Mapping[str, Labels], has_boxes: bool) -> 
             (labels[image], label)
             for split, rows in table.splits.items()
             for image, row in zip(table.locate(split), rows, strict=True)
-            if image in labels and (label := label_of(table, row, targets)) is not None
+            if image and image in labels and (label := label_of(table, row, targets)) is not None
         ]
     except (ValueError, OSError):
         return vague

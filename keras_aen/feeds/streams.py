@@ -170,7 +170,8 @@ class Stream:
         return itertools.islice(self._open, self._steps)
 
     def _survey(self, batches: Iterable[Batch]) -> None:
-        labels, count = [], 0
+        labels: list[np.ndarray] = []
+        count = 0
         examples: dict[Any, np.ndarray] = {}  # One sample of each shape.
         self._digests: set[bytes] = set()
         for batch in batches:

@@ -68,7 +68,8 @@ def test_a_class_that_repeats_others(tmp_path, copies, message):
 
 
 @pytest.mark.parametrize(
-    "label", ["Unlabeled", "_unlabelled", "no_label", "unsup", "New folder (2)", "test", "nan", -1]
+    "label",
+    ["Unlabeled", "_unlabelled", "no_label", "unsup", "New folder (2)", "test", "nan", "N/A", -1],
 )
 def test_a_class_for_what_has_no_label(label):
     check_classes(["other", "none", "unknown", "train", "valid", "label", "x", "no"])
@@ -158,6 +159,11 @@ def rows(header, cells):
         ("train/info.csv", rows("file,animal", "xyxyxyxy"), "gives 'x'"),
         ("train/labels.csv", rows("file,label", ["cat"] * 5 + ["dog"] * 3), "'cat' to .* 'dog'"),
         ("train/boxes.csv", rows("file,x1,y1,x2,y2", ["1,1,2,2"] * 8), "has boxes"),
+        ("result.json", '{"images": [{"file_name": "c0.png"}], "annotations": []}', "names images"),
+        ("train/cat/export.json", '[{"image": "c0.png", "choice": "x"}]', "gives 'x'"),
+        ("train/cat/c0.png.json", '{"objects": []}', "named as the images are"),
+        ("train/cat/c0.png.json", '{"title": "c0.png", "views": 3}', None),
+        ("excluded.txt", "cat/c0.png", "which images count"),
         ("labels.xlsx", "PK", "not read"),
         ("labels.json", json.dumps(dict.fromkeys(PETS, "x")), "names images"),
         ("train/_annotations.coco.json", '{"images": [{"file_name": "c0.png"}]}', "names images"),
@@ -207,6 +213,11 @@ def test_a_list_that_names_numbered_classes(tmp_path, names):
         ("is_valid", (True, False), True),
         ("review status", ("done", "rejected"), True),
         ("Confidence", (1, 0.9), False),
+        ("Confidence", (0, 0), True),
+        ("answer", ("yes", "no"), True),
+        ("weight", (1, 0), True),
+        ("weight", (4.5, 0), False),
+        ("verified", (1, 1), False),
         ("width", (1, 0), False),
     ],
 )
@@ -228,3 +239,23 @@ def test_a_class_that_holds_the_folders_of_the_others(tmp_path):
     assert not said(tmp_path / "dog")
     distinct_photos(tmp_path / "dog", "resized/cat/1.png", "resized/dog/1.png")
     assert said(tmp_path / "dog").endswith("'resized': its sub-folders are named 'cat', 'dog'")
+
+
+def test_a_second_table_and_lists_of_splits(tmp_path):
+    write(distinct_photos(tmp_path / "a", *PETS) / "test.txt", b"cat/c0")
+    assert "test.txt' may say which images count, or in which split" in said(tmp_path / "a")
+    write(
+        distinct_photos(tmp_path / "b", "1.png", "2.png") / "train.csv",
+        b"file,label\n1.png,a\n2.png,b",
+    )
+    write(tmp_path / "b/corrections.csv", b"file,label\n1.png,b")
+    assert "corrections.csv' has labels too" in said(tmp_path / "b")
+    assert not said(tmp_path / "b/train.csv")
+
+
+@pytest.mark.parametrize("names", ["images/1.png masks/1.png", "1.jpg 1_mask.png"])
+def test_masks_among_the_images(tmp_path, names):
+    distinct_photos(tmp_path, "masks/1.png", "faces/1.png", "faces/with_mask.png")
+    assert not said(tmp_path)
+    distinct_photos(tmp_path / "lungs", *names.split())
+    assert said(tmp_path).endswith(f"Move them away:\n  {tmp_path / 'lungs' / names.split()[1]}")

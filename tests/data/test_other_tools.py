@@ -146,3 +146,11 @@ def test_usual_names_in_a_zip_archive_need_no_warning(tmp_path, code_page):
     assert (
         open_labelled(zipped_as(tmp_path / "a.zip", classes, code_page), "train").labels == classes
     )
+
+
+def test_a_list_of_probabilities_is_no_list_of_names(tmp_path):
+    file = forms.write_json(
+        photos(tmp_path, "0.png") / "a.json", [{"file": "0.png", "label": [0.2, 0.8]}]
+    )
+    with pytest.raises(ValueError, match="fractions"):
+        open_labelled(file, "train")

@@ -45,6 +45,8 @@ def label_of(table: Table, row: Row, targets: Targets) -> Labels | None:
         if (kind is list and cell[0] == "[") or cell.startswith('{"choices":'):  # Label Studio's.
             items = json.loads(cell)
             items = items["choices"] if isinstance(items, dict) else items
+            if any(isinstance(item, float) and item % 1 for item in items):
+                raise ValueError("it holds fractions. Pass probabilities as an array, in `y`")
             return tuple(sorted(set(map(class_name, items))))
         return class_name(cell)
     except documents.MALFORMED as error:

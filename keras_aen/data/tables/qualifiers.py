@@ -24,6 +24,11 @@ _VERDICT = re.compile(
     "|noisy|mislabell?ed|ambiguous|flagged|difficult|crowd|groupof|depiction|outside|lost)"
     f"{_ABOUT}|(sample|label)weights?"
 )
+# These could be anything, unless they hold only yes and no.
+_ANSWER = re.compile(
+    "(is|has)?(answer|value|vote|verdict|judge?ment|flag|ok|exists?|found|match(es)?|polarity"
+    "|weight)|haslabel|(is)?labell?ed"
+)
 _AGAINST = re.compile(
     "reject(ed)?|deleted?|removed|discard(ed)?|skip(ped)?|ignored?|excluded?|cancell?ed|invalid"
     "|incorrect|wrong|uncertain|unsure|unverified|absent|not (present|found|sure)",
@@ -34,7 +39,7 @@ _MOST_STATES = 10  # A column with more values is free text, or a measurement.
 
 def is_qualifier(key: str) -> bool:
     """Whether a column or an attribute of this name could say that a label does not count."""
-    return bool(_DEGREE.fullmatch(key) or _VERDICT.fullmatch(key)) or key.endswith("status")
+    return any(own.fullmatch(key) for own in (_DEGREE, _VERDICT, _ANSWER)) or key.endswith("status")
 
 
 @lru_cache(1024)
@@ -60,7 +65,7 @@ def warn_of_unread(
 def unread_columns(
     table: Table, rows: Sequence[Row], labels: Sequence[int], used: Iterable[int]
 ) -> list[str]:
-    """Returns a line for each such column. One that says the same of every row changes nothing.
+    """Returns a line for each such column. One that approves of every row changes nothing.
 
     Args:
         labels: The label column, or the classes' columns.
@@ -69,9 +74,13 @@ def unread_columns(
     read = {table.input_column, table.split_column, *labels, *used}
     lines = []
     for column, key in enumerate(table.keys):
-        if column in read or len(values := {row.cell(column) for row in rows}) < 2:
+        if column in read:
             continue
-        if _DEGREE.fullmatch(key):
+        if len(values := {row.cell(column) for row in rows}) < 2:
+            telling = {cell for cell in values if speaks_against(key, cell)}
+        elif _ANSWER.fullmatch(key) and None not in map(is_marked, values):
+            telling = values
+        elif _DEGREE.fullmatch(key):
             telling = _low(values, is_vague=key == "score")
         elif _VERDICT.fullmatch(key) or _is_rival(table, rows, column, labels):
             telling = values
