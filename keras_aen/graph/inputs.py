@@ -1,6 +1,5 @@
 """What a backbone takes, and how users' batches become that."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -197,12 +196,3 @@ def wants_raw_pixels(graph: Graph, layouts: dict[int, Layout]) -> bool:
         if isinstance(op, layers.Normalization):
             return bool(np.mean(ops.convert_to_numpy(op.mean)) > 30)
     return False
-
-
-def warn_if_scaled(images: np.ndarray) -> None:
-    if images.size and images.min() >= 0 and 0 < images.max() <= 1:
-        warnings.warn(
-            "These images lie between 0 and 1, but the backbone scales its input itself and "
-            "expects 0-255. Multiply them by 255, or accuracy will be poor.",
-            stacklevel=4,
-        )
