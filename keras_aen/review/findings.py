@@ -74,7 +74,9 @@ def lead(outcome: Outcome) -> list[str]:
             "the threshold and the suspect labels, each was judged as if it had not been learned."
         )
     if untested := sum(not scores["samples"] for scores in outcome.scores):
-        lines.append(f"There is no sample of {counted(untested, 'class', 'classes')}.")
+        lines.append(
+            f"The data has no sample of {untested:,} of the {len(outcome.classes):,} classes."
+        )
     return lines
 
 

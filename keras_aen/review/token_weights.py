@@ -23,7 +23,7 @@ class Span(NamedTuple):
 
 
 class TokenWeights:
-    """Gradient times activation as for images or, with no tokenizer, leaving out word by word."""
+    """Gradient times activation over all blocks or, with no tokenizer, leaving out each word."""
 
     def __init__(self, task: Task) -> None:
         self._backbone = backbone = parts_of(task).backbone
@@ -41,13 +41,8 @@ class TokenWeights:
     def _by_gradient(self, texts: Sequence[str], columns: np.ndarray | None) -> list[list[Span]]:
         assert self._backbone.tokenizer
         tokens = [self._backbone.tokenizer.tokens(text) for text in texts]
-        inputs = self._inputs(texts)
-        lengths = [len(own) for own in tokens]
-        mask = tf.sequence_mask(lengths, inputs[0].shape[1], "float32")[..., None]
-        weights = np.zeros(mask.shape[:2], "float32")
-        for _, values, gradient in self.attribution.effects(inputs, columns):
-            mean = tf.reduce_sum(values * mask, 1, True) / tf.reduce_sum(mask, 1, True)
-            weights += tf.reduce_sum(gradient * (values - mean), axis=-1).numpy()
+        effects = self.attribution.effects(self._inputs(texts), columns)
+        weights = tf.add_n([tf.reduce_sum(e.gradient * e.values, axis=-1) for e in effects]).numpy()
         return [
             _scaled(
                 [Span(t.start, t.end, w) for t, w in zip(own, row, strict=False) if t.end > t.start]
