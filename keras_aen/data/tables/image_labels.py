@@ -55,7 +55,8 @@ def _read(table: ImageTable, targets: Targets, split: str) -> Pairs:
             raise ValueError(
                 f"Expected one row for each image. Keep one of its rows. "
                 f"{doubts.HOW_TO_ASK}. Received: "
-                f"{name}, {table.at(row)}: '{file}' is both {labels[file]!r} and {label!r}"
+                f"{name}, {table.at(row)}: '{file}' is both {labels[file]!r:.80} "
+                f"and {label!r:.80}"
             )
     if not labels:
         raise no_labels(table)

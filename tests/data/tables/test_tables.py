@@ -176,3 +176,9 @@ def test_size_limit(root, monkeypatch):
 def test_labels_are_optional_for_predicting(root):
     path = table(root, "To do\nfile\nin/é b.png\nin/a.png\n")
     assert relative(open_unlabelled([path]), root) == [FILES[1], FILES[0]]
+
+
+def test_an_error_cuts_a_long_label_short(tmp_path):
+    table = write(photos(tmp_path, "1.png") / "a.csv", b"file,label\n1.png,a\n1.png," + b"b" * 5000)
+    with pytest.raises(ValueError, match=r"is both 'a' and 'b{79}$"):
+        open_labelled(table, "train")
