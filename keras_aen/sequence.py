@@ -1,19 +1,23 @@
 """`wrap` and the model that it returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import keras
 
 from keras_aen.aliases import Config, Data, FilePath, Label, Outputs, Verbosity
+from keras_aen.checks import check_count
 from keras_aen.export import export
 from keras_aen.feeds import sources
 from keras_aen.graph.backbone import Backbone
 from keras_aen.graph.sites import SiteSelector
 from keras_aen.learning import by_hand
+from keras_aen.learning.edit import edit
 from keras_aen.learning.extend import extend
+from keras_aen.learning.forget import forget
 from keras_aen.learning.learn import learn
+from keras_aen.learning.versions import Change
 from keras_aen.method.recipe import Recipe
 from keras_aen.readout.routing import Classification
 from keras_aen.serving import evaluation, inference
@@ -22,6 +26,7 @@ from keras_aen.serving.registry import Registry
 from keras_aen.serving.runner import Runner
 from keras_aen.storage import model_file, task_file
 from keras_aen.summary import print_summary
+from keras_aen.tasks.account import held_conclusions
 from keras_aen.tasks.task import Task
 from keras_aen.tasks.wrapped import WrappedBackbone
 from keras_aen.training.objectives.base import FitArguments
@@ -182,15 +187,49 @@ class TaskSequence(keras.Model):
             steps_per_epoch=steps_per_epoch,
             validation_steps=validation_steps,
         )
-        with self._registry.extending:
-            earlier = self[task]
-            if name is None or name == task:
-                grown = extend(self._wrapped, earlier, task, arguments, verbose)
-                return self._registry.replace(task, earlier, grown)
-            self._registry.check_new(name)
-            return self._registry.add(
-                name, extend(self._wrapped, earlier, name, arguments, verbose)
-            )
+        return self._changed(task, name, lambda change: extend(change, arguments, verbose))
+
+    def edit(
+        self,
+        task: str,
+        rename: Mapping[Label, Label] | None = None,
+        remove: Iterable[Label] | Label | None = None,
+        *,
+        name: str | None = None,
+    ) -> Task:
+        """Rename, merge or remove classes, with no data. Like `extend`, it makes a new version.
+
+        Args:
+            rename: New labels by old ones. Classes that end with the same label are merged.
+            remove: The classes to take out.
+            name: For the new version, which then stands beside the earlier one.
+
+        Example:
+
+        >>> model.edit("shelf", rename={"banan": "banana"}, remove=["kiwi"])
+        """
+        return self._changed(task, name, lambda change: edit(change, rename, remove))
+
+    def forget(
+        self,
+        task: str,
+        x: Data,
+        y: Data = None,
+        *,
+        name: str | None = None,
+        batch_size: int | None = None,
+        steps_per_epoch: int | None = None,
+        verbose: Verbosity = "auto",
+    ) -> Task:
+        """Take samples out of a task again. It returns a new version, as `extend` does.
+
+        Args:
+            x: As for `extend`, but labels are optional. Samples that the task has not learned are
+                skipped with a warning.
+            name: For the new version, which then stands beside the earlier one.
+        """
+        given = FitArguments(x=x, y=y, batch_size=batch_size, steps_per_epoch=steps_per_epoch)
+        return self._changed(task, name, lambda change: forget(change, given, verbose))
 
     def add_task(
         self,
@@ -256,11 +295,20 @@ class TaskSequence(keras.Model):
         batch_size: int | None = None,
         verbose: Verbosity = 0,
         steps: int | None = None,
+        *,
+        task: str | None = None,
+        top: int | None = 1,
     ) -> Classification:
-        """Pick the task and the label of each sample, and say whether it is known."""
-        tasks, router = self._registry.router()
+        """Pick the task and the label of each sample, and say whether it is known.
+
+        Args:
+            task: The one to ask. The default is the newest version of every classifier.
+            top: How many of the best classes to give in `labels` and `confidences`.
+        """
+        check_count("top", top)
+        tasks, router = self._registry.router(task)
         request = inference.Request(x, batch_size, verbose, steps)
-        return classify(self._runner, router, tasks, request)
+        return classify(self._runner, router, tasks, request, top or 1)
 
     def evaluate(
         self, x: Data, y: Data = None, *, task: str | None = None, **options: Any
@@ -346,6 +394,20 @@ class TaskSequence(keras.Model):
         """Add a task from a file, under its stored name unless `name` is given."""
         name, task = task_file.load(filepath, self._wrapped, name, self._registry.check_new)
         return self._registry.add(name, task)
+
+    def _changed(self, task: str, name: str | None, make: Callable[[Change], Task]) -> Task:
+        registry = self._registry
+        with registry.changing, held_conclusions():
+            earlier, name = self[task], task if name is None else name
+            if is_beside := name != task:
+                registry.check_new(name)
+            revision = registry.next_revision(earlier)
+            changed = make(Change(self._wrapped, earlier, name, revision, is_beside))
+            return (
+                registry.add(name, changed)
+                if is_beside
+                else registry.replace(name, earlier, changed)
+            )
 
     def get_config(self) -> Config:
         return {"name": self.name} | model_file.describe(self._wrapped, self._registry.tasks)

@@ -18,10 +18,11 @@ from keras_aen.data.boxes.annotated import has_boxes, open_boxed
 from keras_aen.data.labelled import open_labelled
 from keras_aen.data.splits import split_in
 from keras_aen.data.texts import holds_texts, open_texts
-from keras_aen.learning.extend import check_can_grow
+from keras_aen.learning.versions import check_can_change
 from keras_aen.loading import open_store
 from keras_aen.sequence import TaskSequence
 from keras_aen.storage.store import ConflictError, Store
+from keras_aen.tasks.account import held_conclusions
 from keras_aen.tasks.task import Task, parts_of
 
 # Makes the next version of a task in the model, under the given name.
@@ -53,7 +54,7 @@ def run_learn(
         holds = "texts"
     train, validation = _training_data(data, split or "train", holds)
     model = choose(holds) if model is None else model
-    with _conclusions_held():
+    with held_conclusions():
         learned = model.learn(
             task,
             train,
@@ -134,7 +135,7 @@ def _training_data(data: FilePath, split: str, holds: str) -> tuple[Data, Data]:
 
 
 def _samples_for(model: TaskSequence, task: str, data: FilePath, split: str | None) -> Data:
-    check_can_grow(model[task])
+    check_can_change(model[task])
     if has_boxes(data):  # The model then says what is wrong.
         return data
     return open_samples(model, data, split or "train", multi_label=False)
@@ -149,12 +150,12 @@ def _store_version(
     if name is not None and name != task:
         store.check_free(name)
         model = open_store(store, only=[task])
-        with _conclusions_held():
+        with held_conclusions():
             changed = change(model, name)
             _add(store, model, name)
         print(f"{done} {name!r}: {_described(changed)}.", file=results)
         return True
-    with store.replace(task) as replacement, _conclusions_held():
+    with store.replace(task) as replacement, held_conclusions():
         model = open_store(store, only=[task])
         earlier, changed = model[task], change(model, task)
         if changed is not earlier:
@@ -176,11 +177,6 @@ def _add(store: Store, model: TaskSequence, name: str) -> None:
     manifest = {"backbone": model.backbone.name, "fingerprint": fingerprint}
     with _writing(store, name):
         store.add(name, partial(model.save_task, name), manifest, model.backbone.save)
-
-
-@contextlib.contextmanager
-def _conclusions_held() -> Iterator[None]:
-    yield
 
 
 @contextlib.contextmanager

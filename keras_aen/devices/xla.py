@@ -46,10 +46,16 @@ class TracedStep:
     """
 
     def __init__(
-        self, step: Callable[..., Outputs], strategy: tf.distribute.Strategy, use_xla: bool
+        self,
+        step: Callable[..., Outputs],
+        strategy: tf.distribute.Strategy,
+        use_xla: bool,
+        shapes_vary: bool = False,
     ) -> None:
         self._step, self._devices, self.uses_xla = step, _devices(strategy), use_xla
-        self._traced = tf.function(step, autograph=False, jit_compile=use_xla)
+        self._traced = tf.function(
+            step, autograph=False, jit_compile=use_xla, reduce_retracing=shapes_vary
+        )
 
     def __call__(self, *batch: Outputs) -> Outputs:
         if self.uses_xla:

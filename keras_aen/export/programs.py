@@ -16,6 +16,7 @@ from keras_aen.feeds.pixel_scale import PixelScale, scale_of
 from keras_aen.graph.backbone import Backbone
 from keras_aen.graph.inputs import first_resizer
 from keras_aen.method.network import cut_values
+from keras_aen.readout.novelty import LEAST_KNOWN
 from keras_aen.serving.classification import routable, route_in_graph, router_of
 from keras_aen.tasks.task import Task, parts_of
 
@@ -105,15 +106,15 @@ class Programs:
         sizes = [len(task.classes) for task in tasks.values()]
 
         def classify(*inputs: tf.Tensor) -> dict[str, tf.Tensor]:
-            chosen, column, confidence, known = route_in_graph(
-                self.backbone, self._graph, router, list(tasks.values()), inputs
+            chosen, column, confidence, familiarity = route_in_graph(
+                self._graph, router, list(tasks.values()), inputs
             )
             first = tf.gather(tf.cumsum(sizes, exclusive=True), chosen)
             return {
                 "task": tf.gather(list(tasks), chosen),
                 "label": tf.gather(labels, first + column),
                 "confidence": confidence,
-                "known": known,
+                "known": familiarity >= LEAST_KNOWN,
             }
 
         return classify

@@ -40,8 +40,8 @@ class Feed(Protocol):
     def batches(self, size: int, seed: int, start: int) -> Iterator[tuple[int, Batch]]:
         """The batches from step `start` on, each with the number of its pass."""
 
-    def rest(self, size: int) -> Iterator[tuple[Sequence[Hashable], Batch]]:
-        """One pass over the training samples that are not in the probe, with their keys."""
+    def rest(self, size: int) -> Iterator[tuple[Sequence[Hashable], Samples]]:
+        """The training samples that are not in the probe, in parts of `size` or more, with keys."""
 
     def without(self, keys: Set[Hashable]) -> "Feed":
         """With these samples held out. Those of the probe become the validation data."""
@@ -90,13 +90,11 @@ class SampleFeed:
         self._train = data.subset(order[train])
         self.count = len(train)
 
-    def rest(self, size: int) -> Iterator[tuple[Sequence[Hashable], Batch]]:
+    def rest(self, size: int) -> Iterator[tuple[Sequence[Hashable], Samples]]:
         others = np.flatnonzero(~self._is_probed)
-        for start in range(0, len(others), size):
-            yield (
-                others[start : start + size].tolist(),
-                self._train.take(others[start : start + size]),
-            )
+        for start in range(0, len(others), PROBED // 3):  # Texts are sorted by length within each.
+            part = others[start : start + PROBED // 3]
+            yield part.tolist(), self._train.subset(part)
 
     def checksum(self) -> str:
         parts = [digest([batch.labels, *batch.inputs]) for batch in self._train.in_order(64)]
@@ -152,14 +150,14 @@ class StreamFeed:
         self.repeats = stream.was_surveyed(again)
         self._groups = groups
 
-    def rest(self, size: int) -> Iterator[tuple[Sequence[Hashable], Batch]]:
+    def rest(self, size: int) -> Iterator[tuple[Sequence[Hashable], Samples]]:
         skipped = self._held + self._probed
         if skipped.total() >= len(self._stream):
             return
         source = self._own(self._stream.one_pass(), skipped)
         while len(data := streams.collect(source, size)):
-            batch = data.take(np.arange(len(data)))
-            yield [digest(sample) for sample in zip(*batch.inputs, strict=True)], batch
+            inputs = data.read(np.arange(len(data)))
+            yield [digest(sample) for sample in zip(*inputs, strict=True)], data
 
     def checksum(self) -> str | None:
         return self._stream.checksum() if self.repeats else None
@@ -221,14 +219,14 @@ def _groups(labels: np.ndarray) -> np.ndarray:
 def _quotas(groups: np.ndarray, hold: HoldOut, workers: int) -> tuple[np.ndarray, np.ndarray]:
     """Samples of each class to hold out, and to probe. Tiny classes are not held out."""
     counts = np.bincount(groups)
-    share = min(hold.share, MOST_HELD_OUT / len(groups)) if hold.capped else hold.share
+    share = min(hold.share, MOST_HELD_OUT / max(len(groups), 1)) if hold.capped else hold.share
     held = np.floor(counts * share).astype("int64")
     if share and len(counts) <= MOST_HELD_OUT:
         # One of every small class would be a fifth of the data, at five samples a class.
         spare = len(counts) if hold.every_class else math.ceil(share * len(groups)) - held.sum()
         largest_first = np.argsort(-counts, kind="stable")
         held[largest_first[((held == 0) & (counts >= 5))[largest_first]][: max(spare, 0)]] = 1
-    most = max(PROBED // workers // int(np.count_nonzero(counts)), 4)
+    most = max(PROBED // workers // max(int(np.count_nonzero(counts)), 1), 4)
     probed = np.minimum(counts - held, most if len(groups) > PROBED else PROBED)
     probed[np.argsort(-counts, kind="stable")[_MOST_PROBED_CLASSES:]] = 0
     return held, probed

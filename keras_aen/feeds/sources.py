@@ -198,6 +198,16 @@ def unlabelled(
     return data
 
 
+def all_inputs(
+    x: Data, backbone: Backbone, shape: Shape | None, steps: int | None, argument: str
+) -> Samples:
+    """As `unlabelled`, but any stream is gathered, so that it can be read in any order."""
+    if streams.is_stream(x) and backbone.takes != "text":
+        stream = streams.Stream(x, backbone, steps, argument, labelled=False)
+        return streams.collect(stream.one_pass(), len(stream))
+    return unlabelled(x, backbone, shape, steps)
+
+
 def input_batches(
     x: Data,
     backbone: Backbone,

@@ -1,6 +1,7 @@
 """`class_weight`, in each form that users give it."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -42,3 +43,13 @@ def class_weights(given: Data, classes: Sequence[Label], counts: np.ndarray) -> 
         )
     weights[columns] = values
     return weights
+
+
+def stored_weights(
+    given: Data, classes: Sequence[Label]
+) -> Literal["balanced"] | tuple[float, ...] | None:
+    """As a task keeps them. `"balanced"` stays a rule, since the classes' sizes will change."""
+    if isinstance(given, str) and given == "balanced":
+        return "balanced"
+    weights = class_weights(given, classes, np.ones(len(classes)))
+    return None if (weights == 1).all() else tuple(weights.tolist())

@@ -7,14 +7,14 @@ import keras
 import numpy as np
 
 from keras_aen.aliases import Data, Label
-from keras_aen.data.labelled import LabelledImages
 from keras_aen.feeds import labels, samples, sources, streams
-from keras_aen.feeds.feed import PROBED
+from keras_aen.feeds.feed import NO_HOLD_OUT, PROBED, SampleFeed
 from keras_aen.feeds.meaning import Known
 from keras_aen.graph.backbone import Backbone
-from keras_aen.learning.features import FeatureReader, Labelling, descriptor_folds
 from keras_aen.learning.options import agreed_seed, checked_recipe
-from keras_aen.learning.plain import profile_of
+from keras_aen.learning.plain import routing_statistics
+from keras_aen.learning.reader import reader_of
+from keras_aen.learning.reading import read
 from keras_aen.method.recipe import Recipe
 from keras_aen.tasks.config import TaskConfig, plan_sites
 from keras_aen.tasks.parts import TaskParts
@@ -80,11 +80,11 @@ def prune(
         if not labelled:
             columns = [np.argmax(task(batch.inputs), axis=1) for batch in probed.in_order(size)]
             probed = replace(probed, labels=np.array(classes)[np.concatenate(columns)])
-        vectors = [backbone.features]
-        reader = FeatureReader(backbone, backbone.graph, shapes, Labelling(classes), vectors)
-        _, *descriptors = reader.read(probed, cluster)
-        folds = descriptor_folds(descriptors, parts.config.seed, cluster)
-        parts.statistics = profile_of(descriptors, folds, len(classes), cluster)
+        reader = reader_of(backbone, backbone.graph, replace(parts.config, shapes=shapes))
+        feed = SampleFeed(probed, NO_HOLD_OUT, parts.config.seed, (0, 1))
+        parts.statistics = routing_statistics(
+            read(reader, feed, cluster, parts.config.seed), cluster
+        )
     parts.config.shapes = shapes
     example = held.read(np.arange(min(len(held), 32)))[0]
     parts.config.input_range = input_range(backbone, example, cluster)
@@ -100,10 +100,4 @@ def _validation_samples(
     has_labels = streams.has_labels(x) if is_stream else y is not None or sources.is_opened(x)
     if known and has_labels:
         return sources.labelled_samples(data, backbone, "test", None, steps, known, "steps"), True
-    if is_stream:
-        stream = streams.Stream(x, backbone, steps, "steps", labelled=False)
-        return streams.collect(stream.one_pass(), len(stream)), False
-    x = sources.open_photos(x)
-    if isinstance(x, LabelledImages):
-        return samples.from_photos(x, backbone, None), False
-    return samples.from_arrays(x, None, None, backbone), False
+    return sources.all_inputs(x, backbone, None, steps, "steps"), False

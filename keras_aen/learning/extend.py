@@ -1,114 +1,103 @@
-"""`extend`: a new version of a task, from its sums and more data."""
+"""`extend`: a new version of a task, from its statistics and more data."""
 
 import itertools
 from dataclasses import replace
+from typing import NamedTuple
 
-import keras
 import numpy as np
 
 from keras_aen.aliases import Label, Verbosity
-from keras_aen.data.boxes.annotated import has_boxes
-from keras_aen.detection.task import DetectionTask
-from keras_aen.feeds import labels, sources
+from keras_aen.feeds import labels, sources, streams
 from keras_aen.feeds.feed import NO_HOLD_OUT, feed_of, shard_of
-from keras_aen.feeds.meaning import Known
-from keras_aen.feeds.weighting import class_weights
-from keras_aen.learning import features
-from keras_aen.learning.features import FeatureReader, Labelling
+from keras_aen.feeds.samples import Samples, lasting_digest
+from keras_aen.feeds.weighting import stored_weights
+from keras_aen.learning import hazards
 from keras_aen.learning.options import chief_verbosity
-from keras_aen.readout import profile
-from keras_aen.readout.calibration import Calibration
-from keras_aen.readout.profile import Profile
-from keras_aen.readout.sums import WORKING_RANK, Examples, RunningSums, Sums
-from keras_aen.tasks.parts import TaskParts
-from keras_aen.tasks.solved import SUMS, solved_task
+from keras_aen.learning.reader import Labelling
+from keras_aen.learning.reading import read, summed
+from keras_aen.learning.versions import Change, as_learned, check_can_change, reader_for, reclassed
+from keras_aen.readout.examples import Examples
+from keras_aen.readout.ledger import Ledger
+from keras_aen.readout.validation import validated
+from keras_aen.tasks.account import account_of, conclude, counted
+from keras_aen.tasks.solved import menu_of, statistics_of
 from keras_aen.tasks.task import Task, known_to, parts_of
-from keras_aen.tasks.wrapped import WrappedBackbone
 from keras_aen.training import scores
 from keras_aen.training.objectives.base import FitArguments
 
 
-def extend(
-    wrapped: WrappedBackbone, task: Task, name: str, given: FitArguments, verbose: Verbosity
-) -> Task:
-    check_can_grow(task)
-    if has_boxes(given.x, given.y):
-        raise ValueError(
-            "This data has boxes, and the task has classes. `learn` a new task from it."
-        )
-    parts, cluster, backbone = parts_of(task), wrapped.cluster, wrapped.backbone
-    config, solver = parts.config, parts.config.solver
-    assert solver is not None
-    verbose = chief_verbosity(verbose, cluster)
-    arrays, known = (given.x, given.y, given.sample_weight), known_to(task, growing=True)
+class _Sorted(NamedTuple):
+    """Attributes:
+    new: The samples to add.
+    mistaken: Those of them that the task has learned with another class or weight, as it did.
+    skipped: How many it has learned just as they are.
+    """
+
+    new: Samples | streams.Stream
+    mistaken: Samples
+    skipped: int
+
+
+def extend(change: Change, given: FitArguments, verbose: Verbosity) -> Task:
+    """Returns the task itself if nothing about it would change."""
+    check_can_change(change.task, "grow", given.x, given.y)
+    parts, cluster, backbone = change.parts, change.wrapped.cluster, change.wrapped.backbone
+    config, verbose = change.config(), chief_verbosity(verbose, cluster)
+    arrays, known = (given.x, given.y, given.sample_weight), known_to(change.task, growing=True)
     data, found, _ = sources.labelled(
         arrays, backbone, "train", known, config.shapes[0], given.steps_per_epoch
     )
     classes = _classes(config.classes, cluster.gather(found))
-    count, places = len(classes), labels.class_indices(np.array(config.classes), classes)
-    feed = feed_of(data, NO_HOLD_OUT, config.seed, shard_of(data, cluster))
-
-    vectors = [depth.output for depth in solver.depths]
-    graph = backbone.folded(parts.structures)
-    labelling = Labelling(classes, weight_unit=solver.weight_unit, columns=found)
-    reader = FeatureReader(backbone, graph, config.shapes, labelling, vectors, parts.structures)
-    reader.batch_size = given.batch_size or reader.batch_size
-    reader.show_progress(feed.count, verbose)
-    probe = reader.read(feed.probe, cluster)
-    ranks = (WORKING_RANK, profile.RANK, profile.RANK)
-    running = [RunningSums(Sums.of(x[:0], count), r) for x, r in zip(probe, ranks, strict=True)]
-    for _, batch in feed.rest(reader.batch_size):
-        for own, examples in zip(running, reader(batch), strict=True):
-            own.add(examples)
-    sums, *described = (
-        Sums.of(examples, count) + features.added_up(own.result(), cluster)
-        for examples, own in zip(probe, running, strict=True)
-    )
-
-    before = Profile.restored(parts.statistics)
-    before = replace(before, sums=[own.relabelled(places, count) for own in before.sums])
-    folds = features.descriptor_folds(probe[1:], config.seed, cluster)
-    distances = profile.held_out_distances(probe[1:], folds, count, before.sums)
-    statistics = before.extended(Profile(described, distances)).stored()
-    sums = (Sums.restored(parts.statistics, SUMS).relabelled(places, count) + sums).compressed()
-
-    weights = np.ones(count)
-    weights[places] = solver.class_weights or 1
+    places = labels.class_indices(np.array(config.classes), classes)
+    config, labelling = reclassed(config, classes, places), Labelling(classes, columns=found)
+    assert config.solver is not None
     if given.class_weight is not None:
-        weights = class_weights(given.class_weight, classes, sums.counts)
-    solver = replace(
-        solver, class_weights=None if (weights == 1).all() else tuple(weights.tolist())
+        weights = stored_weights(given.class_weight, classes)
+        config.solver = replace(config.solver, class_weights=weights)
+    menu = menu_of(backbone, config, parts.adapter_cost())
+    statistics = before = statistics_of(parts).relabelled(places, len(classes))
+
+    shard = shard_of(data, cluster)
+    new, mistaken, skipped = _sorted(data, before.ledger, labelling, config.solver.weight_unit)
+    counts = cluster.gather([len(new), len(mistaken), skipped])
+    count, corrected, skipped = np.sum(counts, axis=0) // shard[1]
+    has_other_cause = change.is_beside or given.validation_data is not None
+    if not (count or has_other_cause) and config.solver == parts.config.solver:
+        if verbose:
+            conclude(f"Nothing to add: the task has learned all {counted(skipped, 'sample')}.")
+        return change.task
+
+    reader, trials = reader_for(parts, config, len(new)), []
+    reader = replace(reader, batch_size=given.batch_size or reader.batch_size)
+    if corrected:
+        statistics -= summed(reader, feed_of(mistaken, NO_HOLD_OUT, config.seed, shard), cluster)
+    if count:
+        feed = feed_of(new, NO_HOLD_OUT, config.seed, shard)
+        reader = replace(reader, labelling=labelling).showing(feed.count, verbose)
+        check = hazards.swamping_check(before.head)
+        reading = read(reader, feed, cluster, config.seed, statistics, check=check)
+        if not (added := reading.statistics.samples - statistics.samples):
+            raise ValueError("Every new `sample_weight` is zero, so there is nothing to add.")
+        statistics, trials = validated(reading.statistics, reading.folds(), menu, added)
+
+    choice, is_new = statistics.evidence.choice(menu.prices()), before.sizes == 0
+    hazards.warn_if_full(before.ledger, statistics.ledger)
+    hazards.warn_of_close_classes(
+        menu.head(statistics.head, choice), statistics.head, is_new, classes
     )
-    # The scores from before say nothing of the new classes.
-    record = replace(config.record, confusion=None, head_score=None)
-    record.extensions = (record.extensions or 0) + 1
-    source = parts.described_by(replace(config, classes=classes, solver=solver, record=record))
-    grown = solved_task(wrapped, name, source, sums, statistics)
-    _validate(grown, given, reader.batch_size, wrapped)
-    total = sum(cluster.gather(feed.count))
+    config.record.extensions = (config.record.extensions or 0) + 1
+    given_sizes = np.bincount(labelling.targets(data.labels), minlength=len(classes))
+    is_given = np.sum(cluster.gather(given_sizes.tolist()), axis=0) > 0
+    grown = change.solved(config, statistics, had_samples=is_given | ~is_new)
+    _validate(grown, given, reader.batch_size, change)
     if verbose:
-        print(_outcome(parts, parts_of(grown), total), flush=True)
+        more = len(set(grown.classes) - set(parts.config.classes))
+        lines = [_outcome(statistics.samples - before.samples, more, corrected, skipped)]
+        if trials and (held := sum(trials[1:], trials[0]).logits(choice)):
+            score, size = scores.score(held), counted(len(held), "new sample")
+            lines.append(f"Accuracy {score:.3f} on {size}, each held out in turn.")
+        conclude("\n".join([*lines, account_of(grown)]))
     return grown
-
-
-def check_can_grow(task: Task) -> None:
-    parts = parts_of(task)
-    config, cure = parts.config, "`learn` a new task from all the data"
-    if isinstance(task, DetectionTask):
-        cause = "it is a detector, whose head has no closed form"
-    elif config.head is not None:
-        cause, cure = "it has a head of your own", "train a new task on all the data"
-    elif config.multi_label:
-        cause = "it takes several labels a sample, and earlier samples lack the new ones"
-    elif config.solver is not None and parts.finished:
-        return
-    elif parts.statistics and "held_out" not in parts.statistics:
-        cause = "it is from format version 1, which kept no sums"
-        cure = "`learn` it once more from its data, and that task can grow"
-    else:
-        cause = "its head was trained by gradient, by hand or by its recipe, and kept no sums"
-        cure = "`learn` it with the default recipe, and that task can grow"
-    raise ValueError(f"The task '{task.name}' cannot grow: {cause}. Instead, {cure}.")
 
 
 def _classes(earlier: list[Label], found: list[list[Label]]) -> list[Label]:
@@ -124,29 +113,42 @@ def _classes(earlier: list[Label], found: list[list[Label]]) -> list[Label]:
     )
 
 
-def _validate(task: Task, given: FitArguments, size: int, wrapped: WrappedBackbone) -> None:
+def _sorted(
+    data: Samples | streams.Stream, ledger: Ledger, labelling: Labelling, unit: float
+) -> _Sorted:
+    """Compares `data` with what the task has learned. No sample passes the backbone for that."""
+    if isinstance(data, streams.Stream):
+        digests = np.fromiter((lasting_digest(own.inputs) for own in data.one_pass()), "uint64")
+        if not np.isin(digests, ledger.digests).any():
+            return _Sorted(data, streams.collect((), 0), 0)
+        data = streams.collect(data.one_pass(), len(data))
+    columns, weights = labelling.targets(data.labels), data.weights / np.float32(unit)
+    rows, learned = ledger.find(data.digests(np.arange(len(data))), columns)
+    has_weight = np.isclose(learned.weights, weights[rows], rtol=1e-4, atol=0)
+    is_same = ((learned.columns == columns[rows]) & has_weight) | (weights[rows] == 0)
+    mistaken = as_learned(data.subset(rows[~is_same]), learned[~is_same], labelling.classes, unit)
+    new = data.subset(np.setdiff1d(np.arange(len(data)), rows[is_same]))
+    return _Sorted(new, mistaken, int(is_same.sum()))
+
+
+def _validate(task: Task, given: FitArguments, size: int, change: Change) -> None:
     """Only the user can give validation data with the earlier classes in it."""
-    task.history = keras.callbacks.History()
     if given.validation_data is None:
         return
-    config = parts_of(task).config
-    arrays = sources.as_arguments(given.validation_data)
-    known, steps = (
-        Known(config.classes, input_range=config.input_range, source_names=config.source_names),
-        given.validation_steps,
-    )
-    data = sources.labelled_samples(
-        arrays, wrapped.backbone, "validation", config.shapes[0], steps, known
-    )
-    logits = [np.log(np.maximum(task(batch.inputs), 1e-7)) for batch in data.in_order(size)]
-    scored: Examples = Labelling(config.classes).examples(np.concatenate(logits), data)
-    logs = scores.recorded(scores.gathered(scored, wrapped.cluster), Calibration(1), config.record)
+    config, arrays = parts_of(task).config, sources.as_arguments(given.validation_data)
+    backbone, known, steps = change.wrapped.backbone, known_to(task), given.validation_steps
+    data = sources.labelled_samples(arrays, backbone, "validation", config.shapes[0], steps, known)
+    inputs = (backbone.inputs.pack(batch.inputs) for batch in data.in_order(size))
+    logits = np.log(np.maximum(np.concatenate([task(x) for x in inputs]), 1e-7))
+    scored = Examples(logits, Labelling(config.classes).targets(data.labels), data.weights)
+    logs = scores.recorded(scores.gathered(scored, change.wrapped.cluster), config.record)
     task.history.history = {f"val_{name}": [value] for name, value in logs.items()}
 
 
-def _outcome(before: TaskParts, after: TaskParts, samples: int) -> str:
-    new = len(after.config.classes) - len(before.config.classes)
-    score = after.config.record.validation
-    checked = f" Validation accuracy {score.value:.3f} on {score.samples:,}." if score else ""
-    added = f"{samples:,} sample{'s' * (samples != 1)} and {new:,} class{'es' * (new != 1)}"
-    return f"Added {added}, of {len(after.config.classes):,} in all.{checked}"
+def _outcome(added: float, classes: int, corrected: int, skipped: int) -> str:
+    said = [f"Added {counted(added, 'sample')} and {counted(classes, 'class', 'es')}."]
+    if corrected:
+        said.append(f"Corrected the class or the weight of {counted(corrected, 'sample')}.")
+    if skipped:
+        said.append(f"Skipped {counted(skipped, 'sample')} that the task had already learned.")
+    return " ".join(said)

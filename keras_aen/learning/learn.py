@@ -13,14 +13,14 @@ from keras_aen.learning.run import Run
 from keras_aen.learning.solved import learn_solved
 from keras_aen.method.prune import UNLIMITED, Cost
 from keras_aen.method.recipe import Recipe
+from keras_aen.tasks.account import account_of, conclude
 from keras_aen.tasks.parts import TaskParts
-from keras_aen.tasks.task import Task, finish, parts_of
+from keras_aen.tasks.task import Task, finish
 from keras_aen.tasks.wrapped import WrappedBackbone
 from keras_aen.training.checkpoint import Checkpoint
 from keras_aen.training.objectives.base import FitArguments
 from keras_aen.training.objectives.classification import ClassificationObjective
 from keras_aen.training.objectives.detection import DetectionObjective
-from keras_aen.training.search import check_head_fits, drop_sites_over_budget
 
 
 def learn(
@@ -39,8 +39,7 @@ def learn(
         check_count("max_params", max_params)
     checkpoint = Checkpoint(checkpoint_dir, name, cluster)
     recipe = checkpoint.resumed(recipe)
-    if checkpoint.progress and seed is None:
-        seed = checkpoint.progress["run"]["seed"]
+    seed = checkpoint.run.get("seed") if seed is None else seed
     seed, verbose = agreed_seed(seed, cluster), chief_verbosity(verbose, cluster)
     kind = DetectionObjective if has_boxes(arguments.x, arguments.y) else ClassificationObjective
     objective = kind(arguments, wrapped.backbone, recipe, seed, cluster)
@@ -54,35 +53,19 @@ def learn(
     else:
         assert isinstance(objective, ClassificationObjective)
         task = (learn_solved if objective.solves else learn_plain)(run, objective)
-    if verbose:
-        print(_outcome(task), flush=True)
     checkpoint.discard()
+    if verbose:
+        conclude(account_of(task, objective.sizes.tolist()))
     return task
 
 
 def _learn_detector(run: Run, objective: DetectionObjective) -> Task:
     with run.wrapped.strategy.scope():
         parts = TaskParts(objective.backbone, objective.task_config(run.sites(objective)))
-    check_head_fits(parts.head_cost(), run.budget)
-    drop_sites_over_budget(parts, run.budget)
+    room = run.settle_sites(parts, parts.head_cost())
     graph = run.graph(objective, [*parts.structures, *parts.head_inputs])
     with run.wrapped.strategy.scope():
         start = objective.initialize(parts, graph)
-    task, ratios, _ = run.train(parts, objective, graph, start)
+    task, ratios, _ = run.train(parts, objective, graph, start, room)
     finish(task, ratios, keep_compiled=False)
     return task
-
-
-def _outcome(task: Task) -> str:
-    """What `learn` found and kept, in a line."""
-    record, adapters = parts_of(task).config.record, len(task.active_sites)
-    kept = [f"{adapters} adapter{'s' * (adapters != 1)}"]
-    if record.depths:
-        kept.insert(0, f"{len(record.depths)} depth{'s' * (len(record.depths) != 1)}")
-    line = f"Kept {' and '.join(kept)}: {task.added_params:,} weights."
-    if score := record.validation:
-        line += f" Validation {score.metric} {score.value:.3f} on {score.samples:,} samples"
-        if adapters and record.head_score is not None:
-            line += f", from {record.head_score:.3f} with the head alone"
-        line += "."
-    return line

@@ -1,65 +1,67 @@
 """A classifier whose head reads only the last pooled map and learns by gradient, as the paper's."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from keras_aen.devices.distribution import Cluster
-from keras_aen.learning import features
-from keras_aen.learning.features import FeatureReader, Labelling, Normalizer
+from keras_aen.feeds.feed import NO_HOLD_OUT, SampleFeed
+from keras_aen.graph.depths import MEAN, Depth
+from keras_aen.learning.reader import reader_of
+from keras_aen.learning.reading import Reading, read
 from keras_aen.learning.run import Run
-from keras_aen.readout import calibration, profile, selection
-from keras_aen.readout.discriminant import ABSENT, Linear, solve
-from keras_aen.readout.profile import Profile
-from keras_aen.readout.sums import Examples, Sums
+from keras_aen.readout.calibration import mean_loss
+from keras_aen.readout.examples import DESCRIPTORS, HEAD, Examples
+from keras_aen.readout.fits import FITS, FORMS, Menu
+from keras_aen.readout.statistics import Statistics
+from keras_aen.readout.validation import trial_of, validated
 from keras_aen.tasks.parts import TaskParts
 from keras_aen.tasks.task import Task, finish
 from keras_aen.training.initialization import FirstHead, initialize_classifier
 from keras_aen.training.objectives.classification import ClassificationObjective
-from keras_aen.training.search import check_head_fits, drop_sites_over_budget
+
+_TRIED = FITS[: len(FORMS)]  # Training will change this head anyway.
 
 
 def learn_plain(run: Run, objective: ClassificationObjective) -> Task:
-    backbone, cluster, count = objective.backbone, run.cluster, len(objective.classes)
+    backbone, cluster = objective.backbone, run.cluster
     with run.wrapped.strategy.scope():
         parts = TaskParts(backbone, objective.task_config(run.sites(objective)))
-    check_head_fits(parts.head_cost(), run.budget)
-    drop_sites_over_budget(parts, run.budget)
+    run.settle_sites(parts, parts.head_cost())
     graph = run.graph(objective, parts.structures)
-    labelling = Labelling(objective.classes, objective.multi_label)
-    reader = FeatureReader(backbone, graph, objective.shapes, labelling, [backbone.features])
-    probe, *descriptors = reader.read(objective.feed.probe, cluster)
-    folds = features.descriptor_folds(descriptors, objective.seed, cluster)
-    first = _first_head(probe, folds, count) if objective.recipe.calibrate else None
+    reader = reader_of(backbone, graph, parts.config)
+    probe = replace(objective.feed.probe, weights=np.ones(len(objective.feed.probe), "float32"))
+    reading = read(reader, SampleFeed(probe, NO_HOLD_OUT, 0, (0, 1)), cluster, objective.seed)
+    first = _first_head(reading) if objective.recipe.calibrate else None
+    room = run.settle_sites(parts, parts.head_cost(), first.loss if first else np.inf)
     with run.wrapped.strategy.scope():
         start = initialize_classifier(parts, graph, objective, first, reader.describe)
-    task, ratios, _ = run.train(parts, objective, graph, start)
+    task, ratios, _ = run.train(parts, objective, graph, start, room)
     if not objective.multi_label:
-        parts.statistics = profile_of(descriptors, folds, count, cluster)
+        parts.statistics = routing_statistics(reading, cluster)
     finish(task, ratios, keep_compiled=False)
     return task
 
 
-def profile_of(
-    descriptors: Sequence[Examples], folds: np.ndarray, classes: int, cluster: Cluster
-) -> dict[str, np.ndarray]:
-    """The statistics for `classify`, of samples that fit in memory."""
-    descriptors = [Examples(own.x, own.targets, np.ones(len(own), "f4")) for own in descriptors]
-    distances = profile.held_out_distances(descriptors, folds, classes)
-    found = Profile([Sums.of(own, classes) for own in descriptors], distances)
-    return dict(cluster.arrays_from_chief(found.stored()))
+def routing_statistics(reading: Reading, cluster: Cluster) -> dict[str, np.ndarray]:
+    """What `classify` needs of a task whose head is not solved."""
+    statistics = Statistics({kind: reading.statistics.sums[kind] for kind in DESCRIPTORS})
+    folds = replace(reading, statistics=statistics).folds()
+    statistics, _ = validated(statistics, folds, None, statistics.samples)
+    return dict(cluster.arrays_from_chief(statistics.stored()))
 
 
-def _first_head(probe: Examples, folds: np.ndarray, classes: int) -> FirstHead:
-    probe = Examples(probe.x, probe.targets, np.ones(len(probe), "float32"))
-    sizes, shrinkage = [probe.x.shape[1]], selection.SHRINKAGE
-    linear = solve(Sums.of(probe, classes), sizes, shrinkage)
-    normalizer = Normalizer.of(probe.x, sizes)
-    x, own = normalizer(probe.x), probe.with_x(linear(probe.x))
-    scored = selection.cross_validated(x @ x.T, probe, folds, classes, shrinkage, linear.noise)
-    found = calibration.least_loss(scored) if scored else calibration.unmeasured(own)
-    lowest = linear.bias[linear.bias != ABSENT].min()  # A class outside the probe can still learn.
-    logits = Linear(found.gain * linear.kernel, found.logits(np.maximum(linear.bias, lowest)))
-    loss = calibration.mean_loss(scored, found) if scored else np.inf
-    reach = float(np.abs(probe.x).sum(axis=1).mean())
-    return FirstHead(logits, reach, loss, calibration.mean_loss(own, found))
+def _first_head(reading: Reading) -> FirstHead:
+    """The solved head on the same features."""
+    sums, probe = reading.statistics.head, reading.probe.examples(HEAD)
+    menu = Menu([Depth(0, MEAN)], [probe.x.shape[1]])
+    folds = replace(reading, statistics=Statistics({HEAD: sums})).folds()
+    trials = [trial_of(menu, others.head, held.examples(HEAD), _TRIED) for held, others in folds]
+    trial = sum(trials, trial_of(menu, sums, probe[:0], _TRIED))
+    choice = trial.choice()
+    _, kernel, bias = menu.head(sums, choice)
+    is_probed = sums.counts[: len(bias)] > 0
+    bias = np.where(is_probed, bias, bias[is_probed].min())  # The others can still learn.
+    own_loss = mean_loss(Examples(probe.x @ kernel + bias, probe.targets, probe.weights))
+    loss = mean_loss(trial.logits(choice)) if trial else np.inf
+    return FirstHead(kernel, bias, float(np.abs(probe.x).sum(axis=1).mean()), loss, own_loss)

@@ -2,8 +2,8 @@
 
 import gc
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import keras
@@ -12,7 +12,7 @@ from keras_aen.detection.task import task_of
 from keras_aen.devices import hardware
 from keras_aen.devices.distribution import Cluster
 from keras_aen.graph.graph import Graph
-from keras_aen.method.prune import Cost
+from keras_aen.method.prune import Cost, check_head_fits
 from keras_aen.method.step import TRACKED_TERMS
 from keras_aen.tasks.config import SiteConfig, plan_sites
 from keras_aen.tasks.parts import TaskParts
@@ -22,9 +22,9 @@ from keras_aen.training.callbacks import callback_list
 from keras_aen.training.checkpoint import Checkpoint
 from keras_aen.training.measuring import Vectors
 from keras_aen.training.objectives.base import Initialization, Objective
-from keras_aen.training.plan import plan_training
+from keras_aen.training.placement import drop_hopeless_sites
 from keras_aen.training.train_function import training_graph
-from keras_aen.training.trainer import Trainer
+from keras_aen.training.trainer import Plan, Trainer
 
 
 class Trained(NamedTuple):
@@ -51,13 +51,25 @@ class Run:
         return None if math.isinf(self.budget.params) else int(self.budget.params)
 
     def sites(self, objective: Objective) -> list[SiteConfig]:
-        backbone, sites = self.wrapped.backbone, self.wrapped.sites
-        return plan_sites(backbone, sites, objective.recipe, objective.style)
+        backbone, sites, recipe = self.wrapped.backbone, self.wrapped.sites, objective.recipe
+        if self.checkpoint.run.get("style") == "near":  # Format version 2 had narrow ones too.
+            return plan_sites(backbone, sites, replace(recipe, reduction=2 * recipe.reduction))
+        return plan_sites(backbone, sites, recipe, objective.widens)
+
+    def settle_sites(self, parts: TaskParts, head: Cost, head_loss: float = math.inf) -> Cost:
+        """Drops those that are not worth trying. Returns what the budget leaves beside `head`."""
+        check_head_fits(head, self.budget)
+        room, begun = self.budget - head, self.checkpoint.run.get("sites")
+        if begun is None:
+            drop_hopeless_sites(parts, room, self.cluster.from_chief(head_loss))
+        else:
+            parts.drop(parts.structures.keys() - begun)
+        return room
 
     def policy(self, objective: Objective) -> keras.DTypePolicy:
-        recipe, progress = objective.recipe, self.checkpoint.progress
-        if progress and recipe.precision == "auto":  # It may be on another device now.
-            return keras.DTypePolicy(progress["run"]["precision"])
+        recipe = objective.recipe
+        if self.checkpoint.run and recipe.precision == "auto":  # It may be on another device now.
+            return keras.DTypePolicy(self.checkpoint.run["precision"])
         macs = objective.backbone.macs(objective.shapes)
         own = hardware.choose_policy(recipe.precision, recipe.fast, macs)
         return keras.DTypePolicy(self.cluster.from_chief(own.name))
@@ -72,14 +84,19 @@ class Run:
         return graph
 
     def train(
-        self, parts: TaskParts, objective: Objective, graph: Graph, start: Initialization
+        self,
+        parts: TaskParts,
+        objective: Objective,
+        graph: Graph,
+        start: Initialization,
+        room: Cost,
+        judge: Callable[[Vectors], float] | None = None,
     ) -> Trained:
         with self.wrapped.strategy.scope():
-            policy = self.policy(objective)
-            plan = plan_training(parts, objective, policy, graph, start, self.budget)
-            task = task_of(parts, self.name)
-            trainer = Trainer(task, objective, plan, self.cluster, self.checkpoint)
-        return Trained(task, trainer.train(self.callbacks, self.verbose), trainer.vectors)
+            plan = Plan(self.policy(objective), graph, start, self.budget, room, judge)
+            trainer = Trainer(task := task_of(parts, self.name), objective, plan, self.checkpoint)
+        ratios = trainer.train(self.callbacks, self.verbose)
+        return Trained(task, ratios, trainer.function.vectors)
 
     def conclude(
         self, task: Task, trained: Task | None, epochs: int, logs: dict[str, float]

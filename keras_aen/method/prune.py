@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import keras
 
@@ -18,11 +18,25 @@ class Cost:
     def __add__(self, other: "Cost") -> "Cost":
         return Cost(self.params + other.params, self.macs + other.macs)
 
+    def __sub__(self, other: "Cost") -> "Cost":
+        return Cost(self.params - other.params, self.macs - other.macs)
+
     def within(self, budget: "Cost") -> bool:
         return self.params <= budget.params and self.macs <= budget.macs
 
 
 UNLIMITED = Cost(math.inf, math.inf)
+
+
+def check_head_fits(head: Cost, budget: Cost) -> None:
+    for name, least, given in zip(
+        ("max_params", "max_macs"), astuple(head), astuple(budget), strict=True
+    ):
+        if given < least:
+            raise ValueError(
+                f"The head needs `{name}` to be at least {least:.0f}, so learn the task with a "
+                f"larger budget. Received: {name}={given:.0f}"
+            )
 
 
 def layer_cost(layer: keras.Layer | None, positions: int = 1) -> Cost:
@@ -50,14 +64,12 @@ def prune(
     }
 
 
-def affordable(
-    best_first: Iterable[int], costs: Mapping[int, Cost], spent: Cost, budget: Cost
-) -> list[int]:
+def affordable(best_first: Iterable[int], costs: Mapping[int, Cost], room: Cost) -> list[int]:
     kept = []
     for site in best_first:
-        if (spent + costs[site]).within(budget):
+        if costs[site].within(room):
             kept.append(site)
-            spent += costs[site]
+            room -= costs[site]
     return sorted(kept)
 
 

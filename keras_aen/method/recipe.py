@@ -16,8 +16,7 @@ class Recipe:
         adapter: The kind of `FeatureAdapter`.
         widen: Whether a classifier of `learn` gets wide adapters in place of light ones, or token
             adapters on a transformer, and trains them harder. Such a task has no gate noise, and
-            its labels are smoothed by at least 0.1. With `depths`, a task that the backbone
-            already suits gets light ones of half the width instead. It needs `calibrate`.
+            its labels are smoothed by at least 0.1. It needs `calibrate`.
         depths: Whether a classifier of `learn` reads many depths, with a head solved in closed
             form. Only such a task can be extended. It needs `calibrate`.
         reduction: A light adapter's hidden width is the site's channels over this, within 8 and 64.
@@ -36,18 +35,18 @@ class Recipe:
             or `None` for the full lasso everywhere.
         activation: λₐ, the weight of the activation loss.
         sparsity_threshold: σ. Smaller weights count as zero in the gate's target.
-        param_price: Loss for adapters or depths with as many weights as the backbone.
-        mac_price: Loss for open adapters that cost as many multiply-adds as the backbone.
-        depth_price: Loss for an open site that has the whole backbone after it, since training
-            must then go back through all of it. It falls with the fourth power of that share.
-        screen: Whether `learn` closes at once the sites whose price is out of proportion to the
-            loss that a head alone leaves. It needs `calibrate`.
+        param_price: Loss that adapters or depths with as many weights as the backbone must save.
+        mac_price: The same for adapters that cost as many multiply-adds as the backbone.
+        depth_price: The same for a site that has the whole backbone after it, since training must
+            then go back through all of it. It falls with the fourth power of that share.
+        screen: Whether `learn` closes at once the sites whose price is more than the loss that a
+            head alone leaves. It needs `calibrate`.
         max_macs: Hard budget on a task's `added_macs`.
-        search_share: Share of `learn`'s steps after which each gate is fixed open or closed.
-            `None` keeps the gates learning to the end.
+        search_share: Share of `learn`'s steps after which held-out samples fix each gate open or
+            closed. With `None`, gates learn from the training loss to the end, as in the paper.
         search_steps: Least and most steps of that search, in a run that is long enough.
         epochs: When `learn` is given none. A task with a solved head takes fewer if that head
-            leaves little loss, or once the validation loss stalls.
+            leaves little loss, or if no site is worth keeping.
         min_steps: With no `epochs` given, small data gets more epochs to reach this many steps.
         batch_size: When `learn` is given none and the data is not batched.
         learning_rate: Adam's peak rate.
@@ -62,7 +61,8 @@ class Recipe:
             like, as with letters and traffic signs, or the run is too short to overfit.
         jitter: Whether to shift and zoom images a little. `"auto"` does so if there are so few that
             a head alone overfits. It needs `calibrate`, and rules out the cache.
-        validation_share: Share of each class held out when `learn` gets no validation data.
+        validation_share: Share of each class held out when `learn` gets no validation data. A task
+            with a solved head holds out a fifth if that is more, up to 500 samples.
         validate_every_class: Whether each class of five samples or more gives at least one, even
             if that holds out more than the share.
         detection_size: Longest side at which a detection task sees its images. `None` chooses it
@@ -94,8 +94,8 @@ class Recipe:
     activation: float = 1e-3
     sparsity_threshold: float = 0.01
     param_price: float = 1.1
-    mac_price: float = 0.25
-    depth_price: float = 0.03
+    mac_price: float = 0.05
+    depth_price: float = 0.0
     screen: bool = True
     max_macs: int | None = None
 
@@ -157,7 +157,7 @@ class Recipe:
             gate_units=16,
             gate_gain=1.0,
             gate_logit=3.0,
-            lasso=1.0,
+            lasso=0.05,
             lasso_all=True,
             sensitivity="output",
             activation=1e-3,

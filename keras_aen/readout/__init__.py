@@ -1,1 +1,1 @@
-"""What is read from frozen features: the statistics by which `classify` picks a task."""
+"""A task's statistics, and all that is solved from them: its head, routing and `known`."""

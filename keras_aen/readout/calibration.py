@@ -1,94 +1,167 @@
 """From scores to probabilities, by samples that the head has not seen."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
 
-from keras_aen.readout.discriminant import ABSENT
-from keras_aen.readout.sums import Examples
+from keras_aen.readout.examples import Examples
+from keras_aen.readout.fits import FITS, Choice, Fit
 
-
-class Calibration(NamedTuple):
-    """Logits are `gain * (scores - threshold)`. Only several labels a sample need a threshold."""
-
-    gain: float
-    threshold: float = 0.0
-
-    def logits(self, scores: np.ndarray) -> np.ndarray:
-        return self.gain * (scores - self.threshold)
+# Task files hold evidence at each of these gains.
+GAINS = 2 ** (np.arange(-22, 7) / 2)
+_USUAL_GAIN = 0.5  # Where no sample says otherwise. Real classes overlap more than Gaussian ones.
+_USUAL_LINE = (8.0, 0.5)  # The same for several labels, with the threshold.
+_MISS_WEIGHT = 50.0  # A mean confidence that is two points off the accuracy costs 0.02 in loss.
+_SURPRISE = 2.0  # The loss, summed over samples, that any but the usual fit must save.
 
 
-def losses(scored: Examples, calibration: Calibration) -> np.ndarray:
-    """The cross-entropy of each sample. `scored.x` are its scores."""
-    logits = calibration.logits(scored.x)
-    if scored.multi_label:
-        return np.mean(np.logaddexp(0, logits) - scored.targets * logits, axis=1)
-    logits -= logits.max(axis=1, keepdims=True)
-    own = logits[np.arange(len(scored)), scored.targets]
-    return np.log(np.exp(np.maximum(logits, -60)).sum(axis=1)) - own
+@dataclass(frozen=True)
+class Trial:
+    """Held-out samples, each scored by heads that were solved without it.
+
+    Attributes:
+        fits: Those that were tried.
+        scores: `(fits, samples, classes)`.
+        priors: `(samples, classes)`.
+        weights: Of the sample and its class together.
+    """
+
+    fits: tuple[Fit, ...]
+    scores: np.ndarray
+    priors: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Trial":
+        others = (x[rows] for x in (self.priors, self.targets, self.weights))
+        return Trial(self.fits, self.scores[:, rows], *others)
+
+    def __add__(self, other: "Trial") -> "Trial":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        _, scores, *others = pairs
+        return Trial(self.fits, np.concatenate(scores, axis=1), *map(np.concatenate, others))
+
+    def logits(self, choice: Choice) -> Examples:
+        """Those of the head that would be shipped."""
+        scores = self.scores[self.fits.index(choice.fit)]
+        logits = np.float32(choice.gain) * (scores - np.float32(choice.threshold)) + self.priors
+        return Examples(logits, self.targets, self.weights)
+
+    def choice(self, prices: np.ndarray | float = 0.0) -> Choice:
+        """The best head by these samples alone. `prices` are those of `fits`."""
+        if self.targets.ndim == 1:
+            return Evidence.of(self, len(self)).choice(prices, self.fits)
+        choices = [_platt(self, fit) for fit in self.fits]
+        found = np.array([mean_loss(self.logits(choice)) for choice in choices])
+        return choices[_best(found + prices, len(self))]
 
 
-def mean_loss(scored: Examples, calibration: Calibration) -> float:
-    return float(losses(scored, calibration) @ scored.weights / (scored.weights.sum() + 1e-30))
+@dataclass(frozen=True)
+class Evidence:
+    """All that a task keeps of its trials: two means for each of `FITS` at each of `GAINS`.
+
+    Attributes:
+        overconfidence: The mean confidence less the accuracy.
+        weight: How many of the task's samples it stands for.
+        support: How many samples it is as certain as.
+    """
+
+    losses: np.ndarray
+    overconfidence: np.ndarray
+    weight: float = 0.0
+    support: float = 0.0
+
+    @classmethod
+    def none(cls) -> "Evidence":
+        return cls(*np.zeros((2, len(FITS), len(GAINS))))
+
+    @classmethod
+    def of(cls, trial: Trial, weight: float) -> "Evidence":
+        tables = np.zeros((2, len(trial.fits), len(GAINS)))
+        if not trial.weights.any():
+            return cls(*tables)
+        shares = trial.weights / trial.weights.sum(dtype="float64")
+        for row, column in np.ndindex(tables.shape[1:]):
+            logits = trial.logits(Choice(trial.fits[row], GAINS[column]))
+            loss, confidence = _loss_and_confidence(logits)
+            is_right = logits.x.argmax(axis=1) == trial.targets
+            tables[:, row, column] = shares @ loss, shares @ (confidence - is_right)
+        return cls(tables[0], tables[1], weight, float(1 / (shares @ shares)))
+
+    @classmethod
+    def standing_for(cls, choice: Choice, samples: float) -> "Evidence":
+        """For a head whose trials were not kept. It leads to that head until it is outweighed."""
+        offsets = np.log(GAINS / choice.gain)
+        others = np.array([2.0 * (fit != choice.fit) for fit in FITS])[:, None]
+        return cls(others + offsets**2 / 4, 0 * others + offsets / 5, samples, samples)
+
+    def __add__(self, other: "Evidence") -> "Evidence":
+        if not (self.weight and other.weight):
+            return self if self.weight else other
+        weight = self.weight + other.weight
+        ours, theirs = self.weight / weight, other.weight / weight
+        return Evidence(
+            ours * self.losses + theirs * other.losses,
+            ours * self.overconfidence + theirs * other.overconfidence,
+            weight,
+            1 / (ours**2 / self.support + theirs**2 / other.support),
+        )
+
+    def choice(self, prices: np.ndarray | float, fits: tuple[Fit, ...] = FITS) -> Choice:
+        """The fit with the least loss, at the gain that makes its confidence match its accuracy."""
+        from scipy.interpolate import CubicSpline  # Slow to import; a prediction does not need it.
+
+        if not self.weight:
+            return Choice(fits[0], _USUAL_GAIN)
+        powers = np.linspace(np.log(GAINS[0]), np.log(GAINS[-1]), 32 * len(GAINS))
+        tables = np.stack([self.losses, self.overconfidence])
+        losses, misses = CubicSpline(np.log(GAINS), tables, axis=-1)(powers)
+        # Without it, samples with no mistake would ask for an infinite gain.
+        prior = (powers - np.log(_USUAL_GAIN)) ** 2 / (2 * self.support)
+        best = _best(np.min(losses + prior, axis=1) + prices, self.support)
+        power = powers[np.argmin(losses[best] + prior + _MISS_WEIGHT * misses[best] ** 2)]
+        return Choice(fits[best], float(np.exp(power)))
 
 
-def least_loss(scored: Examples) -> Calibration:
-    """The calibration with the lowest cross-entropy. Two heads are compared at theirs."""
-    if scored.multi_label:
-        return _platt(scored)
-    unit = _margin(scored.x)
-    # As if one more sample were wrong. Else scores with no mistake would have no finite optimum.
-    doubt = 1 / (len(scored) + 2)
-
-    def loss(gain: float) -> float:
-        return mean_loss(scored, Calibration(gain)) + doubt * gain * unit
-
-    return Calibration(_best_gain(loss, unit))
+def losses(logits: Examples) -> np.ndarray:
+    """The cross-entropy of each sample."""
+    if logits.multi_label:
+        return np.mean(np.logaddexp(0, logits.x) - logits.targets * logits.x, axis=1)
+    return _loss_and_confidence(logits)[0]
 
 
-def honest(scored: Examples) -> Calibration:
-    """The calibration at which the mean confidence is the accuracy."""
-    if scored.multi_label:
-        return _platt(scored)
-    scores = scored.x - scored.x.max(axis=1, keepdims=True)
-    right = np.sum(scores.argmax(axis=1) == scored.targets)
-    accuracy = (right + 1) / (len(scored) + 2)  # Laplace's rule.
-
-    def miss(gain: float) -> float:
-        confidence = np.mean(1 / np.exp(np.maximum(gain * scores, -60)).sum(axis=1))
-        return abs(special.logit(np.clip(confidence, 0, 1 - 1e-7) / 2 + 0.5) - target)
-
-    target = special.logit(accuracy / 2 + 0.5)
-    return Calibration(_best_gain(miss, _margin(scores)))
+def mean_loss(logits: Examples) -> float:
+    return float(losses(logits) @ logits.weights / (logits.weights.sum() + 1e-30))
 
 
-def unmeasured(scored: Examples) -> Calibration:
-    """From the head's own samples, when there are too few to hold one out."""
-    return Calibration(8.0, 0.5) if scored.multi_label else Calibration(3 / _margin(scored.x))
+def _loss_and_confidence(logits: Examples) -> tuple[np.ndarray, np.ndarray]:
+    behind = logits.x - logits.x.max(axis=1, keepdims=True)
+    own = behind[np.arange(len(logits)), logits.targets]
+    total = np.exp(np.maximum(behind, -60, out=behind), out=behind).sum(axis=1)
+    return np.log(total) - own, 1 / total
 
 
-def _margin(scores: np.ndarray) -> float:
-    """The usual lead of the best class over the average one."""
-    scores = scores[:, scores.min(axis=0) > ABSENT / 2] if scores.min() <= ABSENT / 2 else scores
-    return float(np.mean(scores.max(axis=1) - scores.mean(axis=1))) + 1e-12
+def _best(costs: np.ndarray, samples: float) -> int:
+    return int(np.argmin(costs + _SURPRISE / max(samples, 1e-9) * (np.arange(len(costs)) > 0)))
 
 
-def _best_gain(loss: Callable[[float], float], unit: float) -> float:
-    found = optimize.minimize_scalar(
-        lambda power: loss(float(np.exp(power)) / unit), bounds=(-3, 5), options={"xatol": 0.01}
+def _platt(trial: Trial, fit: Fit) -> Choice:
+    """Platt scaling, shared by all labels. The priors are the user's wish, so they come on top."""
+    from scipy.optimize import minimize
+
+    if not trial.weights.any():
+        return Choice(fit, *_USUAL_LINE)
+    scores, softening = (
+        trial.scores[trial.fits.index(fit)].astype("f8"),
+        1 / (trial.priors.size + 2),
     )
-    return float(np.exp(found.x)) / unit
-
-
-def _platt(scored: Examples) -> Calibration:
-    """Platt scaling, shared by all labels."""
-    doubt = 1 / (scored.targets.size + 2)
-    softened = Examples(
-        scored.x.astype("float64"), scored.targets * (1 - 2 * doubt) + doubt, scored.weights
+    targets = trial.targets * (1 - 2 * softening) + softening
+    found = minimize(
+        lambda line: mean_loss(Examples(line[0] * (scores - line[1]), targets, trial.weights)),
+        _USUAL_LINE,
+        bounds=((0.1, 100), (-2, 3)),
     )
-    found = optimize.minimize(
-        lambda v: mean_loss(softened, Calibration(*v)), (8.0, 0.5), bounds=((0.1, 100), (-2, 3))
-    )
-    return Calibration(*map(float, found.x))
+    return Choice(fit, *map(float, found.x))

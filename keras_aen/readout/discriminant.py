@@ -1,88 +1,90 @@
-"""The head in closed form: a shrunk linear discriminant, or ridge regression for several labels."""
+"""The one solver: class means under a shared covariance. Heads, routing and `known` all use it."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from keras_aen.readout.sums import Sums
+from keras_aen.readout.sums import Sums, working_type
 
-ABSENT = -1e4  # The score of a class that has no sample.
-
-
-class Precision:
-    """The inverse of `factorᵀ factor + diag(diagonal)`, as `root (I − basisᵀ basis) root`."""
-
-    def __init__(self, factor: np.ndarray, diagonal: np.ndarray) -> None:
-        self.root = diagonal.astype("float64") ** -0.5
-        self.basis = factor * self.root
-        if len(factor):  # Woodbury's identity.
-            lower = linalg.cholesky(self.basis @ self.basis.T + np.eye(len(factor)), lower=True)
-            self.basis = linalg.solve_triangular(lower, self.basis, lower=True, overwrite_b=True)
-
-    def times(self, rows: np.ndarray) -> np.ndarray:
-        rows = rows * self.root
-        return (rows - rows @ self.basis.T @ self.basis) * self.root
-
-    @property
-    def diagonal(self) -> np.ndarray:
-        return self.root**2 * (1 - np.sum(self.basis**2, axis=0))
+_CLASSES_AT_ONCE = 1024
+_RECENTRINGS = 3
 
 
-class Linear(NamedTuple):
-    """Scores of features, before calibration.
+class Discriminant:
+    """With `P` the inverse of the scatter plus `diag(ridge)`, and `m` each mean less the centre:
 
     Attributes:
-        noise: The expected squared distance of a new sample from its class, after whitening.
+        kernel: `P m`, as `(features, classes)`.
+        norms: `mᵀ P m`, which is 0 for a class with no sample.
+        centre: Of the class means. One that lies far from the others does not pull it along.
     """
 
-    kernel: np.ndarray
-    bias: np.ndarray
-    noise: float = 0.0
+    def __init__(self, sums: Sums, ridge: np.ndarray | float) -> None:
+        self.centre, self._freedom = sums.centre, max(sums.freedom, 1)
+        self._root = (sums.diagonal.astype("float64") + ridge) ** -0.5
+        self._on_diagonal = float(sums.diagonal @ self._root**2)
+        # Woodbury's identity: P = root (I − scaledᵀ (I + scaled scaledᵀ)⁻¹ scaled) root.
+        self._root = self._root.astype(working_type(sums.factor, self._root))
+        self._scaled = sums.factor * self._root
+        inner = self._scaled @ self._scaled.T + np.eye(len(self._scaled))
+        self._unmix = linalg.solve_triangular(
+            np.linalg.cholesky(inner), np.eye(len(inner)), lower=True, check_finite=False
+        )
+        mix = (self._unmix.T @ self._unmix).astype(self._root.dtype)
+        kernel, self.norms = np.zeros_like(sums.means), np.zeros(len(sums.means))
+        present = np.flatnonzero(sums.counts)
+        for rows in np.array_split(present, len(present) // _CLASSES_AT_ONCE + 1):
+            means = (sums.means[rows] - self.centre) * self._root
+            solved = means - means @ self._scaled.T @ mix @ self._scaled
+            kernel[rows], self.norms[rows] = solved * self._root, np.sum(means * solved, axis=1)
+        self.kernel, self._diagonal = kernel.T, sums.diagonal
+        for _ in range(0 if sums.multi_label else _RECENTRINGS):
+            self._recentre(sums)
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return x @ self.kernel + self.bias
+    def whitening(self) -> tuple[np.ndarray, np.ndarray]:
+        """`root` and `basis`, such that `xᵀ P x = ‖x root‖² − ‖(x root) basis‖²`."""
+        return self._root.astype("float32"), (self._unmix @ self._scaled).T.astype("float32")
+
+    @property
+    def noise(self) -> float:
+        """The expected `rᵀ P r` of a new sample's offset `r` from its class, if it has weight 1."""
+        return (self._fitted + self._on_diagonal / self._unfitted) / self._unfitted / self._freedom
+
+    def spread(self, classes: np.ndarray) -> float:
+        """The variance of a new sample's product with these kernels, over their norms."""
+        kernel = self.kernel[:, classes]
+        scattered = np.square(self._scaled @ (kernel / np.maximum(self._root, 1e-30)[:, None]))
+        variances = scattered.sum(axis=0) + self._diagonal @ np.square(kernel)
+        return float(np.mean(variances / self.norms[classes])) / self._unfitted**2 / self._freedom
+
+    @cached_property
+    def _fitted(self) -> float:
+        return len(self._unmix) - float(np.sum(self._unmix**2))
+
+    @property
+    def _unfitted(self) -> float:
+        """New samples lie further out than those that the scatter was fitted to.
+
+        This is the correction of generalised cross-validation: 1 less a sample's mean leverage.
+        """
+        return max(1 - self._fitted / self._freedom, 1e-4)
+
+    def _recentre(self, sums: Sums) -> None:
+        present = sums.counts > 0
+        shares = present / np.maximum(self.norms, np.median(self.norms[present]) + 1e-30)
+        shares = (shares / shares.sum()).astype("float32")
+        centre, turn = shares @ sums.means, self.kernel @ shares
+        shift = centre - self.centre
+        self.norms = np.maximum(self.norms - 2 * shift @ self.kernel + shift @ turn, 0) * present
+        np.subtract(self.kernel, turn[:, None], out=self.kernel, where=present)
+        self.centre = centre
 
 
-def depth_scales(variances: np.ndarray, centre: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
-    """A factor for each feature, which gives every depth the same variance, and all of them 1."""
+def depth_variances(variances: np.ndarray, centre: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+    """For each feature, the total variance of its depth. It is infinite for a constant depth."""
     starts = np.cumsum([0, *sizes[:-1]])
     totals, offsets = (np.add.reduceat(v.astype("float64"), starts) for v in (variances, centre**2))
     varies = totals > 1e-10 * offsets  # Else there is only rounding to amplify.
-    return np.repeat(varies / np.sqrt(np.where(varies, totals, 1) * len(sizes)), sizes)
-
-
-def solve(sums: Sums, sizes: Sequence[int], shrinkage: float) -> Linear:
-    """`shrinkage` is added to the scatter's diagonal, once depths of these `sizes` are scaled."""
-    sums, centre = sums.compressed(), sums.centre
-    scale = depth_scales(sums.variances, centre, sizes)
-    diagonal = sums.diagonal * scale**2
-    precision = Precision(sums.factor * scale, diagonal + shrinkage)
-    means = (sums.means - centre) * scale * (sums.counts > 0)[:, None]
-    kernel = precision.times(means)
-    if sums.multi_label:
-        kernel, noise = kernel[:-1] * sums.counts[:-1, None], 0.0
-        bias = sums.counts[:-1] / sums.total
-    else:
-        # By leave-one-out, from the mean leverage of a sample.
-        leverage = min(np.sum(precision.basis**2) / sums.freedom, 0.9)
-        noise = (leverage + np.sum(diagonal / (diagonal + shrinkage)) / sums.freedom) / (
-            1 - leverage
-        )
-        bias = class_offsets(np.sum(means * kernel, axis=1), sums.counts, noise)
-    kernel *= scale
-    return Linear(kernel.T.astype("float32"), (bias - kernel @ centre).astype("float32"), noise)
-
-
-def class_offsets(norms: np.ndarray, counts: np.ndarray, noise: float) -> np.ndarray:
-    """`−½ μᵀΣ⁻¹μ`, given those `norms`, and fair to small classes.
-
-    The error of a mean of `n` samples adds about `noise / n` to its norm. With many features that
-    would hide a small class altogether, so each norm is brought to the largest class's error.
-    """
-    present = counts > 0
-    errors = noise / np.maximum(counts, 1)
-    typical = float(np.mean(norms[present]))
-    signal = max(typical - float(np.mean(errors[present])), 0.1 * typical) + 1e-30
-    return np.where(present, -norms / 2 * (signal + errors.min()) / (signal + errors), ABSENT)
+    return np.repeat(np.where(varies, totals, np.inf), sizes)

@@ -1,102 +1,162 @@
-"""Whether an input is like a task's own data: `Classification.known`.
+"""How like a task's own data an input is: `Classification.familiarity`.
 
-The measure is the Mahalanobis distance to the nearest class, once in early frozen features, which
-show another kind of image, and once in late ones, which show another subject. The two are added as
-standard scores of their logarithms. The threshold keeps 95% of the task's held-out samples.
+There are two measures, each taken in late frozen features and in early ones. The Mahalanobis
+distance to the nearest class shows another kind of input. The whitened cosine to the nearest class
+shows an unseen class of the same kind. An input is as strange as the worse of the two, and the
+task's own held-out samples turn that into a share.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from keras import ops
 
 from keras_aen.aliases import Tensor
-from keras_aen.readout.discriminant import Precision
+from keras_aen.readout.discriminant import Discriminant
 from keras_aen.readout.sums import Sums
 
-KEPT_SHARE = 0.95
-MOST_DISTANCES = 512
-_STEEPEST = 0.3  # Distances fell as about this power of the samples, on validation images.
-_FEW = 384  # Samples: twice the rank of the stored scatter.
+LEAST_KNOWN = 0.05  # The familiarity from which an input is `known`.
+MOST_ROWS = 1024
+UNMEASURED = 2.0  # In place of a cosine, which format version 2 did not keep.
+
 _FLOOR = 0.05  # Of the mean variance, added to each feature's.
+_SHARES = np.r_[1:0.15:-0.05, 0.15:0.055:-0.01, LEAST_KNOWN, 0.04, 0.03, 0.02, 0.01, 0]
+_ROUNDING = 0.01  # In standard deviations. A sample that is measured again may move this far.
 
 
 class Gaussian:
-    """Class means with one covariance."""
+    """Class means with one covariance, in Keras operations that every export has."""
 
     def __init__(self, sums: Sums) -> None:
-        self._centre = sums.centre
-        means = sums.means[sums.counts > 0] - self._centre
-        spread = sums.scatter_diagonal.mean() / sums.freedom + 1e-3 * np.mean(means**2) + 1e-12
-        self._precision = Precision(
-            sums.factor / sums.freedom**0.5, sums.diagonal / sums.freedom + _FLOOR * spread
-        )
-        self._root = self._precision.root.astype("float32")
-        self._basis = self._precision.basis.T.astype("float32")
-        kernel = self._precision.times(means)
-        self._kernel = kernel.T.astype("float32")
-        self._norms = np.sum(means * kernel, axis=1).astype("float32")
+        present, freedom = sums.counts > 0, max(sums.freedom, 1)
+        between = np.mean(np.square(sums.means[present] - sums.centre)) * sums.unit
+        spread = sums.scatter_diagonal.mean() + freedom * (1e-3 * between + 1e-12)
+        solved = Discriminant(sums, _FLOOR * float(spread))
+        self._centre, (self._root, self._basis) = solved.centre, solved.whitening()
+        self._kernel = np.ascontiguousarray(solved.kernel[:, present])
+        self._norms = solved.norms[present].astype("float32")
+        # Distances are in this unit, so that those of held-out samples hold as the task grows.
+        self.expected = max(solved.noise, 1e-12)
 
-    def log_distances(self, x: Tensor) -> Tensor:
-        """Of the squared distance to the nearest class."""
+    def measures(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The log of the squared distance to the nearest class, and the largest cosine."""
         x = ops.subtract(x, self._centre)
-        scaled = x * self._root
-        own = ops.sum(ops.square(scaled), 1) - ops.sum(
-            ops.square(ops.matmul(scaled, self._basis)), 1
-        )
-        nearest = ops.min(ops.subtract(self._norms, 2 * ops.matmul(x, self._kernel)), axis=1)
-        return ops.log(ops.maximum(own + nearest, 1e-6))
+        scaled, products = x * self._root, ops.matmul(x, self._kernel)
+        fitted = ops.sum(ops.square(ops.matmul(scaled, self._basis)), axis=1)
+        from_centre = ops.maximum(ops.sum(ops.square(scaled), axis=1) - fitted, 1e-12)
+        nearest = from_centre + ops.min(ops.subtract(self._norms, 2 * products), axis=1)
+        along = ops.max(products * (self._norms + 1e-12) ** -0.5, axis=1)
+        distance = ops.log(ops.maximum(nearest / self.expected, 1e-6))
+        return distance, ops.clip(along * ops.rsqrt(from_centre), -1.0, 1.0)
 
-    def spread_of(self, sums: Sums) -> float:
-        """The mean squared distance of the samples behind `sums` from their own class means."""
-        precision = self._precision
-        total = (
-            np.sum(precision.times(sums.factor) * sums.factor) + precision.diagonal @ sums.diagonal
-        )
-        return float(total) / sums.freedom
+
+@dataclass(frozen=True)
+class Record:
+    """The measures of held-out samples.
+
+    Attributes:
+        rows: `(samples, 2, descriptors)`: distances, then cosines.
+        weights: How many of the task's samples each stands for.
+    """
+
+    rows: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def none(cls) -> "Record":
+        return cls(np.zeros((0, 2, 2), "float32"), np.zeros(0, "float32"))
+
+    @classmethod
+    def of(cls, sums: Sequence[Sums], descriptors: Sequence[np.ndarray]) -> "Record":
+        """Of samples that are not in `sums`. Those need a scatter to measure by."""
+        if sums[0].freedom < 1 or not len(descriptors[0]):
+            return cls.none()
+        pairs = zip(sums, descriptors, strict=True)
+        rows = np.transpose([Gaussian(own).measures(x) for own, x in pairs], (2, 1, 0))
+        return cls(rows.astype("float32"), np.ones(len(rows), "float32"))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __add__(self, other: "Record") -> "Record":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Record(*map(np.concatenate, pairs))
+
+    def __mul__(self, factor: float) -> "Record":
+        return Record(self.rows, self.weights * np.float32(factor))
+
+    def thinned(self) -> "Record":
+        """With the same quantiles. It is halved, so that a few light rows get time to add up."""
+        if len(self) <= MOST_ROWS:
+            return self
+        order, count = np.argsort(_Scale(self).of_record()), MOST_ROWS // 2
+        totals = np.cumsum(self.weights[order], dtype="float64")
+        chosen = order[np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])]
+        return Record(self.rows[chosen], np.full(count, totals[-1] / count, "float32"))
 
 
 class Novelty:
-    """`held_out` has a row for each held-out sample: its `log_distances` in each of `sums`."""
+    """From descriptors to their familiarity. `record` must have a row."""
 
-    def __init__(self, sums: Sequence[Sums], held_out: np.ndarray) -> None:
-        self._gaussians = [Gaussian(own) for own in sums]
-        self._weights = (1 / (held_out.std(axis=0) + 1e-3)).tolist()
-        # The order statistic that a new sample stays under with the wanted probability.
-        scores = np.sort(held_out @ self._weights)
-        rank = min(int(np.ceil(KEPT_SHARE * (len(scores) + 1))), len(scores))
-        self._threshold = float(scores[rank - 1]) + 1e-2
+    def __init__(self, sums: Sequence[Sums], record: Record) -> None:
+        self._gaussians, self._scale = [Gaussian(own) for own in sums], _Scale(record)
+        strangeness = self._scale.of_record()
+        order = np.argsort(strangeness)
+        totals = np.cumsum(record.weights[order], dtype="float64")
+        # The order statistics that a new sample exceeds with these chances, at most.
+        ranks = np.searchsorted(totals, (1 - _SHARES) * totals[-1] * (1 + 1 / len(record)) - 1e-6)
+        knots = strangeness[order][np.minimum(ranks, len(record) - 1)]
+        # Knots keep apart, so that rounding moves a familiarity only a little.
+        steps = np.arange(len(knots)) - np.flatnonzero(_SHARES == LEAST_KNOWN) + 1
+        knots = knots + _ROUNDING * self._scale.unit * steps
+        self._starts, self._slopes = knots[:-1].astype("f4"), (1 / np.diff(knots)).astype("f4")
 
-    def known(self, descriptors: Sequence[Tensor]) -> Tensor:
-        parts = zip(self._weights, self._gaussians, descriptors, strict=True)
-        return sum(weight * own.log_distances(x) for weight, own, x in parts) <= self._threshold
+    def familiarity(self, descriptors: Sequence[Tensor]) -> Tensor:
+        pairs = zip(self._gaussians, descriptors, strict=True)
+        distances, cosines = zip(*(own.measures(x) for own, x in pairs), strict=True)
+        strangeness = self._scale(ops.stack(distances, axis=1), ops.stack(cosines, axis=1))
+        passed = ops.clip((strangeness[:, None] - self._starts) * self._slopes, 0.0, 1.0)
+        return ops.minimum(ops.sum((1 - passed) * -np.diff(_SHARES).astype("f4"), axis=1), 1.0)
 
 
-def rescaled(held_out: np.ndarray, before: Sequence[Sums], after: Sequence[Sums]) -> np.ndarray:
-    """Earlier samples' distances, as they would be under the covariance of more data.
+class _Scale:
+    """Joins the measures into one strangeness, in standard scores of the `record`.
 
-    They move as the samples behind `before` do, and their excess over those falls as 1/n.
+    Attributes:
+        unit: Of one measure's standard score, in that of the result.
     """
-    if not len(held_out):
-        return held_out
-    shifts = []
-    for distances, old, new in zip(held_out.T, before, after, strict=True):
-        then, now = (np.log(Gaussian(sums).spread_of(old) + 1e-9) for sums in (old, new))
-        excess = max(distances.mean() - then, 0)
-        shift = now - then - excess * (1 - old.total / new.total)
-        is_few = new.total < _FEW
-        shifts.append(max(shift, -most_fall(old.total, new.total)) if is_few else shift)
-    return held_out + np.array(shifts, "float32")
+
+    def __init__(self, record: Record) -> None:
+        self._record, (distances, cosines) = record, record.rows.transpose(1, 0, 2)
+        spreads = _moments(distances, record.weights)[1]
+        self._distance = _standardizing(distances, record.weights, 1 / spreads)
+        self.unit = float(self._distance[0][0] * spreads[0])
+        self._cosine = None
+        weights = record.weights * (cosines[:, 0] < UNMEASURED)
+        if weights.sum() > record.weights.sum() / 2:
+            # Features in which the task's own samples stand out more get more of a say.
+            means, spreads = _moments(cosines, weights)
+            self._cosine = _standardizing(cosines, weights, -np.maximum(means, 1e-3) / spreads**2)
+
+    def __call__(self, distances: Tensor, cosines: Tensor) -> Tensor:
+        far = ops.sum(distances * self._distance[0], axis=1) + self._distance[1]
+        if self._cosine is None:
+            return far
+        aside = ops.sum(cosines * self._cosine[0], axis=1) + self._cosine[1]
+        return ops.maximum(far, aside) + ops.log(1 + ops.exp(-ops.abs(far - aside)))  # A soft one.
+
+    def of_record(self) -> np.ndarray:
+        return np.asarray(self(self._record.rows[:, 0], self._record.rows[:, 1]), "float64")
 
 
-def most_fall(samples: float, more: float) -> float:
-    """Of a log distance. Few samples are fitted almost exactly, so their excess says too much."""
-    return _STEEPEST * float(np.log(more / samples))
+def _moments(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean = np.average(x, axis=0, weights=weights)
+    return mean, np.sqrt(np.average((x - mean) ** 2, axis=0, weights=weights)) + 1e-3
 
 
-def thinned(rows: np.ndarray, count: int) -> np.ndarray:
-    """`count` rows with the same quantiles."""
-    if not len(rows):
-        return rows
-    order = np.argsort(rows.sum(axis=1), kind="stable")
-    return rows[order[((np.arange(count) + 0.5) / max(count, 1) * len(rows)).astype(int)]]
+def _standardizing(x: np.ndarray, weights: np.ndarray, mix: np.ndarray) -> tuple[np.ndarray, float]:
+    """The kernel and the bias that make a standard score of `x @ mix`."""
+    mean, spread = _moments(x @ mix, weights)
+    spread = max(float(spread), 1e-3 * float(np.abs(mix).sum()))
+    return (mix / spread).astype("float32"), float(-mean / spread)

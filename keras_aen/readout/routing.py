@@ -8,12 +8,16 @@ head picks the label.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from keras import ops
 
 from keras_aen.aliases import Tensor
-from keras_aen.readout.profile import Profile
+from keras_aen.readout.discriminant import Discriminant
+from keras_aen.readout.novelty import Novelty
+from keras_aen.readout.packing import Arrays
+from keras_aen.readout.statistics import Statistics
 from keras_aen.readout.sums import Sums
 
 MOST_CANDIDATES = 3
@@ -35,64 +39,71 @@ class Classification:
         label: The class within it, in the form of `task.classes`.
         confidence: The probability of both, from 0 to 1.
         known: False where the input is unlike the data that the task learned from.
+        familiarity: The share of the task's own samples that are stranger than this one.
+        labels, confidences: `(samples, top)`, for the chosen task's best classes, best first.
     """
 
     task: np.ndarray
     label: np.ndarray
     confidence: np.ndarray
     known: np.ndarray = field(default_factory=lambda: np.ones(0, bool))
+    familiarity: np.ndarray = field(default_factory=lambda: np.ones(0, "float32"))
+    labels: np.ndarray = field(default_factory=lambda: np.ones((0, 1), object))
+    confidences: np.ndarray = field(default_factory=lambda: np.ones((0, 1), "float32"))
 
     def __len__(self) -> int:
         return len(self.confidence)
 
 
-class _Discriminant:
-    """Over all classes of all `tasks`, with their pooled covariance."""
+class Profile:
+    """A task's data as the frozen backbone sees it. Nothing is solved until it is needed.
 
-    def __init__(self, tasks: Sequence[Sums]) -> None:
-        size, total = tasks[0].means.shape[1], sum(task.total for task in tasks)
-        covariance, variances = np.zeros((size, size)), np.zeros(size)
-        for task in tasks:
-            weight = task.total / total / task.freedom
-            covariance += weight * (task.factor.T @ task.factor)
-            variances += weight * task.scatter_diagonal
-        means = np.concatenate([task.means[task.counts > 0] for task in tasks])
-        centre = means.mean(axis=0)
-        means = means - centre
-        floor = variances.mean() + 1e-3 * np.mean(means**2) + 1e-12
-        shrinkage = np.clip(size / total / 8, _LEAST_SHRINKAGE, 0.9)
-        covariance *= 1 - shrinkage
-        np.fill_diagonal(covariance, variances + shrinkage * floor)
-        kernel = np.linalg.solve(covariance, means.T)
-        self._centre, self._kernel = centre.astype("float32"), kernel.astype("float32")
-        self._bias = (-np.sum(means.T * kernel, axis=0) / 2).astype("float32")
+    Attributes:
+        reads: The backbone's tensors that are its descriptors.
+    """
 
-    def __call__(self, x: Tensor) -> Tensor:
-        return ops.matmul(x - self._centre, self._kernel) + self._bias
+    def __init__(self, statistics: Arrays, reads: Sequence[int]) -> None:
+        self._statistics, self.reads = statistics, tuple(reads)
+
+    def restored(self) -> Statistics:
+        return Statistics.restored(self._statistics, with_head=False)
+
+    @cached_property
+    def novelty(self) -> Novelty | None:
+        """`None` if no sample could be held out, as in format version 1."""
+        statistics = self.restored()
+        return Novelty(statistics.descriptors, statistics.record) if statistics.record else None
 
 
 class Router:
     """Give it tasks in an order that does not depend on how they came, such as by name.
 
     Attributes:
+        reads: The backbone's tensors whose values its methods take as `descriptors`.
         doubt: The temperature at which the tasks' scores are honest probabilities.
     """
 
     def __init__(self, profiles: Sequence[Profile]) -> None:
+        self._profiles, self.doubt = profiles, 1.0
+        self.reads = list(dict.fromkeys(tensor for own in profiles for tensor in own.reads))
+        if len(profiles) == 1:
+            return
         # A task of version 1 has no sums of the early descriptor.
-        groups = list(zip(*(profile.sums for profile in profiles), strict=False))
-        self._discriminants = [_Discriminant(tasks) for tasks in groups]
+        groups = list(zip(*(own.restored().descriptors for own in profiles), strict=False))
+        self._discriminants = [_AllClasses(tasks) for tasks in groups]
         counts = [np.count_nonzero(task.counts) for task in groups[0]]
         self._ends = np.cumsum([0, *counts]).tolist()
-        size, total = groups[0][0].means.shape[1], sum(task.total for task in groups[0])
+        size, total = groups[0][0].means.shape[1], sum(task.samples for task in groups[0])
         # A class's mean is noisy if it has many features for each sample, and less so in two
         # descriptors. The constants are fitted on validation images, at 20 to 500 samples a class.
         noise = 0.78 * (size * sum(counts) / total) ** 0.4 / len(groups) ** 0.5
         self.doubt = float(np.clip(noise, *_DOUBTS))
-        self._novelties = [profile.novelty() for profile in profiles]
 
     def priors(self, descriptors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """For each sample and task: the log of its prior, and whether it is worth running."""
+        if len(self._profiles) == 1:
+            ones = ops.ones_like(descriptors[0][:, :1])
+            return ones, ones > 0
         pairs = zip(self._discriminants, descriptors, strict=False)
         logits = ops.mean(ops.stack([own(x) for own, x in pairs]), axis=0) / _TEMPERATURE
         spans = zip(self._ends, self._ends[1:], strict=False)
@@ -101,12 +112,44 @@ class Router:
         among = ops.any(order[:, :, None] == ops.arange(priors.shape[1], dtype=order.dtype), axis=1)
         return priors, ops.logical_and(among, ops.logical_not(priors < best[:, :1] - _REACH))
 
-    def known(self, task: int, descriptors: Sequence[Tensor]) -> Tensor:
-        """A task with no threshold, as of version 1, knows every input."""
-        novelty = self._novelties[task]
-        return (
-            novelty.known(descriptors) if novelty else ops.ones_like(descriptors[0][:, 0], "bool")
+    def familiarity(self, task: int, descriptors: Sequence[Tensor]) -> Tensor:
+        """It is 1 for every input if the task could hold no sample out."""
+        profile = self._profiles[task]
+        own = [descriptors[self.reads.index(tensor)] for tensor in profile.reads]
+        return profile.novelty.familiarity(own) if profile.novelty else ops.ones_like(own[0][:, 0])
+
+
+class _AllClasses:
+    """Log-likelihoods of all classes of all `tasks`, under their pooled covariance."""
+
+    def __init__(self, tasks: Sequence[Sums]) -> None:
+        means = np.concatenate([task.means[task.counts > 0] for task in tasks])
+        size, total = means.shape[1], sum(task.samples for task in tasks)
+        weights = [task.samples / total / task.unit / max(task.freedom, 1) for task in tasks]
+        pairs = list(zip(weights, tasks, strict=True))
+        variances = np.sum([weight * task.scatter_diagonal for weight, task in pairs], axis=0)
+        shrinkage = float(np.clip(size / total / 8, _LEAST_SHRINKAGE, 0.9))
+        ridge = shrinkage * (variances.mean() + 1e-3 * means.var(axis=0).mean() + 1e-12)
+        factors = [task.factor * ((1 - shrinkage) * weight) ** 0.5 for weight, task in pairs]
+        factor = (
+            np.concatenate(factors) if sum(map(len, factors)) <= size else _root(factors, ridge)
         )
+        rest = np.maximum(variances + ridge - np.sum(np.square(factor), axis=0), ridge / 4)
+        ones = np.ones(len(means))
+        solved = Discriminant(Sums(ones, ones, means, factor, rest, total), 0.0)
+        self._centre, self._kernel = solved.centre, np.ascontiguousarray(solved.kernel)
+        self._bias = (-solved.norms / 2).astype("float32")
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return ops.matmul(x - self._centre, self._kernel) + self._bias
+
+
+def _root(factors: Sequence[np.ndarray], ridge: float) -> np.ndarray:
+    """One square factor in place of many. It takes in half of the `ridge`, so that it exists."""
+    scatter = np.eye(factors[0].shape[1]) * (ridge / 2)
+    for factor in factors:
+        scatter += factor.T @ factor
+    return np.linalg.cholesky(scatter).T
 
 
 def verdict(probabilities: Tensor) -> Tensor:
@@ -119,7 +162,7 @@ def verdict(probabilities: Tensor) -> Tensor:
 def decide(
     priors: Tensor, ran: Tensor, verdicts: Tensor, doubt: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The index of each sample's task, its column in that task, and the confidence.
+    """The index of each sample's task, its column in that task, and the task's probability.
 
     `verdicts` have the shape `(samples, tasks, 3)`, and are read only where the task `ran`.
     """
@@ -128,4 +171,4 @@ def decide(
     chosen = ops.argmax(ops.where(ran, scores, _NOT_RUN), axis=1)
     share = 1 / ops.sum(ops.exp((scores - ops.max(scores, axis=1, keepdims=True)) / doubt), axis=1)
     own = ops.take_along_axis(verdicts, chosen[:, None, None], axis=1)[:, 0]
-    return chosen, ops.cast(own[:, 0], "int32"), share * own[:, 1]
+    return chosen, ops.cast(own[:, 0], "int32"), share

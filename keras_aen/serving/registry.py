@@ -5,7 +5,7 @@ from typing import Any
 
 from keras_aen.readout.routing import Router
 from keras_aen.serving.classification import routable, router_of
-from keras_aen.tasks.task import Task
+from keras_aen.tasks.task import Task, parts_of
 
 LONGEST_NAME = 1000
 _CHANGING = threading.Lock()
@@ -23,8 +23,8 @@ class Registry:
 
     def __init__(self) -> None:
         self.tasks: dict[str, Task] = {}
-        self.extending = threading.Lock()  # So that two threads lose neither's data.
-        self._routing: tuple[dict[str, Task], Router] | None = None
+        self.changing = threading.Lock()  # So that two threads lose neither's version of a task.
+        self._routing: tuple[dict[str, Task], dict[str, Task], Router] | None = None
 
     def get(self, name: Any) -> Task:
         tasks = self.tasks
@@ -65,8 +65,8 @@ class Registry:
     def replace(self, name: str, old: Task, new: Task) -> Task:
         with _CHANGING:
             if self.get(name) is not old:
-                raise RuntimeError(f"The task {name!r} was replaced meanwhile. Extend it again.")
-            self.tasks = {**self.tasks, name: new}
+                raise RuntimeError(f"The task {name!r} was replaced meanwhile. Repeat the call.")
+            self.tasks, self._routing = {**self.tasks, name: new}, None
         return new
 
     def remove(self, name: str) -> None:
@@ -75,13 +75,30 @@ class Registry:
             self.tasks = {other: task for other, task in self.tasks.items() if other != name}
             self._routing = None
 
-    def router(self) -> tuple[dict[str, Task], Router]:
-        tasks, routing = routable(self.tasks), self._routing
-        if not tasks:
+    def next_revision(self, task: Task) -> int:
+        """The number that makes a version of `task` the newest."""
+        configs = [parts_of(other).config for other in self.tasks.values()]
+        family = parts_of(task).family if parts_of(task).finished else None
+        return 1 + max((own.revision for own in configs if own.family == family), default=0)
+
+    def router(self, name: str | None = None) -> tuple[dict[str, Task], Router]:
+        """The tasks that `classify` asks, which may be one by `name`, and their router."""
+        if name is not None:
+            if not (asked := routable({name: self.get(name)})):
+                raise ValueError(
+                    f"`classify` needs a finished task that gives one class a sample, and {name!r} "
+                    f"is not one. Call `predict(x, task={name!r})`."
+                )
+            return asked, router_of(asked)
+        tasks, routing = self.tasks, self._routing
+        # A task that is trained by hand gets its statistics while it is in the registry.
+        finished = {name: task for name, task in tasks.items() if parts_of(task).statistics}
+        if not finished:
             raise ValueError(
                 "`classify` needs a finished classification task. Call `learn`, or `prune` a task "
                 "that has the default head."
             )
-        if routing is None or routing[0] != tasks:
-            routing = self._routing = (tasks, router_of(tasks))
-        return routing
+        if routing is None or routing[0] != finished:
+            asked = routable(finished)
+            routing = self._routing = (finished, asked, router_of(asked))
+        return routing[1:]

@@ -21,7 +21,7 @@ from keras_aen.tasks.task import Task, parts_of
 from keras_aen.tasks.wrapped import WrappedBackbone
 from keras_aen.versions import check_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Keras does not tell `from_config` which file it reads, so `keras.saving.load_model` gets a cap.
 _MOST_TASK_WEIGHTS = 2**30
 _BUDGET: ContextVar[Budget | None] = ContextVar("budget", default=None)

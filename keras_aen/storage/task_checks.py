@@ -8,10 +8,8 @@ import math
 import re
 import types
 import typing
-from collections.abc import Mapping
 
 import keras
-import numpy as np
 
 from keras_aen.aliases import Config, Json, Shape
 from keras_aen.feeds.labels import MOST_CLASSES
@@ -19,6 +17,9 @@ from keras_aen.graph.backbone import Backbone, Shapes
 from keras_aen.graph.layout import Layout
 from keras_aen.layers import FeatureAdapter
 from keras_aen.method.recipe import Recipe
+from keras_aen.readout.examples import DESCRIPTORS, HEAD
+from keras_aen.readout.packing import require
+from keras_aen.readout.statistics import Statistics
 from keras_aen.storage.keras_objects import (
     LARGEST_TENSOR,
     Budget,
@@ -29,24 +30,11 @@ from keras_aen.storage.keras_objects import (
 from keras_aen.tasks.config import SiteConfig, TaskConfig
 from keras_aen.tasks.parts import TaskParts
 from keras_aen.tasks.record import TrainingRecord
-from keras_aen.tasks.solved import SUMS
 
 _MOST_HEAD_OBJECTS = 5000
 _MOST_METRIC_VALUES = 2**24
 _DETECTOR_LIMITS = {"extra_levels": 16, "proposals": 10_000, "classes": MOST_CLASSES}
-_LARGEST_STATISTIC = 1e15  # Its square must fit a float32.
 _POLICY = re.compile(r"(mixed_)?b?float(16|32|64)")
-
-# A letter for each axis: Classes, Dimensions of the descriptor, or a Rank that the file chooses.
-_ROUTING_AXES = {
-    **{"counts": "C", "means": "CD", "factor": "DR", "factor_unit": "R"},
-    **dict.fromkeys(("centre", "means_unit", "spread"), "D"),
-}
-_SUMS_AXES = {
-    **{"counts": "C", "means": "CD", "factor": "RD"},
-    **dict.fromkeys(("centre", "diagonal", "means_unit", "factor_unit"), "D"),
-}
-_NOT_NEGATIVE = ("counts", "diagonal", "spread", "unit")
 
 
 def check_config(config: TaskConfig, backbone: Backbone, budget: Budget) -> None:
@@ -54,12 +42,12 @@ def check_config(config: TaskConfig, backbone: Backbone, budget: Budget) -> None
     if not _is_sound(config.record, len(config.classes)):
         config.record = TrainingRecord()
     for name, hint in typing.get_type_hints(TaskConfig).items():
-        _require(name == "record" or _fits(getattr(config, name), hint), f"a valid {name!r}")
-    _require(bool(_POLICY.fullmatch(config.dtype)), "a valid 'dtype'")
+        require(name == "record" or _fits(getattr(config, name), hint), f"a valid {name!r}")
+    require(bool(_POLICY.fullmatch(config.dtype)), "a valid 'dtype'")
     _check_classes(config)
     check_shapes(config.shapes, backbone)
     tensors = [site.tensor for site in config.sites]
-    _require(len(set(tensors) & set(backbone.layouts)) == len(tensors), "sites of this backbone")
+    require(len(set(tensors) & set(backbone.layouts)) == len(tensors), "sites of this backbone")
     for site in config.sites:
         budget.spend(_site_weights(site, backbone.layouts[site.tensor]))
     _check_head(config.head, backbone)
@@ -69,14 +57,14 @@ def check_config(config: TaskConfig, backbone: Backbone, budget: Budget) -> None
 
 def check_shapes(shapes: Shapes, backbone: Backbone) -> None:
     specs = backbone.inputs.specs
-    _require(len(shapes) == len(specs), "a shape for each input")
+    require(len(shapes) == len(specs), "a shape for each input")
     for spec, shape in zip(specs, shapes, strict=True):
         fits = spec.accepts((None, *shape)) and len(shape) == len(spec.shape)
-        _require(fits and min(shape, default=1) > 0, f"samples that fit the input {spec.shape}")
+        require(fits and min(shape, default=1) > 0, f"samples that fit the input {spec.shape}")
     limit = f"tensors of at most {LARGEST_TENSOR:,} values a sample"
-    _require(max(map(math.prod, shapes)) <= LARGEST_TENSOR, limit)
+    require(max(map(math.prod, shapes)) <= LARGEST_TENSOR, limit)
     layouts = backbone.layouts_for(shapes).values()
-    _require(max(math.prod(layout.shape) for layout in layouts) <= LARGEST_TENSOR, limit)
+    require(max(math.prod(layout.shape) for layout in layouts) <= LARGEST_TENSOR, limit)
 
 
 def check_compiled(stored: Config | None) -> None:
@@ -89,29 +77,22 @@ def check_compiled(stored: Config | None) -> None:
         for key, value in (config.items() if isinstance(config, dict) else ())
         if isinstance(value, int | float) and key.startswith("num_")
     )
-    _require(values <= _MOST_METRIC_VALUES, f"metrics of at most {_MOST_METRIC_VALUES:,} values")
+    require(values <= _MOST_METRIC_VALUES, f"metrics of at most {_MOST_METRIC_VALUES:,} values")
 
 
 def check_values(parts: TaskParts) -> None:
     """Once the arrays are in place. Routing pools the statistics, so a bad one would spoil all."""
     if parts.statistics:
-        classes = len(parts.config.classes)
-        _require(parts.config.head is None and classes > 1, "a classifier for its statistics")
-        sizes = parts.backbone.descriptor_sizes
-        if "held_out" in parts.statistics:
-            _check_sums(parts, dict(zip(("late", "early"), sizes, strict=True)))
-        else:
-            _require(parts.config.solver is None, "the sums of its head")
-            _check_arrays(parts.statistics, _ROUTING_AXES, {"C": classes, "D": sizes[0]})
+        config, backbone = parts.config, parts.backbone
+        require(config.head is None and len(config.classes) > 1, "a classifier for its statistics")
+        sizes = dict(zip(DESCRIPTORS, backbone.descriptor_sizes, strict=True))
+        if config.solver:
+            sizes[HEAD] = sum(depth.size(backbone.layouts) for depth in config.solver.depths)
+        Statistics.check(parts.statistics, len(config.classes), sizes)
     layouts = parts.backbone.layouts_for(parts.config.shapes)
     for site, structure in parts.structures.items():
         found = structure(keras.ops.ones((2, *layouts[site].shape)), training=False)
-        _require(bool(keras.ops.all(keras.ops.isfinite(found))), "adapters with finite outputs")
-
-
-def _require(holds: bool, what: str) -> None:
-    if not holds:
-        raise ValueError(f"it should have {what}")
+        require(bool(keras.ops.all(keras.ops.isfinite(found))), "adapters with finite outputs")
 
 
 def _fits(value: Json, hint: Json) -> bool:
@@ -119,6 +100,8 @@ def _fits(value: Json, hint: Json) -> bool:
     origin, inner = typing.get_origin(hint), typing.get_args(hint)
     if origin in (types.UnionType, typing.Union):
         return any(_fits(value, option) for option in inner)
+    if origin is typing.Literal:
+        return value in inner
     if origin in (list, tuple):
         if not isinstance(value, list | tuple):
             return False
@@ -146,38 +129,38 @@ def _is_sound(record: TrainingRecord, classes: int) -> bool:
 def _check_classes(config: TaskConfig) -> None:
     classes = config.classes
     are_text = all(isinstance(label, str) for label in classes)
-    _require(are_text or _fits(classes, list[int]), "classes that are all text or all integers")
-    _require(len(set(classes)) == len(classes) <= MOST_CLASSES, "each class once")
-    _require(config.head is not None or bool(classes and config.pool), "classes, or a head")
+    require(are_text or _fits(classes, list[int]), "classes that are all text or all integers")
+    require(len(set(classes)) == len(classes) <= MOST_CLASSES, "each class once")
+    require(config.head is not None or bool(classes and config.pool), "classes, or a head")
 
 
 def _check_head(stored: Config | None, backbone: Backbone) -> None:
     entries = list(objects_in(stored))
-    _require(stored is None or "class_name" in stored, "a Keras layer as its head")
-    _require(len(entries) <= _MOST_HEAD_OBJECTS, f"at most {_MOST_HEAD_OBJECTS} parts in its head")
+    require(stored is None or "class_name" in stored, "a Keras layer as its head")
+    require(len(entries) <= _MOST_HEAD_OBJECTS, f"at most {_MOST_HEAD_OBJECTS} parts in its head")
     check_objects(stored)
     for entry in entries:
         if entry.get("registered_name", entry["class_name"]) == "keras_aen>DetectionHead":
             config = entry["config"]
             within = all(0 <= config[key] <= most for key, most in _DETECTOR_LIMITS.items())
-            _require(within, f"a detector within {_DETECTOR_LIMITS}")
-            _require(config["taps"] == list(backbone.pyramid()), "a detector of this backbone")
+            require(within, f"a detector within {_DETECTOR_LIMITS}")
+            require(config["taps"] == list(backbone.pyramid()), "a detector of this backbone")
 
 
 def _check_solver(config: TaskConfig, backbone: Backbone) -> None:
     solver, depths = config.solver, config.depths
-    _require((solver is None) == (not depths), "both depths and a solver, or neither")
+    require((solver is None) == (not depths), "both depths and a solver, or neither")
     if solver is None or depths is None:
         return
     exist = all(0 <= d.grid < 8 and d.output in backbone.graph.producers for d in solver.depths)
-    _require(exist and len(set(solver.depths)) == len(solver.depths), "depths of this backbone")
-    _require(tuple(depths) == solver.depths[: len(depths)], "its solver's depths")
-    _require(config.head is None and len(config.classes) > 1, "a classifier for its solver")
-    weights = solver.class_weights or [1.0] * len(config.classes)
-    _require(len(weights) == len(config.classes) and min(weights) >= 0, "a weight for each class")
-    for fit in (solver.chosen, solver.general):
-        is_positive = min(fit.depths, fit.shrinkage, fit.sharpness, solver.weight_unit) > 0
-        _require(is_positive and fit.depths <= len(solver.depths), "a possible solver")
+    require(exist and len(set(solver.depths)) == len(solver.depths), "depths of this backbone")
+    is_subset = len(set(depths) & set(solver.depths)) == len(depths)
+    require(is_subset, "its solver's depths")
+    require(config.head is None and len(config.classes) > 1, "a classifier for its solver")
+    if isinstance(weights := solver.class_weights, tuple):
+        is_whole = len(weights) == len(config.classes) and min(weights) >= 0
+        require(is_whole, "a weight for each class")
+    require(min(solver.shrinkage, solver.weight_unit) > 0, "a possible solver")
 
 
 class _Counter(FeatureAdapter):
@@ -192,39 +175,12 @@ class _Counter(FeatureAdapter):
 
 def _site_weights(site: SiteConfig, layout: Layout) -> int:
     sizes = [site.adapter["width"], site.adapter["kernel_size"], (site.gate or {}).get("units")]
-    _require(_fits(sizes, list[int | None]), "whole numbers as its adapters' sizes")
+    require(_fits(sizes, list[int | None]), "whole numbers as its adapters' sizes")
     data_format = "channels_first" if layout.channels_first else "channels_last"
     formats = {part["data_format"] for part in (site.adapter, site.gate) if part}
-    _require(formats == {data_format}, f"adapters that are {data_format}")
+    require(formats == {data_format}, f"adapters that are {data_format}")
     keys = ("kind", "width", "kernel_size", "data_format", "grid")
     settings: Config = {key: site.adapter.get(key) for key in keys}
     counter = _Counter(**settings)
     counter.build((None, *layout.shape))
     return counter.count + max(sizes[2] or 0, 0) * layout.channels
-
-
-def _check_sums(parts: TaskParts, sizes: dict[str, int]) -> None:
-    _check_arrays(parts.statistics, {"held_out": "RD"}, {"D": len(sizes)})
-    if solver := parts.config.solver:
-        sizes[SUMS] = sum(solver.sizes(parts.backbone.layouts))
-    for prefix, size in sizes.items():
-        axes = {f"{prefix}_{name}": letters for name, letters in _SUMS_AXES.items()}
-        found = {"C": len(parts.config.classes), "D": size}
-        _check_arrays(parts.statistics, axes, found)
-        _require(found["R"] <= size, f"a scatter of rank {size} at most")
-
-
-def _check_arrays(
-    arrays: Mapping[str, np.ndarray], axes: Mapping[str, str], sizes: dict[str, int]
-) -> None:
-    for name in axes:
-        _require(name in arrays, f"the statistic {name!r}")
-        array = arrays[name]
-        expected = tuple(map(sizes.setdefault, axes[name], array.shape))
-        fits = array.ndim == len(axes[name]) and array.shape == expected
-        _require(fits and array.dtype.kind in "iuf", f"statistics of the right shape in {name!r}")
-        values = array.astype("float64")
-        least = 0 if name.endswith(_NOT_NEGATIVE) else -_LARGEST_STATISTIC
-        in_range = ((least <= values) & (values <= _LARGEST_STATISTIC)).all()
-        is_empty = name.endswith("counts") and not values.any()
-        _require(bool(in_range) and not is_empty, f"possible values in {name!r}")

@@ -13,7 +13,7 @@ from safetensors import SafetensorError, safe_open
 from keras_aen.aliases import Config, FilePath, Json
 from keras_aen.versions import check_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KEY = "keras_aen"
 LONGEST_JSON = 2**25
 DEEPEST_JSON = 100

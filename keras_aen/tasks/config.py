@@ -14,7 +14,6 @@ from keras_aen.layers import ExpandableStructure, FeatureAdapter, GumbelGate
 from keras_aen.layers.adapter_kinds import light_width
 from keras_aen.layers.shared import offset_seed
 from keras_aen.method.recipe import Recipe, stored_recipe
-from keras_aen.method.style import Style
 from keras_aen.readout.head import DepthHead, Solver
 from keras_aen.tasks.record import TrainingRecord
 from keras_aen.versions import check_version
@@ -22,7 +21,6 @@ from keras_aen.versions import check_version
 FORMAT_VERSION = 3
 _ADAPTER_KEYS = ("kind", "width", "kernel_size", "data_format")
 _GATE_KEYS = ("units", "temperature", "gain", "initial_logit", "noise", "data_format")
-_NEAR_NARROWING = 2
 
 
 @dataclass(frozen=True)
@@ -61,6 +59,7 @@ class TaskConfig:
     input_range: The lowest and the highest value among some of the images that it learned on.
     source_names: The folder behind each integer class, if a pipeline hid its `class_names`.
     pools_padding: Whether it reads `Backbone.padded_summary`, as tasks before format 3 do.
+    family, revision: What all versions of a task share, and this one's number among them.
     """
 
     recipe: Recipe
@@ -80,6 +79,8 @@ class TaskConfig:
     input_range: tuple[float, float] | None = None
     pools_padding: bool = False
     source_names: list[str] = field(default_factory=list)
+    family: str | None = None
+    revision: int = 0
 
     def to_dict(self) -> Config:
         fields = asdict(self) | {"record": self.record.to_dict()}
@@ -98,29 +99,25 @@ class TaskConfig:
         fields["record"] = TrainingRecord.from_dict(fields.get("record", {}))
         if fields.get("depths"):
             fields["depths"] = [Depth(*depth) for depth in fields["depths"]]
+            if version == 2:  # Its `extend` kept the first calibration, which no other task has.
+                fields["family"] = json.dumps(fields["solver"]["chosen"])
+                fields["revision"] = fields["record"].extensions or 0
             fields["solver"] = Solver.from_dict(fields["solver"])
         return cls(**fields)
 
 
 def plan_sites(
-    backbone: Backbone, sites: dict[int, str], recipe: Recipe, style: Style = Style.AS_RECIPE
+    backbone: Backbone, sites: dict[int, str], recipe: Recipe, widen: bool = False
 ) -> list[SiteConfig]:
-    """The structures that a new task starts with."""
-    tensors = spread(list(sites), len(sites) if recipe.max_sites is None else recipe.max_sites)
-    if style is Style.NEAR and recipe.gates and len(sites) >= len(backbone.blocks()):
-        # In the last stage, adapters learn the training samples by heart. Gates cannot see that.
-        last = backbone.layouts[backbone.maps[-1]].positions
-        tensors = [t for t in tensors if backbone.layouts[t].positions > last] or tensors
+    """The structures that a new task starts with. `widen` is what `Recipe.widen` comes to."""
     planned = []
-    for tensor in tensors:
-        layout, own = backbone.layouts[tensor], recipe
-        if style is Style.FAR:
+    for tensor in spread(list(sites), len(sites) if recipe.max_sites is None else recipe.max_sites):
+        layout, resolved = backbone.layouts[tensor], recipe
+        if widen:
             # Gate noise would show later sites a mixture of features with and without batch norm.
             kind = "token" if _takes_token_adapter(backbone, layout) else "wide"
-            own = replace(recipe, adapter=kind, gate_noise=False)
-        elif style is Style.NEAR:
-            own = replace(recipe, reduction=_NEAR_NARROWING * recipe.reduction)
-        planned.append(_plan(tensor, sites[tensor], layout, own))
+            resolved = replace(recipe, adapter=kind, gate_noise=False)
+        planned.append(_plan(tensor, sites[tensor], layout, resolved))
     return planned
 
 

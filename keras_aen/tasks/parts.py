@@ -1,9 +1,10 @@
 """The layers that a task owns. Keras does not track them, so pruning can take them away."""
 
-import copy
+import hashlib
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import keras
 import numpy as np
@@ -17,6 +18,7 @@ from keras_aen.method.network import Network
 from keras_aen.method.prune import Cost
 from keras_aen.method.step import TRACKED_TERMS
 from keras_aen.readout.head import DepthHead
+from keras_aen.readout.routing import Profile
 from keras_aen.tasks.config import TaskConfig, new_head
 from keras_aen.tasks.map_head import MapHead
 
@@ -40,7 +42,7 @@ class TaskParts:
             self.head_inputs = self.head.taps
             self.head.share(backbone.top)
         self._build_head()
-        self.statistics: dict[str, np.ndarray] = {}  # For `classify` and `extend`.
+        self.statistics: dict[str, np.ndarray] = {}  # As `Statistics.stored` gives them.
         self.augmenters: dict[int, keras.Layer] = {}
         self.trackers: dict[str, keras.metrics.Mean] = {}
         if self.finished:
@@ -53,6 +55,21 @@ class TaskParts:
     @property
     def finished(self) -> bool:
         return self.config.fingerprint is not None
+
+    @cached_property
+    def family(self) -> str:
+        """What all versions of a finished task share. The first is known by its weights."""
+        if self.config.family is not None:
+            return self.config.family
+        digest = hashlib.sha256(repr(self.config.classes).encode())
+        for weight in self.named_weights().values():
+            digest.update(weight.numpy().tobytes())
+        return digest.hexdigest()[:16]
+
+    @cached_property
+    def profile(self) -> Profile:
+        """For `classify`, once the task has its statistics."""
+        return Profile(self.statistics, self.summary.descriptors)
 
     @property
     def layers(self) -> list[keras.Layer]:
@@ -100,7 +117,7 @@ class TaskParts:
         return sum(self.site_costs().values(), Cost())
 
     def prices(self) -> dict[int, float]:
-        """The loss that each site adds while it is open."""
+        """The loss that each site must save to stay."""
         recipe, shapes = self.config.recipe, self.config.shapes
         reference = max(self.backbone.macs(shapes), _LEAST_REFERENCE_MACS)
         weights = reference_params(self.backbone)
@@ -128,12 +145,6 @@ class TaskParts:
     def finish(self) -> None:
         self.config.fingerprint = self.backbone.fingerprint()
         self.freeze()
-
-    def described_by(self, config: TaskConfig) -> "TaskParts":
-        """The same layers under another config, from which to make a new task."""
-        other = copy.copy(self)
-        other.config = config
-        return other
 
     def freeze(self) -> None:
         self.augmenters, self.trackers = {}, {}

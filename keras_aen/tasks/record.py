@@ -26,7 +26,8 @@ class TrainingRecord:
         confusion: Rows of a true column, a predicted column and a count, on validation data.
         mAP50: A detector's validation score, and the number of images.
         mAP: The same for several labels a sample.
-        head_score: The validation score of the solved head, without adapters.
+        head_score: The score of the solved head without adapters, on the same validation samples.
+        gains: Each site that was measured, with the held-out loss that its run of sites saved.
         depths: The block and the grid of each depth that the head reads.
         extensions: How often the task has been extended.
     """
@@ -42,6 +43,7 @@ class TrainingRecord:
     mAP50: tuple[float, int] | None = None
     mAP: tuple[float, int] | None = None
     head_score: float | None = None
+    gains: list[tuple[str, float]] | None = None
     depths: list[tuple[str, int]] | None = None
     extensions: int | None = None
 

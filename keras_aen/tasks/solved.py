@@ -1,62 +1,90 @@
-"""A finished task whose head is solved from its sums."""
+"""From statistics to a finished task: the one way in which a head is solved."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from keras_aen.readout.head import Fit
-from keras_aen.readout.sums import Sums
-from keras_aen.tasks.parts import TaskParts
+from keras_aen.graph.backbone import Backbone
+from keras_aen.method.prune import Cost, check_head_fits
+from keras_aen.readout.calibration import Evidence
+from keras_aen.readout.fits import FITS, READS, SHRINKAGES, Choice, Fit, Menu
+from keras_aen.readout.statistics import Statistics
+from keras_aen.tasks.config import TaskConfig
+from keras_aen.tasks.parts import TaskParts, reference_params
 from keras_aen.tasks.task import Task, finish
 from keras_aen.tasks.wrapped import WrappedBackbone
 
-SUMS = "head"  # The prefix of their arrays among a task's statistics.
-_MOST_BYTES = 2_400_000
+
+def menu_of(backbone: Backbone, config: TaskConfig, adapters: Cost) -> Menu:
+    """The heads that fit the task's budget beside its `adapters`."""
+    solver, classes = config.solver, len(config.classes)
+    assert solver is not None
+    sizes = [depth.size(backbone.layouts) for depth in solver.depths]
+    most_params = np.inf if solver.max_params is None else solver.max_params
+    budget = Cost(most_params, config.recipe.max_macs or np.inf)
+    check_head_fits(adapters + head_cost(min(sizes), classes), budget)
+    room = budget - adapters
+    most = min(room.params / classes - 1, room.macs / classes)
+    price = config.recipe.param_price * classes / reference_params(backbone)
+    return Menu(solver.depths, sizes, most, price, solver.class_weights)
+
+
+def head_cost(features: int, classes: int) -> Cost:
+    return Cost((features + 1) * classes, features * classes)
+
+
+def statistics_of(parts: TaskParts) -> Statistics:
+    """Those of a task with a solved head."""
+    statistics, solver = Statistics.restored(parts.statistics), parts.config.solver
+    assert solver is not None and parts.config.depths
+    if "held_out" not in parts.statistics:
+        return statistics
+    # Format version 2 kept no evidence, so its own head must stand for that.
+    shrinkage = min(SHRINKAGES, key=lambda own: abs(np.log(own / solver.shrinkage)))
+    fit, sums = Fit(READS[0], shrinkage, "distance"), statistics.head
+    ours = menu_of(parts.backbone, parts.config, parts.adapter_cost()).head(sums, Choice(fit, 1.0))
+    means, theirs = sums.means[sums.counts > 0][:256], parts.head.kernel.numpy()
+    logits = (means[:, : len(theirs)] @ theirs, means[:, ours.columns] @ ours.kernel)
+    spreads = [np.std(x - x.mean(axis=0) - x.mean(axis=1, keepdims=True)) + 1e-12 for x in logits]
+    choice = Choice(fit, float(spreads[0] / spreads[1]))
+    return replace(statistics, evidence=Evidence.standing_for(choice, statistics.samples))
 
 
 def solved_task(
     wrapped: WrappedBackbone,
     name: str,
-    source: TaskParts,
-    sums: Sums,
-    profile: dict[str, np.ndarray],
+    config: TaskConfig,
+    adapted: TaskParts,
+    statistics: Statistics,
+    choice: Choice | None = None,
 ) -> Task:
-    """A new task with copies of the adapters of `source`, whose config has the solver."""
-    config, solver, layouts = source.config, source.config.solver, source.backbone.layouts
-    assert solver is not None
-    fit = _affordable(source, solver.fit_for(sums))
-    depths = list(solver.depths[: fit.depths])
-    record = replace(config.record, depths=[source.backbone.depth_name(d) for d in depths])
-    config = replace(config, depths=depths, solved=True, fingerprint=None, record=record)
-    kernel, bias, _ = solver.logits(sums, fit, layouts)
-    arrays = {"head/0": kernel, "head/1": bias}
-    arrays |= profile | ({} if config.multi_label else sums.stored(SUMS, _MOST_BYTES))
-    arrays = dict(wrapped.cluster.arrays_from_chief(arrays))
+    """A new task with copies of the adapters of `adapted`. Its evidence makes any `choice`."""
+    backbone, cluster = wrapped.backbone, wrapped.cluster
+    menu = menu_of(backbone, config, adapted.adapter_cost())
+    choice = choice or statistics.evidence.choice(menu.prices())
+    choice = choice._replace(fit=FITS[cluster.from_chief(FITS.index(choice.fit))])
+    depths = [menu.depths[index] for index in menu.depths_of(choice.fit)]
+    assert config.solver is not None
+    config = replace(
+        config,
+        depths=depths,
+        solver=replace(config.solver, shrinkage=choice.fit.shrinkage),
+        solved=True,
+        record=replace(config.record, depths=[backbone.depth_name(depth) for depth in depths]),
+    )
+    _, kernel, bias = menu.head(statistics.head, choice)
+    head = cluster.arrays_from_chief({"head/0": kernel, "head/1": bias})
+    stored = {} if config.multi_label else cluster.arrays_from_chief(statistics.stored())
     with wrapped.strategy.scope():
-        parts = TaskParts(source.backbone, config)
-        task = Task(parts, name)
-    adapters = source.named_weights()
-    for key, weight in parts.named_weights().items():
-        weight.assign(arrays.pop(key) if key in arrays else adapters[key].numpy())
-    parts.statistics = arrays
+        task = Task(parts := TaskParts(backbone, replace(config, fingerprint=None)), name)
+    copy_weights(adapted, parts, head)
+    parts.statistics = dict(stored)
     finish(task, None, keep_compiled=False)
     return task
 
 
-def _affordable(source: TaskParts, fit: Fit) -> Fit:
-    """More classes make each depth cost more, so a task that grows may have to read fewer."""
-    config, solver = source.config, source.config.solver
-    assert solver is not None
-    adapters, classes = source.adapter_cost(), len(config.classes)
-    weights = np.cumsum(solver.sizes(source.backbone.layouts, fit)) * classes
-    for name, needs, most in (
-        ("max_params", weights + classes + adapters.params, solver.max_params),
-        ("max_macs", weights + adapters.macs, config.recipe.max_macs),
-    ):
-        if most is not None and needs[0] > most:
-            raise ValueError(
-                f"With {classes} classes the task needs {name}={needs[0]:.0f} or more, and it was "
-                f"learned with {name}={most}. Learn it again with a larger budget."
-            )
-        fit = fit._replace(depths=min(fit.depths, int(np.sum(needs <= (most or np.inf)))))
-    return fit
+def copy_weights(source: TaskParts, target: TaskParts, instead: Mapping[str, np.ndarray]) -> None:
+    weights = source.named_weights()
+    for name, weight in target.named_weights().items():
+        weight.assign(instead[name] if name in instead else weights[name].numpy())

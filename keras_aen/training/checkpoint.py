@@ -17,9 +17,10 @@ from keras_aen.graph.identity import same_backbone
 from keras_aen.method.recipe import Recipe, stored_recipe
 from keras_aen.versions import check_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 EVERY_STEPS = 100
-_PAPER_LASSO_IN_VERSION_1 = 0.05
+# A field's value in `Recipe()` or `Recipe.paper()` today, and in earlier releases.
+_CHANGED_DEFAULTS = {"lasso": (0.05, 1.0), "mac_price": (0.05, 0.25), "depth_price": (0.0, 0.03)}
 
 
 class Checkpoint:
@@ -51,35 +52,37 @@ class Checkpoint:
                     f"The checkpoint '{self._path}' is damaged. Delete it to start again."
                 ) from error
             check_version(self.progress["format_version"], FORMAT_VERSION)
-            if self.progress["format_version"] == 1 and "widen" in self.progress["run"]["recipe"]:
-                # Such a run chose its kind of adapter from the data. A wide one begins with a gain.
-                self.progress["run"]["recipe"]["widen"] = self._arrays["0"].ndim == 1
+            self._migrate(self.progress["format_version"], self.progress["run"])
+
+    @property
+    def run(self) -> Config:
+        """The description of the stored run, which is empty if there is none."""
+        return self.progress["run"] if self.progress else {}
 
     def resumed(self, recipe: Recipe) -> Recipe:
         """A run that began before a field existed or its default changed goes on as it began."""
         if self.progress is None:
             return recipe
-        stored = self.progress["run"]["recipe"]
+        stored = self.run["recipe"]
         fields = {key: getattr(recipe, key) for key in stored}
         if "depths" not in stored and "widen" in stored:
             fields["widen"] = stored["widen"]
-        was_paper = self.progress["format_version"] == 1 and recipe.adapter == "paper"
-        lassos = (_PAPER_LASSO_IN_VERSION_1, Recipe.paper().lasso)
-        if was_paper and (stored["lasso"], recipe.lasso) == lassos:
-            fields["lasso"] = stored["lasso"]
+        for key, values in _CHANGED_DEFAULTS.items():
+            if self.progress["format_version"] < 3 and (fields[key], stored[key]) == values:
+                fields[key] = stored[key]
         return stored_recipe(fields)
 
     def restore(self, variables: Sequence[keras.Variable], run: Config) -> None:
         """`run` describes the run, and must be the same as the stored one."""
         if self.progress is None:
             return
-        stored = self.progress["run"]
+        stored = self.run
         run = json.loads(json.dumps(run))
         # A later release may have added settings, of which the stored run knows nothing.
         run["recipe"] = {key: run["recipe"][key] for key in stored["recipe"]}
         if same_backbone(run["backbone"], stored["backbone"]):
             run["backbone"] = stored["backbone"]
-        if changed := [key for key, value in stored.items() if run[key] != value]:
+        if changed := [key for key, value in stored.items() if run.get(key, value) != value]:
             raise ValueError(
                 f"The checkpoint '{self._path}' is from a run that differs in {changed}. Repeat "
                 "that run's arguments, use another `checkpoint_dir`, or delete the file."
@@ -102,3 +105,11 @@ class Checkpoint:
     def discard(self) -> None:
         if self._path and self._cluster.is_chief:
             self._path.unlink(missing_ok=True)
+
+    def _migrate(self, version: int, run: Config) -> None:
+        if version == 1 and "widen" in run["recipe"]:
+            # Such a run chose its kind of adapter from the data. A wide one begins with a gain.
+            run["recipe"]["widen"] = self._arrays["0"].ndim == 1
+        if version == 2 and (head := run.get("head")):
+            run["head"] = {"summed": head["depths"], "read": head["depths"][: head["chosen"][0]]}
+            run["length"] = run["epochs or batch size"]  # It held out fewer samples.

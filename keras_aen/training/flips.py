@@ -14,7 +14,6 @@ from keras_aen.tasks.parts import TaskParts
 from keras_aen.training.measuring import traced_values
 
 _CROP = (80, 80, 3)
-_BATCH_SIZE = 16
 _MIRRORED = 192
 # Classes whose mirror images differ from them in a consistent way score above this.
 MIRROR_LIMIT = 0.015
@@ -70,7 +69,8 @@ def mirror_score(features: np.ndarray, mirrored: np.ndarray, classes: np.ndarray
 
 def _may_mirror(parts: TaskParts, describe: Describe, data: Samples, cluster: Cluster) -> bool:
     channels_first = parts.backbone.inputs.specs[0].channels_first
-    batches = (batch.inputs[0] for batch in data.in_order(_BATCH_SIZE))
+    size = parts.backbone.batch_size(parts.config.shapes)
+    batches = (batch.inputs[0] for batch in data.in_order(size))
     found = [(describe(x), describe(jitter.mirrored(x, channels_first))) for x in batches]
     plain, flipped = map(np.concatenate, zip(*found, strict=True))
     score = cluster.from_chief(round(mirror_score(plain, flipped, data.labels), 3))

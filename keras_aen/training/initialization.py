@@ -10,8 +10,6 @@ from keras_aen.feeds import labels
 from keras_aen.feeds.samples import Samples
 from keras_aen.graph.graph import Graph
 from keras_aen.graph.layout import Layout
-from keras_aen.method.style import Style
-from keras_aen.readout.discriminant import Linear
 from keras_aen.tasks.parts import TaskParts
 from keras_aen.training.flips import Describe, images_may_mirror
 from keras_aen.training.measuring import frozen_values
@@ -22,12 +20,10 @@ from keras_aen.training.optimizer import Rate
 OVERFIT_LIMIT = 0.25
 _LOGIT_REACH = 40.0  # A step moves a logit by at most this times the learning rate.
 # A head that is sure of its own samples leaves the adapters no gradient, so it starts softer.
-_SOFTENING = {Style.FAR: 100, Style.NEAR: 3}
-_OVERFIT_SOFTENING = 3
-_FEW_EPOCHS = 3
-_FAR_RATE = 3.0
-# Of orthogonalised kernels. No batch norm takes back the growth of a token adapter's.
-_KERNEL_RATES = {"wide": 1.8, "light": 0.6, "token": 0.4}
+_SOFTENING = 100
+# On the learning rate, with `Recipe.widen`: of Adam, and of each kind's orthogonalised kernels. No
+# batch norm takes back the growth of a token adapter's.
+_WIDE_RATES = {"adam": 3.0, "wide": 1.8, "light": 0.6, "token": 0.4}
 
 
 class FirstHead(NamedTuple):
@@ -36,7 +32,8 @@ class FirstHead(NamedTuple):
     loss, own_loss: On samples that it has not seen, and on those that it was solved from.
     """
 
-    logits: Linear
+    kernel: np.ndarray
+    bias: np.ndarray
     reach: float
     loss: float
     own_loss: float
@@ -51,39 +48,34 @@ def initialize_classifier(
     if head is not None:
         loss, own_loss = cluster.from_chief([head.loss, head.own_loss])
         overfits = loss - own_loss > OVERFIT_LIMIT or np.isinf(loss)
-        agreed = cluster.arrays_from_chief({"kernel": head.logits.kernel, "bias": head.logits.bias})
-        softening = _SOFTENING.get(objective.style) if parts.structures else None
-        softening = softening or (_OVERFIT_SOFTENING if overfits else 1)
+        agreed = cluster.arrays_from_chief({"kernel": head.kernel, "bias": head.bias})
+        softening = _SOFTENING if objective.widens and parts.structures else 1
         parts.head.kernel.assign(agreed["kernel"] / softening)
         parts.head.bias.assign(agreed["bias"] / softening)
         rates = scale_adapters(parts, graph, data, cluster)
         rates[id(parts.head.kernel)] = Rate(_LOGIT_REACH / head.reach if head.reach else 1.0)
-    if objective.style is not Style.AS_RECIPE:
-        rates = _orthogonal_rates(parts, rates, _FAR_RATE if objective.style is Style.FAR else 1.0)
+    if objective.widens:
+        rates = _orthogonal_rates(parts, rates)
     is_image = parts.backbone.inputs.image is not None
     flip = bool(recipe.flip) and is_image
     if flip and recipe.flip == "auto":
-        # Mirror images double what the cache must compute, which a short run does not repay.
-        pays = overfits or parts.config.solver is None or objective.epochs > _FEW_EPOCHS
         classes = labels.class_indices(data.labels, objective.classes)
-        flip = pays and images_may_mirror(parts, describe, data, classes, cluster)
+        flip = images_may_mirror(parts, describe, data, classes, cluster)
     # Data that comes with its own augmentation needs none of ours.
     is_plain = objective.feed.repeats and not parts.augmenters
     jitter = overfits and is_plain if recipe.jitter == "auto" else recipe.jitter
     return Initialization(flip, bool(jitter and is_image), rates, loss)
 
 
-def _orthogonal_rates(parts: TaskParts, usual: dict[int, Rate], rest: float) -> dict[int, Rate]:
-    """The adapters' kernels follow orthogonalised momentum. `rest` is the factor for Adam."""
+def _orthogonal_rates(parts: TaskParts, usual: dict[int, Rate]) -> dict[int, Rate]:
+    """The adapters' kernels follow orthogonalised momentum."""
     adapters = [structure.adapter for structure in parts.structures.values()]
     kernels = {
-        id(kernel): _KERNEL_RATES[adapter.kind]
-        for adapter in adapters
-        for kernel in adapter.kernels
+        id(kernel): _WIDE_RATES[adapter.kind] for adapter in adapters for kernel in adapter.kernels
     }
     rates = {}
     for key in (id(w) for layer in (*adapters, parts.head) for w in layer.trainable_weights):
-        gain = kernels.get(key, rest)
+        gain = kernels.get(key, _WIDE_RATES["adam"])
         rates[key] = Rate(gain * usual.get(key, Rate()).factor, orthogonal=key in kernels)
     return rates
 

@@ -31,10 +31,11 @@ def traced_values(
     wanted: Sequence[int],
     structures: Mapping[int, ExpandableStructure] | None = None,
     frozen: Sequence[int] = (),
+    traced: bool = True,
 ) -> Vectors:
     """A function from a batch to `wanted`, past any `structures`, and then to `frozen`.
 
-    It is traced once for all batch sizes.
+    It is traced once for all batch sizes, unless it is for so few samples that this would not pay.
     """
     network, traces = Network(graph, structures or {}, None, wanted), {}
 
@@ -44,13 +45,22 @@ def traced_values(
         return [*keras.tree.flatten(network.features(cut)[0]), *(others[t] for t in frozen)]
 
     def compute(inputs: list[np.ndarray]) -> list[Tensor]:
-        specs = tuple(tf.TensorSpec((None, *x.shape[1:]), x.dtype) for x in inputs)
+        if not traced:
+            return on_two_or_more(values, inputs)
+        specs = batch_specs(backbone, inputs)
         if specs not in traces:
             # A concrete function, or else TensorFlow warns of retracing after a few tasks.
             traces[specs] = tf.function(values, specs, autograph=False).get_concrete_function()
-        return on_two_or_more(traces[specs], inputs)
+        return on_two_or_more(traces[specs], [*map(tf.constant, inputs, (s.dtype for s in specs))])
 
     return compute
+
+
+def batch_specs(backbone: Backbone, inputs: Sequence[np.ndarray]) -> tuple[tf.TensorSpec, ...]:
+    """Texts are padded to the longest of their batch, so their length stays open."""
+    if backbone.takes == "text":
+        return tuple(tf.TensorSpec((None, *own.shape), own.dtype) for own in backbone.inputs.specs)
+    return tuple(tf.TensorSpec((None, *x.shape[1:]), x.dtype) for x in inputs)
 
 
 def on_two_or_more(function: Operation, batch: Sequence[Tensor]) -> Outputs:

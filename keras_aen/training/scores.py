@@ -1,11 +1,10 @@
-"""A classifier's loss and score on some samples, from its scores for each class."""
+"""A classifier's loss and score on some samples, from its logits."""
 
 import numpy as np
 
 from keras_aen.devices.distribution import Cluster
 from keras_aen.readout import calibration
-from keras_aen.readout.calibration import Calibration
-from keras_aen.readout.sums import Examples
+from keras_aen.readout.examples import Examples
 from keras_aen.tasks.record import TrainingRecord
 
 
@@ -21,16 +20,16 @@ def score(scored: Examples) -> float | None:
     return float(np.mean([average_precision_score(y, x) for y, x in pairs if y.any()] or [0]))
 
 
-def logs_of(scored: Examples, scale: Calibration) -> dict[str, float]:
+def logs_of(scored: Examples) -> dict[str, float]:
     if (value := score(scored)) is None:
         return {}
     name = "mAP" if scored.multi_label else "accuracy"
-    return {"loss": calibration.mean_loss(scored, scale), name: value}
+    return {"loss": calibration.mean_loss(scored), name: value}
 
 
-def recorded(scored: Examples, scale: Calibration, record: TrainingRecord) -> dict[str, float]:
+def recorded(scored: Examples, record: TrainingRecord) -> dict[str, float]:
     """The logs of validation samples, which `record` also keeps."""
-    logs = logs_of(scored, scale)
+    logs = logs_of(scored)
     if scored.multi_label:
         record.mAP = (round(logs["mAP"], 4), len(scored)) if logs else None
     else:

@@ -1,12 +1,12 @@
 """The fast path: one traced train step for the sites that are live now."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_aen.aliases import Logs, Operation, Outputs
+from keras_aen.aliases import Logs, Outputs
 from keras_aen.devices import hardware, xla
 from keras_aen.devices.distribution import Cluster
 from keras_aen.graph.augmentation import with_augmenters
@@ -14,12 +14,12 @@ from keras_aen.graph.backbone import Backbone, Shapes
 from keras_aen.graph.fast.convolution import with_frozen_convolutions
 from keras_aen.graph.fast.winograd import with_winograd
 from keras_aen.graph.graph import Graph
+from keras_aen.layers import ExpandableStructure
 from keras_aen.method.network import Network
 from keras_aen.method.step import train_step
 from keras_aen.tasks.parts import TaskParts
 from keras_aen.training.cache import FeatureCache
-from keras_aen.training.measuring import frozen_values, on_two_or_more, traced_values
-from keras_aen.training.search import Search
+from keras_aen.training.measuring import frozen_values, traced_values
 
 
 def training_graph(
@@ -37,35 +37,29 @@ class TrainFunction:
     """`model` supplies the optimizer, loss and metrics."""
 
     def __init__(
-        self,
-        model: keras.Model,
-        parts: TaskParts,
-        graph: Graph,
-        search: Search,
-        cluster: Cluster,
-        cache_bytes: int,
+        self, model: keras.Model, parts: TaskParts, graph: Graph, cluster: Cluster, cache_bytes: int
     ) -> None:
         self._model, self._parts, self._graph = model, parts, graph
-        self._search, self._cluster, self._cache_bytes = search, cluster, cache_bytes
-        self._cached = bool(cache_bytes and cluster.replicas == 1 and not parts.augmenters)
+        self._cluster, self._cache_bytes = cluster, cache_bytes
+        self._is_text = parts.backbone.takes == "text"  # Each batch then has its own length.
+        is_steady = cluster.replicas == 1 and not (parts.augmenters or self._is_text)
+        self._cached, self._may_use_xla = bool(cache_bytes and is_steady), not self._is_text
         self._cut: tuple[int, ...] = ()
-        self._may_use_xla = True
 
-    def retrace(self) -> None:
-        """Follow the gates as they are now. The cache stays if the first open site does."""
+    def retrace(self, structures: Mapping[int, ExpandableStructure]) -> None:
+        """With these alone. The cache stays if the first of them does."""
         model, parts, graph, cluster = self._model, self._parts, self._graph, self._cluster
-        structures = self._search.live_structures()
-        solver = parts.config.solver
-        wanted = [depth.output for depth in solver.depths] if solver else parts.head_inputs
-        self.network = Network(graph, structures, parts.head, wanted)
-        self._infer: Operation = None
-        if (cut := self.network.cut) != self._cut:
-            self._cut, self._prefix = cut, traced_values(parts.backbone, graph, cut)
-            if self._cached:
-                self._prefix = FeatureCache(self._prefix, self._cache_bytes)
+        self.structures, solver = structures, parts.config.solver
+        wanted = [depth.output for depth in solver.depths] if solver else list(parts.head_inputs)
+        self._head_inputs = [wanted.index(tensor) for tensor in parts.head_inputs]
+        # Outside training: every depth that the task's sums cover, or else the head's inputs.
+        self.vectors = traced_values(parts.backbone, graph, wanted, structures)
         live = with_augmenters(graph, parts.augmenters)
         network = Network(live, structures, parts.head, parts.head_inputs)
-        recipe, prices, cached = parts.config.recipe, self._search.prices, self._cached
+        if (cut := network.cut) != self._cut and self._cached:
+            prefix = traced_values(parts.backbone, graph, cut)
+            self._cut, self._cache = cut, FeatureCache(prefix, self._cache_bytes)
+        recipe, prices, cached = parts.config.recipe, parts.prices(), self._cached
 
         def step(x: list[tf.Tensor], y: tf.Tensor, weights: tf.Tensor) -> dict[str, tf.Tensor]:
             x = x if cached else frozen_values(parts.backbone, live, x, cut)
@@ -80,28 +74,16 @@ class TrainFunction:
         ops = (parts.head, *(step.op for step in live.steps))
         jit = self._may_use_xla and xla.choose_xla(recipe.jit_compile, cluster.replicas, ops)
         function = step if cluster.replicas == 1 else distributed
-        self._step = xla.TracedStep(function, cluster.strategy, jit)
+        self._step = xla.TracedStep(function, cluster.strategy, jit, self._is_text)
 
     def train(self, inputs: list[np.ndarray], y: np.ndarray, weights: np.ndarray) -> Logs:
-        x = self._prefix(inputs) if self._cached else inputs
+        x = self._cache(inputs) if self._cached else inputs
         logs = self._step(*self._cluster.split((x, y, weights)))
         self._may_use_xla = self._step.uses_xla
         return logs
 
     def features(self, inputs: list[np.ndarray]) -> Outputs:
         """The head's input, outside training."""
-        found = self.vectors(inputs)[: len(self._parts.head_inputs)]
+        vectors = self.vectors(inputs)
+        found = [vectors[index] for index in self._head_inputs]
         return found[0] if len(found) == 1 else found
-
-    def vectors(self, inputs: list[np.ndarray]) -> list[tf.Tensor]:
-        """The head's inputs, then any other depths of its solver."""
-        values = self._prefix(inputs)
-        if self._infer is None:
-            network, cut = self.network, self._cut
-            specs = [tf.TensorSpec((None, *x.shape[1:]), x.dtype) for x in values]
-            self._infer = tf.function(
-                lambda *x: network.features(dict(zip(cut, x, strict=True)))[0],
-                specs,
-                autograph=False,
-            ).get_concrete_function()
-        return keras.tree.flatten(on_two_or_more(self._infer, values))

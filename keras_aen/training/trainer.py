@@ -1,46 +1,57 @@
 """The loop of `learn`, with its callbacks and checkpoints."""
 
-import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from functools import partial
+from typing import NamedTuple
 
 import keras
 import numpy as np
 
-from keras_aen.aliases import Config, Logs, Tensor
-from keras_aen.devices.distribution import Cluster
-from keras_aen.method.style import Style
+from keras_aen.aliases import Config, Logs
+from keras_aen.graph.graph import Graph
+from keras_aen.method.prune import Cost
 from keras_aen.tasks.task import Task, parts_of
-from keras_aen.training import length, measuring
+from keras_aen.training import measuring
 from keras_aen.training.callbacks import callback_list, reads_every_batch
 from keras_aen.training.checkpoint import EVERY_STEPS, Checkpoint
-from keras_aen.training.objectives.base import Objective
+from keras_aen.training.measuring import Vectors
+from keras_aen.training.objectives.base import Initialization, Objective
 from keras_aen.training.optimizer import ScaledAdam, rate_factor
-from keras_aen.training.plan import Plan
+from keras_aen.training.placement import Placement
 from keras_aen.training.train_function import TrainFunction
 
-_TRACE_POINTS = 16
-_CHECK_EVERY_STEPS = 50  # Reading the loss waits for the device.
+
+class Plan(NamedTuple):
+    """What is settled before the first step.
+
+    Attributes:
+        room: What `budget` leaves to the adapters.
+        judge: The held-out loss of a head that is solved from these vectors. With none, the head
+            in training is judged.
+    """
+
+    policy: keras.DTypePolicy
+    graph: Graph
+    start: Initialization
+    budget: Cost
+    room: Cost
+    judge: Callable[[Vectors], float] | None
 
 
 class Trainer:
     """The loop of `learn`. Make it in the strategy's scope."""
 
     def __init__(
-        self, task: Task, objective: Objective, plan: Plan, cluster: Cluster, checkpoint: Checkpoint
+        self, task: Task, objective: Objective, plan: Plan, checkpoint: Checkpoint
     ) -> None:
         self._task, self._parts, self._objective = task, parts_of(task), objective
-        self._cluster, self._checkpoint = cluster, checkpoint
-        self._recipe, self._total = task.recipe, objective.steps * objective.epochs
-        self._policy, self._start, self._search = plan.policy, plan.start, plan.search
-        self._budget = plan.budget
+        self._plan, self._cluster, self._checkpoint = plan, objective.cluster, checkpoint
+        self._placement = Placement(self._parts, objective.steps * objective.epochs, plan.room)
         self._size = self._parts.backbone.batch_size(objective.shapes)
         self._compile()
-        self._train = TrainFunction(
-            task, self._parts, plan.graph, plan.search, cluster, plan.cache_bytes
-        )
+        self.function = TrainFunction(task, self._parts, plan.graph, self._cluster, self._cache())
         self._trace: list[list[float]] = []  # Rows of a step, then each site's openness.
         self._history: list[dict[str, float]] = []
         self._fingerprint = ""
@@ -55,38 +66,35 @@ class Trainer:
         listeners = callback_list(
             callbacks, task, self._cluster, verbose, objective.epochs, objective.steps
         )
-        self._set_policy(self._policy)
-        self._train.retrace()
-        batches = objective.batches(step, self._start)
+        self._set_policy(self._plan.policy)
+        self.function.retrace(self._placement.live_structures())
+        self._note_gates(step)
+        batches = objective.batches(step, self._plan.start)
         task.stop_training, logs, last_read = False, {}, {}
         reads_all = reads_every_batch(callbacks)
         listeners.on_train_begin()
-        for epoch in itertools.count(step // objective.steps):
-            if epoch >= (last := self._last_epoch()):
-                break
-            if last < objective.epochs:
-                self._optimizer.iterations.assign(
-                    step + (objective.epochs - last) * objective.steps
-                )
+        for epoch in range(step // objective.steps, objective.epochs):
             if step % objective.steps == 0:
                 task.reset_metrics()
             listeners.on_epoch_begin(epoch)
             for index in range(step % objective.steps, objective.steps):
-                self._review(step)
                 listeners.on_train_batch_begin(index)
-                logs = self._train.train(*next(batches))
+                logs = self.function.train(*next(batches))
                 step += 1
-                if step % _CHECK_EVERY_STEPS == 1 or reads_all:
+                if step % EVERY_STEPS == 1 or reads_all:  # Reading the loss waits for the device.
                     last_read = {name: float(value) for name, value in logs.items()}
                     _check_finite(last_read)
-                if step % EVERY_STEPS == 0 and step % objective.steps:
-                    self._save(step)
                 listeners.on_train_batch_end(index, dict(last_read))
+                if step >= (self._placement.end or math.inf) and self._placement.undecided:
+                    self._place(step)
                 if task.stop_training:
                     break
+                if step % EVERY_STEPS == 0 and step % objective.steps:
+                    self._save(step)
             logs = {name: float(value) for name, value in logs.items()} | self._validate()
             _check_finite(logs)
             self._history.append(dict(logs))
+            self._note_gates(step)
             self._save(step)
             listeners.on_epoch_end(epoch, logs)
             if any(self._cluster.gather(bool(task.stop_training))):
@@ -94,43 +102,47 @@ class Trainer:
         listeners.on_train_end(logs)
         return self._conclude(step)
 
-    def vectors(self, inputs: list[np.ndarray]) -> list[Tensor]:
-        """Of every depth that the task's sums cover, past the adapters as they are now."""
-        return self._train.vectors(inputs)
-
-    def _last_epoch(self) -> int:
-        objective = self._objective
-        if not objective.may_stop_early:
-            return objective.epochs
-        losses = [logs["val_loss"] for logs in self._history]
-        end = self._search.end or 0
-        last = length.epochs_until_stop(losses, objective.epochs, objective.steps, end)
-        return self._cluster.from_chief(last)
+    def _cache(self) -> int:
+        """Its size. It pays only if the same images come again, flipped the same way."""
+        objective, recipe, start = self._objective, self._task.recipe, self._plan.start
+        passes = objective.steps * objective.epochs * objective.batch_size / objective.feed.count
+        pays = objective.feed.repeats and not start.jitter and passes / (1 + start.flip) > 1.2
+        return recipe.cache_bytes if recipe.fast and pays else 0
 
     def _compile(self) -> None:
-        recipe, objective = self._recipe, self._objective
-        gates = self._search.rates(self._start.head_loss, wide=objective.style is Style.FAR)
-        optimizer = self._optimizer = ScaledAdam(
-            self._start.rates | gates,
+        recipe, objective = self._task.recipe, self._objective
+        optimizer = ScaledAdam(
+            self._plan.start.rates | self._placement.rates(),
             partial(rate_factor, recipe, objective.steps, objective.epochs),
             learning_rate=recipe.learning_rate,
             weight_decay=recipe.weight_decay,
             coupled=recipe.coupled_decay,
         )
-        if self._policy.compute_dtype == "float16":
+        if self._plan.policy.compute_dtype == "float16":
             optimizer = keras.optimizers.LossScaleOptimizer(optimizer, initial_scale=2.0**10)
-        objective.compile(self._task, self._start)
+        objective.compile(self._task, self._plan.start)
         # Set apart from `compile`, so that a task that a callback saves does not name it.
         self._task.optimizer = optimizer
         self._task.optimizer.build(self._task.trainable_variables)
 
-    def _review(self, step: int) -> None:
-        span = self._search.end or self._total
-        if step <= span and (step % math.ceil(span / _TRACE_POINTS) == 0 or step == span):
-            chances = self._search.openness(partial(self._ratios, 1))
+    def _place(self, step: int) -> None:
+        self._placement.decide(self._held_out_loss, self._ratios)
+        self.function.retrace(self._placement.live_structures())
+        self._note_gates(step)
+        # A solved head needs no more steps for itself.
+        is_free = self._plan.judge and self._objective.given.epochs is None
+        if is_free and not self.function.structures:
+            self._task.stop_training = True
+
+    def _held_out_loss(self) -> float:
+        judge = self._plan.judge
+        loss = judge(self.function.vectors) if judge else self._validate().get("val_loss", np.nan)
+        return self._cluster.from_chief(loss)
+
+    def _note_gates(self, step: int) -> None:
+        if not self._trace or self._trace[-1][0] < step:
+            chances = self._placement.openness(partial(self._ratios, 1))
             self._trace.append([step, *(round(chance, 2) for chance in chances.values())])
-        if step in self._search.reviews and self._search.review(step, self._ratios):
-            self._train.retrace()
 
     def _ratios(self, most_batches: int | None = None) -> dict[int, float]:
         data = (
@@ -144,24 +156,26 @@ class Trainer:
         return measuring.activation_ratios(network, self._parts.backbone, batches, self._cluster)
 
     def _validate(self) -> dict[str, float]:
-        return self._objective.validate(self._train.features, self._parts.head, self._size)
+        return self._objective.validate(self.function.features, self._parts.head, self._size)
 
     def _conclude(self, step: int) -> dict[int, float]:
         # A callback may have stopped the run, or restored weights, from before the search's end.
-        live = set(self._train.network.structures)
-        if self._search.end is not None:
-            self._search.review(self._search.end, self._ratios)
-        if set(self._search.live_structures()) != live:
-            self._train.retrace()
+        if (
+            self._placement.live_structures().keys() != self.function.structures.keys()
+            or self._placement.undecided
+        ):
+            self.function.retrace(self._placement.live_structures())
+        if self._placement.end and self._placement.undecided:
+            self._place(step)
         if self._parts.config.solver is None:  # Else the head that is solved next gives the score.
             self._validate()
         self._set_policy(keras.DTypePolicy("float32"))
         weights = self._parts.named_weights().values()
         _check_finite({"loss": sum(float(np.sum(weight.numpy())) for weight in weights)})
-        record, start = self._parts.config.record, self._start
+        record, start = self._parts.config.record, self._plan.start
         record.steps, record.gates = step, self._trace
         record.flip, record.jitter = start.flip, start.jitter
-        record.head_loss = round(min(start.head_loss, 100), 4)
+        record.head_loss = round(start.head_loss, 4) if math.isfinite(start.head_loss) else None
         history = self._task.history
         earlier = self._history[: len(self._history) - len(history.epoch)]
         history.epoch = [*range(len(earlier)), *history.epoch]
@@ -183,17 +197,16 @@ class Trainer:
     def _description(self) -> Config:
         objective, config = self._objective, self._parts.config
         return {
-            "recipe": asdict(self._recipe),
+            "recipe": asdict(config.recipe),
             "seed": config.seed,
             "backbone": self._fingerprint,
             "sites": list(self._parts.structures),
             "data": [objective.classes, objective.class_counts, objective.shapes],
             "samples": self._checksums,
             "epochs or batch size": [objective.epochs, objective.steps, objective.batch_size],
-            "budget": str(self._budget),
-            "precision": self._policy.name,
-            "style": objective.style,
-            "head": config.solver and asdict(config.solver.choice()),
+            "budget": str(self._plan.budget),
+            "precision": self._plan.policy.name,
+            "head": config.solver and {"summed": config.solver.depths, "read": config.depths},
         }
 
     def _resume(self) -> int:
@@ -205,12 +218,14 @@ class Trainer:
         checkpoint.restore(self._state(), self._description())
         progress = checkpoint.progress or {"trace": [], "history": [], "step": 0}
         self._trace, self._history = progress["trace"], progress["history"]
+        self._parts.config.record.gains = progress.get("gains")
         return progress["step"]
 
     def _save(self, step: int) -> None:
         if self._checkpoint.enabled:
-            progress = {"step": step, "trace": self._trace, "history": self._history}
-            self._checkpoint.save(self._state(), progress | {"run": self._description()})
+            progress: Config = {"step": step, "trace": self._trace, "history": self._history}
+            progress |= {"gains": self._parts.config.record.gains, "run": self._description()}
+            self._checkpoint.save(self._state(), progress)
 
 
 def _check_finite(logs: Logs) -> None:

@@ -23,15 +23,39 @@ def corners(count=160, seed=0):
     return x, y
 
 
-def test_it_takes_no_step_and_says_what_it_kept(model, monkeypatch, capsys):
+def test_it_takes_no_step_and_says_what_it_learned(model, monkeypatch, capsys):
     monkeypatch.delattr(TrainFunction, "train")
     task = model.learn("t", *tints(), epochs=0, seed=0, verbose=2)
-    found, kept = capsys.readouterr().out.splitlines()
+    found, classes, score, size = capsys.readouterr().out.splitlines()
     assert found == "Found 240 images of 8 classes."
-    assert f"0 adapters: {task.added_params:,} weights. Validation accuracy 0." in kept
-    assert kept.endswith("on 240 samples.")
+    assert classes == f"8 classes: {', '.join(f'{label} (30)' for label in range(8))}."
+    assert (
+        score
+        == f"Validation accuracy {task.history.history['val_accuracy'][0]:.3f} on 240 samples."
+    )
+    stored = (4 * task.added_params + task.routing_bytes) / 1000
+    assert size.endswith(
+        f"{task.added_params:,} weights, and takes {stored:.0f} kB with its statistics."
+    )
     assert task.count_params() - model.backbone.count_params() == task.added_params
     assert task.added_macs == task.added_params - 8
+
+
+def mostly_one_class(count, seed):
+    x, y = tints(count, seed)
+    rows = (y == 0) | ((y == 5) & (np.arange(count) < count // 9))
+    return x[rows], y[rows]
+
+
+def test_validation_scores_the_head_that_is_shipped_with_its_priors(model):
+    task = model.learn("t", *mostly_one_class(9000, 0), **ONE_PASS)
+    x, y = mostly_one_class(27000, 1)
+    right = model.classify(x).label == y
+    cells = {(true, found): n for true, found, n in parts_of(task).config.record.confusion}
+    assert task.history.history["val_accuracy"][-1] == pytest.approx(right.mean(), abs=0.02)
+    assert cells[1, 1] / (cells[1, 0] + cells[1, 1]) == pytest.approx(right[y == 5].mean(), abs=0.1)
+    model.learn("fair", *mostly_one_class(9000, 0), class_weight="balanced", **ONE_PASS)
+    assert accuracy(model, "fair", x[y == 5], y[y == 5]) > right[y == 5].mean() + 0.2
 
 
 def test_validation_and_confidence_match_the_accuracy_on_new_images(model):
@@ -90,3 +114,13 @@ def test_one_sample_a_class_is_enough(model):
     x, y = tints(8)
     model.learn("t", x, y, **ONE_PASS)
     np.testing.assert_array_equal(model.classify(x).label, y)
+
+
+def test_the_validation_score_is_not_that_of_the_heads_own_samples():
+    """The labels mean nothing, and there are features enough to learn them all by heart."""
+    x = np.random.default_rng(0).normal(size=(120, 300))
+    dense = keras.Sequential([keras.Input((300,)), keras.layers.Dense(300, "tanh")])
+    task = keras_aen.wrap(randomized(dense)).learn("t", x, np.arange(120) % 4, **ONE_PASS)
+    assert task.history.history["accuracy"][-1] > 0.95
+    assert task.history.history["val_accuracy"][-1] < 0.4
+    assert task(np.random.default_rng(1).normal(size=(200, 300))).numpy().max(axis=1).mean() < 0.4

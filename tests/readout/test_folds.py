@@ -3,12 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keras_aen.readout.folds import NEVER_HELD, Neighbourhoods, assign_folds, near_duplicate_groups
+from keras_aen.readout.folds import NEVER_HELD, Likeness, assign_folds
 
 
 def groups_of(x, y):
-    x = x - x.mean(axis=0)
-    return near_duplicate_groups(Neighbourhoods.of(x, y, x @ x.T), x @ x.T)
+    return Likeness([x], y).groups
 
 
 def test_a_burst_is_one_group_and_distinct_samples_are_not():
@@ -39,3 +38,17 @@ def test_a_chain_of_typical_samples_does_not_fill_the_fold_that_judges_adapters(
     groups = np.where(np.arange(1400) % 700 < 100, 700 * y, np.arange(1400))
     judging = assign_folds(groups, y, 7, 0) == 0
     assert len(set(groups[judging])) == judging.sum() == 200
+
+
+def test_neighbours_by_chance_in_few_dimensions_form_no_chains():
+    random, y = np.random.default_rng(0), np.arange(400) % 4
+    x = (2 * np.eye(4)[y] + random.normal(size=(400, 4))) @ random.normal(size=(4, 60))
+    assert np.unique(groups_of(x, y), return_counts=True)[1].max() < 10
+
+
+def test_a_few_more_samples_of_learned_classes_need_one_fold():
+    y = np.array([0, 0, 0, 1, 2, 2])
+    folds = assign_folds(np.arange(6), y, 5, 0, earlier=np.array([40, 1, 0]))
+    assert set(folds[:3]) == {0}
+    assert folds[3] != NEVER_HELD
+    assert folds[4] != folds[5]

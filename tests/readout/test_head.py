@@ -1,148 +1,146 @@
-"""The solved head, against scikit-learn and against itself in other orders."""
+"""The solved head, against scikit-learn, and the evidence that chooses it."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.special import softmax
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import Ridge
+from sklearn.metrics.pairwise import cosine_similarity
 
-from keras_aen.readout import calibration, selection
-from keras_aen.readout.discriminant import depth_scales, solve
-from keras_aen.readout.selection import Candidate
-from keras_aen.readout.sums import Examples, RunningSums, Sums
+from keras_aen.readout.calibration import Evidence, Trial
+from keras_aen.readout.discriminant import Discriminant
+from keras_aen.readout.fits import FITS, Choice, Fit
+from keras_aen.readout.sums import Sums
+from keras_aen.readout.validation import trial_of
+from tests.readout.blobs import blobs, menu_of
 
-
-def blobs(count=120, size=12, classes=4, seed=0, spread=1.0):
-    fixed, random = np.random.default_rng(size), np.random.default_rng(seed)
-    y = np.arange(count) % classes
-    means, mixing = fixed.normal(size=(classes, size)), fixed.normal(size=(size, size))
-    mixing *= np.geomspace(1, 0.05, size)[:, None]
-    x = 5 + spread * means[y] + random.normal(size=(count, size)) @ mixing
-    return Examples(x.astype("float32"), y, np.ones(count, "float32"))
+TEXTBOOK = Fit("all depths", 0.5, "distance")
 
 
 def scaled(data, sizes):
-    x = data.x.astype("float64")
-    return (x - x.mean(axis=0)) * depth_scales(x.var(axis=0), x.mean(axis=0), sizes)
+    """Each depth to the same variance, and all of them to 1."""
+    depths = np.split(data.x - data.x.mean(axis=0, dtype="float64"), np.cumsum(sizes)[:-1], axis=1)
+    return np.hstack([x / np.sqrt(x.var(axis=0).sum() * len(sizes)) for x in depths])
 
 
-def centred(scores):
-    return scores - scores.mean(axis=1, keepdims=True)
+def standardized(scores):
+    scores = scores - scores.mean(axis=1, keepdims=True)
+    return scores / scores.std()
 
 
-def scatter(sums):
-    return sums.factor.T @ sums.factor + np.diag(sums.diagonal)
-
-
-@pytest.mark.parametrize(("count", "size"), [(120, 12), (40, 60)])
+@pytest.mark.parametrize(("count", "size"), [(120, 12), (40, 60), (40, 400)])
 def test_the_head_is_scikit_learns_shrunk_discriminant(count, size):
-    data, sizes, shrinkage = blobs(count, size), [4, size - 4], 0.5
+    data, sizes = blobs(count, size), [4, size - 4]
     x = scaled(data, sizes)
 
     class Covariance:
         def fit(self, own):
-            self.covariance_ = np.cov(own.T, bias=True) + shrinkage / count * np.eye(size)
+            self.covariance_ = np.cov(own.T, bias=True) + 0.5 / count * np.eye(size)
 
     reference = LinearDiscriminantAnalysis("lsqr", covariance_estimator=Covariance())
     expected = reference.fit(x, data.targets).decision_function(x)
-    found = count * solve(Sums.of(data, 4), sizes, shrinkage)(data.x)
-    np.testing.assert_allclose(centred(found), centred(expected), atol=5e-3)
+    found = menu_of(*sizes).head(Sums.of(data, 4), Choice(TEXTBOOK, 1.0))(data.x)
+    np.testing.assert_allclose(standardized(found), standardized(expected), atol=1e-3)
 
 
-def test_several_labels_give_scikit_learns_weighted_ridge():
-    data, random = blobs(), np.random.default_rng(1)
+def test_the_usual_head_reads_the_direction_of_each_whitened_mean():
+    data = blobs(80, 30)
+    x, y = scaled(data, [30]), data.targets
+    means = np.stack([x[y == label].mean(axis=0) for label in range(4)])
+    whiten = np.linalg.cholesky(np.linalg.inv((x - means[y]).T @ (x - means[y]) + 0.5 * np.eye(30)))
+    x, means = x @ whiten, means @ whiten
+    for _ in range(3):  # A centre to which far classes matter less.
+        norms = np.sum(means**2, axis=1)
+        centre = np.average(means, axis=0, weights=1 / np.maximum(norms, np.median(norms)))
+        x, means = x - centre, means - centre
+    along = cosine_similarity(x, means) * np.linalg.norm(x, axis=1, keepdims=True)
+    found = menu_of(30).scores(Sums.of(data, 4), data.x, FITS[:1])[0]
+    expected = along - np.linalg.norm(means, axis=1) / 8
+    np.testing.assert_allclose(standardized(found), standardized(expected), atol=1e-3)
+
+
+def test_several_labels_give_scikit_learns_ridge():
+    data = blobs()
     targets = (data.x[:, :3] > 5).astype("float32")
-    weights = random.integers(1, 4, len(data))
-    x = scaled(data[np.repeat(np.arange(len(data)), weights)], [12])[np.cumsum(weights) - 1]
-    expected = Ridge(2.0).fit(x, targets, weights).predict(x)
-    sums = Sums.of(Examples(data.x, targets, weights.astype("float32")), 3)
-    np.testing.assert_allclose(solve(sums, [12], 2.0)(data.x), expected, atol=1e-4)
+    expected = Ridge(2.0).fit(scaled(data, [12]), targets).predict(scaled(data, [12]))
+    sums, fit = Sums.of(replace(data, targets=targets), 3), FITS[0]._replace(shrinkage=2.0)
+    np.testing.assert_allclose(menu_of(12).scores(sums, data.x, [fit])[0], expected, atol=1e-4)
 
 
-def test_cross_validation_by_inner_products_equals_solving_each_fold():
-    data = blobs(60, 30)
-    x, folds = scaled(data, [30]), np.arange(60) // 4 % 3
-    gram = (x @ x.T).astype("float32")
-    found = selection.cross_validated(gram, data, folds, 4, 0.5, 0.0).x
-    for fold in range(3):
-        own, y = x[folds != fold], data.targets[folds != fold]
-        means = np.stack([own[y == label].mean(axis=0) for label in range(4)])
-        kernel = np.linalg.solve((own - means[y]).T @ (own - means[y]) + 0.5 * np.eye(30), means.T)
-        expected = x[folds == fold] @ kernel - np.sum(means.T * kernel, axis=0) / 2
-        np.testing.assert_allclose(centred(found[folds == fold]), centred(expected), atol=1e-3)
+@pytest.mark.parametrize("class_weights", [None, "balanced", (1.0, 5.0, 0.2, 1.0)])
+def test_what_is_validated_is_what_is_shipped(class_weights):
+    data, held = blobs(200)[np.r_[:40, 40:200:4]], blobs(seed=1)
+    menu, sums = menu_of(4, 4, 4, class_weights=class_weights), Sums.of(data, 4)
+    trial = trial_of(menu, sums, held)
+    for choice in (Choice(fit, 7.0) for fit in FITS):
+        np.testing.assert_allclose(
+            trial.logits(choice).x, menu.head(sums, choice)(held.x), atol=1e-3
+        )
 
 
-@settings(max_examples=40)
-@given(st.integers(0, 2**31), st.lists(st.integers(0, 120), max_size=6), st.booleans())
-def test_order_and_division_do_not_change_the_sums(seed, cuts, by_class):
-    random, data = np.random.default_rng(seed), blobs(seed=seed)
-    data = Examples(data.x, data.targets, random.uniform(0.2, 3, 120).astype("float32"))
-    order = np.argsort(data.targets) if by_class else random.permutation(120)
-    whole, grown = Sums.of(data, 4), Sums.of(data[:0], 4)
-    for rows in np.split(order, sorted(cuts)):
-        grown += Sums.of(data[rows], 4)
-        grown = Sums.restored(grown.stored("s", 10**6), "s") if grown.total else grown
-    np.testing.assert_allclose(grown.counts, whole.counts)
-    np.testing.assert_allclose(grown.means, whole.means, atol=1e-4)
-    np.testing.assert_allclose(scatter(grown), scatter(whole), atol=0.02)
-    np.testing.assert_allclose(*(solve(s, [12], 0.5)(data.x) for s in (grown, whole)), atol=1e-4)
+def test_the_scale_of_the_sample_weights_does_not_matter():
+    data = blobs()
+    heavy = replace(data, weights=1000 * data.weights)
+    heads = [menu_of(12).head(Sums.of(own, 4), Choice(FITS[0], 5.0)) for own in (data, heavy)]
+    np.testing.assert_allclose(heads[0](data.x), heads[1](data.x), atol=1e-3)
 
 
-@settings(max_examples=5)
-@given(st.integers(0, 2**31))
-def test_sums_stored_at_a_low_rank_in_each_step_lose_little(seed):
-    data, test = (blobs(2000, 200, 20, s, 0.6) for s in (seed, seed + 1))
-    grown = Sums.of(data[:0], 20)
-    for step in np.random.default_rng(seed).permutation(10):
-        arrays = (grown + Sums.of(data[data.targets // 2 == step], 20)).stored("s", 40_000)
-        assert sum(array.nbytes for array in arrays.values()) <= 40_000
-        grown = Sums.restored(arrays, "s")
-    assert len(grown.factor) < 150
-    found, exact = (
-        np.mean(solve(sums, [200], 0.5)(test.x).argmax(axis=1) == test.targets)
-        for sums in (grown, Sums.of(data, 20))
-    )
-    assert 0.7 < exact < found + 0.01
+def test_the_noise_is_that_of_new_samples():
+    data, new = (blobs(200, 100, seed=seed) for seed in (0, 1))
+    sums = Sums.of(data, 4)
+    solved = Discriminant(sums, 20.0)
+    root, basis = solved.whitening()
+    offsets = (new.x - sums.means[new.targets]) * root
+    measured = np.mean(np.sum(offsets**2, axis=1) - np.sum((offsets @ basis) ** 2, axis=1))
+    assert solved.noise == pytest.approx(measured, rel=0.08)
 
 
-def test_streamed_sums_keep_their_size_and_their_diagonal():
-    data = blobs(9000, 40)
-    running = RunningSums(Sums.of(data[:0], 4), rank=16)
-    for start in range(0, 9000, 100):
-        running.add(data[start : start + 100])
-    assert running.result().factor.shape == (16, 40)
-    exact = Sums.of(data, 4).scatter_diagonal
-    np.testing.assert_allclose(running.result().scatter_diagonal, exact, rtol=1e-3)
-
-
-def test_a_class_of_two_samples_is_not_hidden_by_large_ones():
+@pytest.mark.parametrize("fit", FITS[:2])
+def test_a_class_of_two_samples_is_not_hidden_by_large_ones(fit):
     data, test = (blobs(800, 300, 4, seed, 0.8) for seed in (0, 1))
     rows = (data.targets > 0) | (np.arange(800) < 8)
-    found = solve(Sums.of(data[rows], 4), [300], 0.5)(test.x).argmax(axis=1)
+    found = menu_of(300).scores(Sums.of(data[rows], 4), test.x, [fit])[0].argmax(axis=1)
     assert np.mean(found[test.targets == 0] == 0) > 0.5
 
 
-def test_only_depths_that_pay_and_fit_are_chosen():
-    data, noise = blobs(300, 12), np.random.default_rng(0).normal(size=(300, 24))
-    x = np.column_stack([noise[:, :12], scaled(data, [12]) * 12**0.5, noise[:, 12:]]) / 12**0.5
-    data, folds = data.with_x(x.astype("float32")), np.arange(300) // 4 % 5
+def test_depths_that_do_not_pay_or_fit_are_left_out():
+    def with_noise(seed):
+        data, noise = (
+            blobs(400, 12, seed=seed),
+            np.random.default_rng(seed + 9).normal(size=(400, 8)),
+        )
+        return replace(data, x=np.column_stack([noise, data.x]).astype("float32"))
 
-    def kept(price, cost):
-        columns = [slice(0, 12), slice(12, 24), slice(24, 36)]
-        candidates = [Candidate(own, price, cost, own.start != 12) for own in columns]
-        return selection.choose(data, folds, 4, candidates).kept
+    def kept(**options):
+        menu = menu_of(4, 4, 12, **options)
+        choice = trial_of(menu, Sums.of(with_noise(0), 4), with_noise(1)).choice(menu.prices())
+        return menu.depths_of(choice.fit)
 
-    assert kept(0.05, 0.1) == kept(-1, 0.6) == [1]
-    assert kept(-1, 0.1) == [0, 1, 2]
-    assert 1 not in kept(100, 0.1)
+    assert kept(price=-0.1) == (0, 1, 2)
+    assert kept(price=0.1) == kept(most_features=15) == (2,)
+    assert kept(most_features=5) == (1,)
 
 
-@pytest.mark.parametrize("calibrate", [calibration.least_loss, calibration.honest])
-def test_calibration_finds_the_true_gain(calibrate):
-    random = np.random.default_rng(0)
-    scores = random.normal(size=(6000, 5)) / 100
-    y = (softmax(250 * scores, axis=1).cumsum(axis=1) < random.random((6000, 1))).sum(axis=1)
-    found = calibrate(Examples(scores.astype("float32"), y, np.ones(6000)))
-    assert found.gain == pytest.approx(250, rel=0.08)
+def trial_at(gain, count, seed=0, weights=None):
+    random = np.random.default_rng(seed)
+    scores = random.normal(size=(count, 5)).astype("float32") * 10
+    y = (softmax(gain * scores, axis=1).cumsum(axis=1) < random.random((count, 1))).sum(axis=1)
+    weights = np.ones(count) if weights is None else weights
+    return Trial(FITS[:1], scores[None], 0 * scores, y, weights)
+
+
+def test_calibration_finds_the_true_gain_and_heeds_sample_weights():
+    assert trial_at(0.25, 6000).choice().gain == pytest.approx(0.25, rel=0.06)
+    mixed = trial_at(0.25, 6000) + trial_at(0.03, 6000, 1, np.full(6000, 1e-3))
+    assert mixed.choice().gain == pytest.approx(0.25, rel=0.06)
+
+
+def test_evidence_adds_up_one_sample_at_a_time():
+    trial = trial_at(0.25, 200)
+    whole = Evidence.of(trial, 200)
+    added = sum((Evidence.of(trial[i : i + 1], 1) for i in range(200)), Evidence.none())
+    np.testing.assert_allclose(added.losses, whole.losses, rtol=1e-5)
+    np.testing.assert_allclose(added.overconfidence, whole.overconfidence, atol=1e-5)
+    assert (added.weight, added.support) == pytest.approx((200, 200))

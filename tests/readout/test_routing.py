@@ -4,14 +4,22 @@ import tensorflow as tf
 from scipy.spatial.distance import cdist
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
+import keras_aen
 from keras_aen.readout import routing
+from keras_aen.readout.examples import Examples
 from keras_aen.readout.novelty import Gaussian
-from keras_aen.readout.profile import Profile
-from keras_aen.readout.sums import Examples, Sums
+from keras_aen.readout.statistics import Statistics
+from keras_aen.readout.sums import Sums
 from keras_aen.serving.runner import BatchRun
 from tests.toys import ONE_PASS, colours, stripes, tints
 
 X = np.concatenate([colours(30, seed=1)[0], stripes(30, seed=1)[0]])
+
+
+class Profile:
+    def __init__(self, sums):
+        self.reads = range(len(sums))
+        self.restored = lambda: Statistics(dict(zip(("late", "early"), sums, strict=False)))
 
 
 def test_classify_finds_the_task_and_the_label_as_given(learned):
@@ -45,7 +53,7 @@ def test_separate_sums_make_scikit_learns_joint_discriminant():
     random, y = np.random.default_rng(0), np.arange(4000) % 4
     x = random.normal(size=(4000, 8)) @ random.normal(size=(8, 8)) + 12 + np.eye(8)[y]
     data = Examples(x.astype("float32"), y % 2, np.ones(4000, "float32"))
-    profiles = [Profile([Sums.of(data[rows], 2)], np.zeros((0, 1))) for rows in (y < 2, y >= 2)]
+    profiles = [Profile([Sums.of(data[rows], 2)]) for rows in (y < 2, y >= 2)]
     chosen = np.argmax(routing.Router(profiles).priors([data.x])[0], axis=1)
     reference = LinearDiscriminantAnalysis("lsqr", routing._LEAST_SHRINKAGE).fit(x, y)
     odds = np.exp(reference.decision_function(x) / routing._TEMPERATURE)
@@ -59,8 +67,13 @@ def test_a_strangers_distance_is_scipys():
     covariance = (x - means[y]).T @ (x - means[y]) / 297
     covariance += 0.05 * np.trace(covariance) / 6 * np.eye(6)
     expected = cdist(2 * x, means, "mahalanobis", VI=np.linalg.inv(covariance)).min(axis=1)
-    found = Gaussian(Sums.of(Examples(x, y, np.ones(300, "f4")), 3)).log_distances(2 * x)
-    np.testing.assert_allclose(found, 2 * np.log(expected), atol=5e-3)
+    gaussian = Gaussian(Sums.of(Examples(x, y, np.ones(300, "f4")), 3))
+    distances, cosines = gaussian.measures(2 * x)
+    in_covariances = distances + np.log(297 * gaussian.expected)
+    np.testing.assert_allclose(in_covariances, 2 * np.log(expected), atol=5e-3)
+    whiten, centre = np.linalg.cholesky(np.linalg.inv(covariance)), means.mean(axis=0)
+    nearest = cdist((2 * x - centre) @ whiten, (means - centre) @ whiten, "cosine").min(axis=1)
+    np.testing.assert_allclose(cosines, 1 - nearest, atol=5e-3)
 
 
 def test_own_images_are_known_and_strangers_are_not(model, tmp_path):
@@ -68,6 +81,10 @@ def test_own_images_are_known_and_strangers_are_not(model, tmp_path):
     own, strangers = colours(600, seed=1)[0], stripes(100)[0]
     assert 0.92 < model.classify(own).known.mean() < 0.98
     assert model.classify(strangers).known.mean() < 0.05
+    found = model.classify(own)
+    np.testing.assert_array_equal(found.known, found.familiarity >= 0.05)
+    shares = np.array([0.2, 0.5, 0.8])
+    np.testing.assert_allclose(np.quantile(found.familiarity, shares), shares, atol=0.07)
     model.export(tmp_path / "served")
     x = np.concatenate([own[:60], strangers[:4]]).astype("float32")
     served = tf.saved_model.load(tmp_path / "served").signatures["classify"](images=x)
@@ -102,8 +119,37 @@ def test_early_features_route_where_late_ones_cannot_unless_a_task_lacks_them():
     ]
 
     def accuracy(first, second):
-        router = routing.Router([Profile(own, np.zeros((0, 1))) for own in (first, second)])
+        router = routing.Router([Profile(own) for own in (first, second)])
         return np.mean(np.argmax(router.priors([late, early])[0], axis=1) == y // 2)
 
     assert accuracy(*sums) > 0.98
     assert accuracy(sums[0], sums[1][:1]) < 0.7
+
+
+def test_one_task_can_be_asked_for_its_best_classes(learned):
+    name, classes = "org/v0.6 猫", np.array([5, 6, 7])
+    found, expected = learned.classify(X, task=name, top=2), learned.predict(X, 32, 0, task=name)
+    assert set(found.task) == {name}
+    np.testing.assert_array_equal(found.labels, classes[np.argsort(-expected, axis=1)[:, :2]])
+    np.testing.assert_allclose(found.confidences, -np.sort(-expected)[:, :2], atol=1e-6)
+    np.testing.assert_array_equal(found.label, found.labels[:, 0])
+    every = learned.classify(X, top=9)
+    assert every.labels.shape == (60, 3)
+    assert set(every.labels[every.task == "stripes", 2]) == {None}
+    with pytest.raises(ValueError, match="top=0"):
+        learned.classify(X, top=0)
+
+
+def test_only_the_newest_version_of_a_task_is_asked(model, tmp_path):
+    x, y = tints()
+    model.learn("b", x[y < 6], y[y < 6], **ONE_PASS)
+    model.extend("b", x[y == 6], y[y == 6], name="c", verbose=0)
+    model.edit("c", rename={6: 60})
+    model.extend("b", x[y == 7], y[y == 7], name="a", verbose=0)
+    found = model.classify(x)
+    np.testing.assert_equal(vars(found), vars(model.classify(x, task="a")))
+    assert set(model.classify(x, task="b").task) == {"b"}
+    model.save(tmp_path / "m.keras")
+    reopened = keras_aen.load(tmp_path / "m.keras")
+    reopened.delete_task("a")
+    assert set(reopened.classify(x).task) == {"c"}

@@ -112,16 +112,26 @@ def test_the_sums_and_the_solver_are_checked_too(model, store, tmp_path):
     for change, message in (
         ((*solver, "depths", [[999, 1]]), "depths of this backbone"),
         (("blueprint", "depths", lambda depths: depths * 2), "its solver's depths"),
-        ((*solver, "general", [99, 0.5, 1.0, 0.0]), "possible solver"),
-        ((*solver, "chosen", [1, -0.5, 1.0, 0.0]), "possible solver"),
+        ((*solver, "weight_unit", 0), "possible solver"),
+        ((*solver, "class_weights", "even"), "valid 'solver'"),
         ((*solver, "class_weights", [1.0]), "weight for each class"),
-        (("arrays", "routing/held_out", lambda a: a[:, :1].copy()), "right shape"),
+        (("arrays", "routing/record_rows", lambda a: a[:, :1].copy()), "right shape"),
+        (("arrays", "routing/evidence_tables", lambda a: a[:, 1:].copy()), "right shape"),
+        (("arrays", "routing/ledger_columns", lambda a: a + 1), "its own classes"),
+        (("arrays", "routing/ledger_digests", lambda a: a[1:]), "digest for each sample"),
+        (("arrays", "routing/head_sizes", lambda a: a * [0, 1]), "possible values"),
         (("arrays", "routing/early_centre", lambda a: a[1:]), "right shape"),
         (("arrays", "routing/head_diagonal", lambda a: a - 1), "possible values"),
-        (("arrays", "routing/late_factor", lambda a: np.tile(a, (500, 1))), "of rank"),
+        (("arrays", "routing/late_factor", lambda a: np.tile(a, (500, 1))), "right shape"),
     ):
         with pytest.raises(ValueError, match=message):
             model.load_task(rewritten(source, tmp_path / "task", change))
+    longer = [
+        ("arrays", f"routing/late_{x}", lambda a: np.repeat(a, 500, 0))
+        for x in ("factor", "row_unit")
+    ]
+    with pytest.raises(ValueError, match="of rank"):
+        model.load_task(rewritten(source, tmp_path / "task", *longer))
 
 
 @keras.saving.register_keras_serializable("tests")

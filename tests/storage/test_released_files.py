@@ -1,16 +1,18 @@
 """Files of each released format version must go on opening. Never write them again."""
 
 import shutil
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import keras
 import numpy as np
 import pytest
+from sklearn.utils.class_weight import compute_class_weight
 
 import keras_aen
+from keras_aen.readout.head import Solver
 from keras_aen.training.checkpoint import Checkpoint
-from tests.toys import LONG, colours, far, stripes, tints
+from tests.toys import LONG, accuracy, colours, far, stripes, tints
 
 V1 = Path(__file__).parent / "v1"
 V2 = Path(__file__).parent / "v2"
@@ -105,7 +107,12 @@ def test_version_2_gives_its_outputs_and_grows(load):
     np.testing.assert_allclose(model["t"](expected["x"]), expected["before"], atol=1e-4)
     np.testing.assert_array_equal(model.classify(expected["x"]).known, expected["known"])
     grown = model.extend("t", colours(12)[0], [9] * 12, verbose=0)
-    np.testing.assert_allclose(grown(expected["x"]), expected["after"], atol=1e-3)
+    assert grown.classes == [*range(8), 9]
+    # Its confidence is measured again, so only the labels are still those that the release gave.
+    is_sure = expected["after"].max(axis=1) > 0.6
+    found, then = (np.argmax(x, axis=1)[is_sure] for x in (grown(expected["x"]), expected["after"]))
+    np.testing.assert_array_equal(found, then)
+    assert accuracy(model, "t", *tints(800, seed=1)) > 0.7
 
 
 def test_a_version_2_checkpoint_resumes(tmp_path):
@@ -121,3 +128,31 @@ def test_a_version_2_checkpoint_resumes(tmp_path):
         verbose=0,
     )
     assert (epochs, len(task.active_sites)) == ([1], 1)
+
+
+@pytest.mark.parametrize(
+    ("recipe", "earlier"),
+    [
+        (keras_aen.Recipe.paper(), {"lasso": 1.0}),
+        (keras_aen.Recipe(), {"mac_price": 0.25, "depth_price": 0.03}),
+    ],
+)
+def test_a_version_2_checkpoint_keeps_the_defaults_that_it_began_with(recipe, earlier):
+    checkpoint, then = Checkpoint(None, "t", None), replace(recipe, **earlier)
+    checkpoint.progress = {"format_version": 2, "run": {"recipe": asdict(then)}}
+    assert checkpoint.resumed(recipe) == then
+
+
+def test_version_2s_balanced_weights_are_a_rule_again():
+    stored = {"depths": [[4, 1]], "chosen": [1, 0.5, 1, 0], "general": [1, 0.5, 1, 0], "samples": 9}
+    balanced = compute_class_weight("balanced", classes=np.arange(3), y=[0] * 7 + [1, 1, 2])
+    for weights, expected in ((balanced.tolist(), "balanced"), ([1.0, 2.0, 1.0], (1, 2, 1))):
+        assert Solver.from_dict(stored | {"class_weights": weights}).class_weights == expected
+
+
+def test_versions_that_version_2_made_of_one_task_do_not_compete():
+    model = version_2_from_task_file()
+    model.extend("t", colours(12)[0], [9] * 12, name="a", verbose=0)
+    assert "t" not in model.classify(tints()[0]).task
+    with pytest.warns(UserWarning, match="64 without keeping a record"):
+        assert model.forget("a", *tints(64)) is model["a"]

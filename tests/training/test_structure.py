@@ -12,7 +12,6 @@ from keras_aen import Recipe
 from keras_aen.feeds.jitter import jittered
 from keras_aen.graph.layout import Layout
 from keras_aen.method.prune import Cost, affordable
-from keras_aen.training import length
 from keras_aen.training.flips import MIRROR_LIMIT, mirror_score
 from keras_aen.training.initialization import _typical_size
 from tests.toys import (
@@ -46,26 +45,6 @@ def test_adapters_that_lose_to_the_head_alone_are_dropped(model):
     assert_same_task(task, model.learn("alone", *tints(), **ONE_PASS))
 
 
-def test_the_run_is_as_long_as_there_is_something_to_win():
-    assert [length.epochs_for(loss, 10) for loss in (0, 0.15, 3, np.inf)] == [1, 5, 10, 10]
-    falling, stalled = [5, 6, 3, 2, 1.9, 1.8], [5, 6, 3, 2, 1.99, 2.1]
-    assert length.epochs_until_stop(falling, 20, 50, 100) == 20
-    assert length.epochs_until_stop(stalled[:-1], 20, 50, 100) == 20
-    assert length.epochs_until_stop([*stalled, 0.1], 20, 50, 100) == 6 + 3
-
-
-def test_a_stalled_run_ends_early_at_a_low_rate(model):
-    x, y, iterations = colours(320)[0], np.arange(320) % 2, []
-    note = keras.callbacks.LambdaCallback(
-        on_train_end=lambda _: iterations.append(int(note.model.optimizer.iterations))
-    )
-    recipe = Recipe(max_sites=1, epochs=40)
-    task = model.learn("t", x, y, recipe=recipe, callbacks=[note], seed=0, verbose=0)
-    epochs = len(task.history.epoch)
-    assert epochs < 30
-    assert iterations == [40 * task._parts.config.record.steps // epochs]
-
-
 def test_gates_close_by_themselves_in_a_few_epochs(model):
     recipe = Recipe(screen=False, widen=False, mac_price=25)  # A hundredth of a ResNet's.
     task = model.learn("t", *colours(), epochs=10, recipe=recipe, seed=0, verbose=0)
@@ -81,7 +60,7 @@ def test_the_head_alone_may_not_fit_the_budget(model):
 @given(st.lists(st.tuples(st.integers(0, 99), st.integers(0, 99))), st.integers(0, 300))
 def test_the_chosen_sites_fit_and_no_other_would(costs, limit):
     costs, budget = dict(enumerate(Cost(*cost) for cost in costs)), Cost(limit, limit)
-    kept = affordable(costs, costs, Cost(), budget)
+    kept = affordable(costs, costs, budget)
     spent = sum((costs[site] for site in kept), Cost())
     assert spent.within(budget)
     assert not any((spent + costs[site]).within(budget) for site in costs.keys() - kept)
@@ -135,6 +114,7 @@ def test_the_papers_recipe_has_the_papers_figures():
     assert (paper.learning_rate, paper.epochs, paper.decay_epochs) == (0.002, 100, 40)
     assert (paper.activation, paper.sparsity_threshold, paper.weight_decay) == (1e-3, 0.01, 1e-4)
     assert not (paper.param_price or paper.mac_price or paper.depth_price or paper.screen)
+    assert paper.lasso == 0.05  # The largest of the paper's own constants.
     with pytest.raises(ValueError, match="Received: lasso=-1"):
         Recipe(lasso=-1)
 

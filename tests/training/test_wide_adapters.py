@@ -15,13 +15,13 @@ def kinds(task):
     return {structure.adapter.kind for structure in task.layers[1:-1]}
 
 
-def test_adapters_are_wide_unless_the_backbone_suits_the_task_however_small_it_is(model):
+def test_adapters_are_wide_for_near_and_far_tasks_alike(model):
     class Stop(keras.callbacks.Callback):
         def on_train_begin(self, logs=None):
             raise InterruptedError(*kinds(self.model))
 
     for data, recipe, kind in (
-        (colours(24), None, "light"),
+        (colours(24), Recipe(screen=False), "wide"),
         (far(64), None, "wide"),
         (far(), None, "wide"),
         (far(), Recipe(widen=False), "light"),

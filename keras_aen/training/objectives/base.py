@@ -15,7 +15,6 @@ from keras_aen.feeds.feed import Feed, HoldOut
 from keras_aen.feeds.samples import Samples
 from keras_aen.graph.backbone import Backbone, Shapes
 from keras_aen.method.recipe import Recipe
-from keras_aen.method.style import Style
 from keras_aen.tasks.config import SiteConfig, TaskConfig
 from keras_aen.tasks.record import TrainingRecord
 from keras_aen.training.optimizer import Rate
@@ -66,10 +65,10 @@ class Objective(abc.ABC):
     Every worker of a cluster ends with the same classes, shapes and steps.
     """
 
-    style = Style.AS_RECIPE
-    may_stop_early = False
+    widens = False  # What `Recipe.widen` comes to for this task.
     classes: list[Label]
     class_counts: list[list[int]]  # Of each worker.
+    sizes: np.ndarray  # The samples or boxes of each class, over all workers.
     shapes: Shapes
     input_range: tuple[float, float] | None
     feed: Feed
@@ -109,7 +108,7 @@ class Objective(abc.ABC):
         """The line that users see before training. The counts are this worker's."""
         train, checked = self.feed.count, len(self.validation)
         is_held = self.validation_origin is None
-        unit = "images" if self.backbone.inputs.image else "samples"
+        unit = {"images": "images", "text": "texts", "arrays": "samples"}[self.backbone.takes]
         place, other = (f" ({own})" if own else "" for own in (self.origin, self.validation_origin))
         found = f"{train + checked * is_held:,} {unit} of {len(self.classes):,} classes{place}"
         check = (

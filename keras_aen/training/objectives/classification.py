@@ -9,16 +9,14 @@ import numpy as np
 from keras_aen.devices.distribution import Cluster
 from keras_aen.feeds import jitter, labels, samples, sources, streams
 from keras_aen.feeds.class_names import source_names
-from keras_aen.feeds.feed import MOST_HELD_OUT, NO_HOLD_OUT, feed_of, shard_of
+from keras_aen.feeds.feed import NO_HOLD_OUT, feed_of, shard_of
 from keras_aen.feeds.meaning import Known
 from keras_aen.feeds.weighting import class_weights
 from keras_aen.graph.backbone import Backbone
 from keras_aen.method.recipe import Recipe
-from keras_aen.method.style import Style
-from keras_aen.readout.calibration import Calibration
-from keras_aen.readout.sums import Examples
+from keras_aen.readout.examples import Examples
 from keras_aen.tasks.config import SiteConfig, TaskConfig
-from keras_aen.training import length, scores
+from keras_aen.training import scores
 from keras_aen.training.objectives.base import (
     MOST_DEFAULT_EPOCHS,
     Features,
@@ -28,7 +26,7 @@ from keras_aen.training.objectives.base import (
 )
 
 _SMALLEST_BATCH = 16
-_ENOUGH_HELD_OUT = 200
+_FULL_RUN_LOSS = 0.3  # A head that leaves less loss leaves the adapters less to learn.
 _WIDE_LABEL_SMOOTHING = 0.1
 
 
@@ -43,7 +41,7 @@ class ClassificationObjective(Objective):
         self.classes = labels.agreed_classes(cluster.gather(found))
         indices = labels.class_indices(data.labels, self.classes)
         self.class_counts = cluster.gather(np.bincount(indices).tolist())
-        counts = np.sum(
+        self.sizes = counts = np.sum(
             cluster.gather(labels.counts_of(data.labels, self.classes).tolist()), axis=0
         )
         labels.checked_classes([self.classes[index] for index in np.flatnonzero(counts)])
@@ -53,12 +51,11 @@ class ClassificationObjective(Objective):
         if validation is None:
             validation = sources.own_validation(given.x, given.y, self.multi_label, backbone)
         self.validation_origin = None if validation is None else getattr(validation, "origin", "")
-        if recipe.widen and recipe.calibrate and recipe.adapter == "light":
-            self.style = Style.FAR
+        self.widens = recipe.widen and recipe.calibrate and recipe.adapter == "light"
         self.solves = (recipe.depths and recipe.calibrate) or given.epochs == 0
-        self._hold = self._hold_out(validation is not None)
+        self.hold = self._hold_out(validation is not None)
         # A solved head holds samples out later, once it has seen which are near-duplicates.
-        hold = NO_HOLD_OUT if self.solves else self._hold
+        hold = NO_HOLD_OUT if self.solves else self.hold
         self.whole = self.feed = feed_of(data, hold, seed, shard_of(data, cluster))
         example = self.feed.probe.read(np.arange(min(len(self.feed.probe), 32)))
         self.shapes = tuple(tuple(x.shape[1:]) for x in backbone.inputs.conform(example))
@@ -86,18 +83,7 @@ class ClassificationObjective(Objective):
 
     @property
     def validates(self) -> bool:
-        return self.validation_origin is not None or self._hold.share > 0
-
-    @property
-    def class_weights(self) -> tuple[float, ...] | None:
-        return None if (self._class_weights == 1).all() else tuple(self._class_weights.tolist())
-
-    def held_out(self, total: int) -> float:
-        """How many of `total` samples a solved head keeps from the adapters, to judge them by."""
-        share, capped, _ = self._hold
-        if not share or not capped:
-            return share * total
-        return min(max(share * total, min(_ENOUGH_HELD_OUT, total / 8)), MOST_HELD_OUT)
+        return self.validation_origin is not None or self.hold.share > 0
 
     def hold_out(self, keys: Set[Hashable], head_loss: float) -> None:
         """Also settles the length of the run, by the loss that the solved head leaves."""
@@ -110,9 +96,8 @@ class ClassificationObjective(Objective):
             # The loss of several labels is a mean over them, and so small however much is left.
             loss = np.inf if self.multi_label else self.cluster.from_chief(head_loss)
             enough = min(self.recipe.min_steps / self.steps, MOST_DEFAULT_EPOCHS)
-            self.epochs = length.epochs_for(loss, max(self.recipe.epochs, enough))
-            judges = sum(self.cluster.gather(len(self.validation)))
-            self.may_stop_early = judges >= length.LEAST_TO_JUDGE_BY
+            share = min(loss / _FULL_RUN_LOSS, 1)
+            self.epochs = max(round(share * max(self.recipe.epochs, enough)), 1)
 
     def checksum(self) -> str | None:
         return self.whole.checksum()
@@ -123,7 +108,7 @@ class ClassificationObjective(Objective):
         return replace(config, record=self.record, multi_label=self.multi_label)
 
     def compile(self, task: keras.Model, start: Initialization) -> None:
-        least = _WIDE_LABEL_SMOOTHING if self.style is Style.FAR else 0.0
+        least = _WIDE_LABEL_SMOOTHING if self.widens else 0.0
         smoothing = max(self.recipe.label_smoothing, least)
         loss, metric = keras.losses.CategoricalCrossentropy, keras.metrics.CategoricalAccuracy
         if self.multi_label:
@@ -160,7 +145,7 @@ class ClassificationObjective(Objective):
     def validate(self, features: Features, head: keras.Layer, batch_size: int) -> dict[str, float]:
         empty = np.zeros((0, len(self.classes)), "float32")
         found = [Examples(empty, empty if self.multi_label else np.zeros(0, int), np.zeros(0))]
-        for batch in self.validation.in_order(batch_size):
+        for _, batch in self.validation.in_any_order(batch_size):
             chances = np.clip(head(features(batch.inputs)).numpy(), 1e-7, 1 - 1e-7)
             if self.multi_label:
                 logits, targets = np.log(chances / (1 - chances)), batch.labels
@@ -168,5 +153,5 @@ class ClassificationObjective(Objective):
                 logits, targets = np.log(chances), labels.class_indices(batch.labels, self.classes)
             found.append(Examples(logits, targets, batch.weights))
         scored = scores.gathered(Examples.joined(found), self.cluster)
-        logs = scores.recorded(scored, Calibration(1.0), self.record)
+        logs = scores.recorded(scored, self.record)
         return {f"val_{name}": value for name, value in logs.items()}

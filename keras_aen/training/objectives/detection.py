@@ -30,7 +30,6 @@ from keras_aen.training.optimizer import Rate
 
 _BATCH_SIZES = (4, 16)
 HEAD_RATE = 0.3
-_HEAD_LOSS = 0.5  # No probe can tell what a detector's head would leave. This is usual.
 _PROPOSALS_A_BOX, _PROPOSALS = 4, (128, 1024)
 _SMALLEST_FOUND = 8  # Pixels.
 
@@ -63,6 +62,7 @@ class DetectionObjective(Objective):
         found = [objects.labels for objects in self._boxes.objects]
         counts = np.bincount(np.concatenate(found), minlength=len(self.classes))
         self.class_counts = cluster.gather(counts.tolist())
+        self.sizes = np.sum(self.class_counts, axis=0)
 
         validation = given.validation_data
         if validation is None and brings_labels(given.x):
@@ -121,7 +121,7 @@ class DetectionObjective(Objective):
         flip = recipe.flip
         if flip == "auto":
             flip = objects_may_mirror(parts, self._boxes, self.feed.probe.labels, cluster)
-        return Initialization(bool(flip), bool(recipe.jitter), rates, _HEAD_LOSS)
+        return Initialization(bool(flip), bool(recipe.jitter), rates, np.inf)
 
     def compile(self, task: keras.Model, start: Initialization) -> None:
         task.compile(optimizer=None, jit_compile=False)

@@ -86,7 +86,10 @@ def test_two_text_tasks_are_learned_and_padding_changes_nothing(style):
         model.learn(name, as_inputs(style, ids), labels[name], seed=0, verbose=0, **options)
     assert {layer.adapter.kind for layer in model["has 1"].layers[1:-1]} == {"token"}
     found = model.predict(as_inputs(style, test), verbose=0)
-    padded = model.predict(as_inputs(style, np.pad(test, ((0, 0), (0, 9)))), verbose=0)
+    longer = np.pad(test, ((0, 0), (0, 56)))
+    padded = model.predict(as_inputs(style, longer), verbose=0)
     for name in model.tasks:
         assert np.mean(found[name].argmax(axis=1) == truth[name]) > 0.9
-        np.testing.assert_allclose(padded[name], found[name], atol=2e-3)
+        np.testing.assert_allclose(padded[name], found[name], atol=1e-5)
+        short, long = (model.classify(as_inputs(style, x), task=name) for x in (test, longer))
+        np.testing.assert_allclose(long.familiarity, short.familiarity, atol=1e-3)

@@ -1,0 +1,155 @@
+"""What held-out samples say of a head, of a run of sites, and of a task's adapters as a whole."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from keras_aen.feeds.feed import PROBED
+from keras_aen.feeds.labels import ranks_in_class
+from keras_aen.learning.reader import Reader
+from keras_aen.learning.reading import Reading, read
+from keras_aen.readout.calibration import Trial, losses, mean_loss
+from keras_aen.readout.examples import HEAD, Examples
+from keras_aen.readout.fits import Choice, Linear, Menu
+from keras_aen.readout.statistics import HEAD_RANK, Statistics
+from keras_aen.readout.sums import Sums
+from keras_aen.readout.validation import evidence_of, most_scored, trial_of, validated
+from keras_aen.training import scores
+from keras_aen.training.measuring import Vectors
+from keras_aen.training.objectives.classification import ClassificationObjective
+
+_LEAST_TO_CALIBRATE = 100  # Validation samples. With fewer, cross-validation knows better.
+_LEAST_TO_JUDGE = 32
+_CLEAR = 1.0  # Standard errors by which adapters must win.
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A head that the task could ship.
+
+    Attributes:
+        judged: Its logits on the samples that adapters do not train on, which all candidates share.
+        reported: The same on all samples that it could be validated on.
+    """
+
+    menu: Menu
+    statistics: Statistics
+    choice: Choice
+    logits: Linear
+    judged: Examples
+    reported: Examples
+
+    @property
+    def loss(self) -> float:
+        return mean_loss(self.reported) if self.reported else np.inf
+
+
+class Judge:
+    """Holds what `learn` read of the frozen backbone."""
+
+    def __init__(
+        self, objective: ClassificationObjective, reader: Reader, reading: Reading
+    ) -> None:
+        self._objective, self._reader, self._reading = objective, reader, reading
+        self._cluster, self._has_own_data = (
+            objective.cluster,
+            objective.validation_origin is not None,
+        )
+
+    def frozen(self, menu: Menu) -> Candidate:
+        """Cross-validated, and then on the user's validation data if there is any."""
+        statistics = self._reading.statistics
+        statistics, trials = validated(statistics, self._reading.folds(), menu, statistics.samples)
+        return self._candidate(menu, self._reader, statistics, trials)
+
+    def adapted(self, menu: Menu, reader: Reader, frozen: Candidate) -> Candidate:
+        """Reads the data again, past the adapters. Only samples that they never saw can judge."""
+        objective, division = self._objective, self._reading.division
+        reading = read(reader, objective.whole, self._cluster, objective.seed, None, division)
+        is_held = objective.hold.share and (division.folds == 0).any()
+        folds = itertools.islice(reading.folds(), 1 if is_held else 0)
+        found, trials = validated(reading.statistics, folds, menu, reading.statistics.samples)
+        sums = {**frozen.statistics.sums, HEAD: found.head}
+        statistics = replace(frozen.statistics, sums=sums, evidence=found.evidence)
+        if trials or self._has_own_data:
+            return self._candidate(menu, reader, statistics, trials)
+        nothing = frozen.judged[:0]  # So the frozen head's evidence must do.
+        statistics = replace(statistics, evidence=frozen.statistics.evidence)
+        head = menu.head(found.head, frozen.choice)
+        return Candidate(menu, statistics, frozen.choice, head, nothing, nothing)
+
+    def of_sites(self, frozen: Candidate) -> Callable[[Vectors], float]:
+        """The held-out loss of a head that is solved from some vectors of training samples.
+
+        The head in training leans on every adapter, and would miss even a useless one.
+        """
+        objective, cluster, classes = self._objective, self._cluster, frozen.statistics.classes
+        probe, fit = objective.whole.probe, frozen.choice.fit
+        is_held = [key in self._reading.division.held_keys for key in objective.whole.probe_keys]
+        trained = probe.subset(np.flatnonzero(~(np.array(is_held) & bool(objective.hold.share))))
+        targets = self._reader.labelling.targets(trained.labels)
+        ranks = ranks_in_class(targets.argmax(axis=1) if targets.ndim == 2 else targets)
+        count = max(HEAD_RANK + classes, 3 * classes) // cluster.workers
+        trained = trained.subset(np.sort(np.argsort(ranks, kind="stable")[:count]))
+        held = objective.validation.subset(_some_of(len(objective.validation))[:HEAD_RANK])
+
+        def loss(vectors: Vectors) -> float:
+            reader = self._reader.through(vectors)
+            if not (judges := reader.gathered(held, cluster).examples(HEAD)):
+                return np.nan
+            sums = Sums.of(reader.gathered(trained, cluster).examples(HEAD), classes)
+            trial = trial_of(frozen.menu, sums.compressed(2 * HEAD_RANK), judges, [fit])
+            return mean_loss(trial.logits(trial.choice())) if trial else np.nan
+
+        return loss
+
+    def _candidate(
+        self, menu: Menu, reader: Reader, statistics: Statistics, trials: list[Trial]
+    ) -> Candidate:
+        sums, validation = statistics.head, self._objective.validation
+        trials = trials or [trial_of(menu, sums, self._reading.probe[:0].examples(HEAD))]
+        if self._has_own_data:
+            order = _some_of(len(validation))
+            first = reader.gathered(validation.subset(order[:PROBED]), self._cluster).examples(HEAD)
+            if len(first) >= _LEAST_TO_CALIBRATE or not any(trials):
+                trials = [trial_of(menu, sums, first[: most_scored(statistics.classes)])]
+                statistics = replace(statistics, evidence=evidence_of(trials, statistics.samples))
+        whole = sum(trials[1:], trials[0])
+        prices = menu.prices(whole.fits)
+        choice = whole.choice(prices) if sums.multi_label else statistics.evidence.choice(prices)
+        head = menu.head(sums, choice)
+        if not self._has_own_data:
+            judged = trials[0] if (self._reading.division.folds == 0).any() else whole[:0]
+            return Candidate(
+                menu, statistics, choice, head, judged.logits(choice), whole.logits(choice)
+            )
+        later = [replace(first[:0], x=head(first.x[:0]))]
+        for start in range(PROBED, len(order), PROBED):
+            more = reader(validation.subset(order[start : start + PROBED])).examples(HEAD)
+            later.append(replace(more, x=head(more.x)))
+        rest = scores.gathered(Examples.joined(later), self._cluster)
+        judged = Examples.joined([replace(first, x=head(first.x)), rest])
+        return Candidate(menu, statistics, choice, head, judged, judged)
+
+
+def has_enough_evidence(objective: ClassificationObjective) -> bool:
+    """Whether a verdict on adapters could be trusted, or else the user has asked for none."""
+    judges = sum(objective.cluster.gather(len(objective.validation)))
+    return judges >= _LEAST_TO_JUDGE or not (objective.validates and objective.recipe.gates)
+
+
+def is_clearly_better(adapted: Candidate, frozen: Candidate) -> bool:
+    """In loss, on the same samples. If the user held none out, the adapters stay."""
+    if len(adapted.judged) < 2:
+        return not adapted.judged
+    savings, weights = losses(frozen.judged) - losses(adapted.judged), frozen.judged.weights
+    shares = weights / (weights.sum() + 1e-30)
+    saved = savings @ shares
+    return bool(saved > _CLEAR * np.linalg.norm((savings - saved) * shares))
+
+
+def _some_of(count: int) -> np.ndarray:
+    """An order of which any beginning is a fair sample."""
+    return np.random.default_rng(0).permutation(count)

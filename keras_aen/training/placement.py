@@ -1,0 +1,122 @@
+"""Which gates stay open, by the loss of samples that the adapters have not trained on.
+
+A fixed gate is one with a huge bias. The structure thus lives in the weights, where checkpoints
+and callbacks that restore weights find it.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+
+import numpy as np
+
+from keras_aen.layers import ExpandableStructure, GumbelGate
+from keras_aen.method import prune
+from keras_aen.method.prune import Cost
+from keras_aen.tasks.parts import TaskParts
+from keras_aen.training.optimizer import Rate
+
+FIXED_LOGIT = 1e4
+RUNS = 4  # Neighbours stand in for each other, so one site alone shows too little to measure.
+
+HeldOutLoss = Callable[[], float]  # With the gates as they are now. NaN if there are no samples.
+
+
+class Placement:
+    """Attributes:
+    end: The step before which all gates are fixed; `None` if they learn to the last.
+    """
+
+    def __init__(self, parts: TaskParts, total_steps: int, room: Cost) -> None:
+        """`room` is what the task's budget leaves to its adapters."""
+        self._parts, self._room, recipe = parts, room, parts.config.recipe
+        self._gates = {site: s.gate for site, s in parts.structures.items() if s.gate}
+        self._by_held_out = recipe.search_share is not None
+        self.end: int | None = None
+        halfway = -(-total_steps // 2)  # The adapters that stay need time to take over.
+        if recipe.search_share is not None:
+            least, most = recipe.search_steps
+            self.end = min(max(round(recipe.search_share * total_steps), least), most, halfway)
+        elif room != prune.UNLIMITED:
+            self.end = halfway
+
+    @property
+    def undecided(self) -> list[int]:
+        return [site for site, gate in self._gates.items() if abs(_logit(gate)) < FIXED_LOGIT / 2]
+
+    def rates(self) -> dict[int, Rate]:
+        """By `id`. Gates that wait for held-out samples must not learn from the training loss.
+
+        That would favour late sites, which learn the training samples by heart.
+        """
+        gates = self._gates.values() if self._by_held_out else ()
+        return {id(weight): Rate(0.0) for gate in gates for weight in gate.trainable_weights}
+
+    def live_structures(self) -> dict[int, ExpandableStructure]:
+        """Without closed sites, and without the gates of those that are open for good."""
+        undecided = self.undecided
+        return {
+            site: s if site in undecided or not s.gate else prune.without_gate(s)
+            for site, s in self._parts.structures.items()
+            if site in undecided or not s.gate or _logit(s.gate) > 0
+        }
+
+    def openness(self, ratios: Callable[[], Mapping[int, float]]) -> dict[int, float]:
+        """How likely each site is to be on. `ratios` runs the gates that read their input."""
+        chances = dict.fromkeys(self._parts.structures, 1.0)
+        chances |= {s: float(0.5 + 0.5 * np.tanh(_logit(g) / 2)) for s, g in self._gates.items()}
+        if reading := [site for site in self.undecided if self._gates[site].units]:
+            measured = ratios()
+            chances |= {site: measured[site] for site in reading}
+        return chances
+
+    def decide(self, loss: HeldOutLoss, ratios: Callable[[], Mapping[int, float]]) -> None:
+        """Fixes every gate that is still undecided."""
+        if not (sites := self.undecided):
+            return
+        if self._by_held_out:
+            worth = self._measured(sites, loss)
+        else:
+            worth = {site: chance - 0.5 for site, chance in self.openness(ratios).items()}
+        best_first = sorted((s for s in sites if worth[s] > 0), key=lambda s: (-worth[s], -s))
+        self._fix(sites, False)
+        self._fix(prune.affordable(best_first, self._parts.site_costs(False), self._room), True)
+
+    def _measured(self, sites: list[int], loss: HeldOutLoss) -> dict[int, float]:
+        """Closes each run of sites in turn, from the last, and opens it again if that costs more
+        loss than its price. Returns what each site's run saves beyond that, for each weight.
+        """
+        prices, costs = self._parts.prices(), self._parts.site_costs(False)
+        self._fix(sites, True)
+        if np.isnan(lowest := loss()):  # With nothing to judge by, they stay.
+            return dict.fromkeys(sites, 1.0)
+        gains, worth = {}, {}
+        for run in (own.tolist() for own in np.array_split(sites, min(RUNS, len(sites)))[::-1]):
+            self._fix(run, False)
+            without, price = loss(), sum(prices[site] for site in run)
+            gains |= dict.fromkeys(run, gain := without - lowest)
+            worth |= dict.fromkeys(run, (gain - price) / sum(costs[site].params for site in run))
+            if gain > price:
+                self._fix(run, True)
+            else:
+                lowest = without
+        measured = [site for site in self._parts.config.sites if site.tensor in gains]
+        self._parts.config.record.gains = [(s.name, round(gains[s.tensor], 4)) for s in measured]
+        return worth
+
+    def _fix(self, sites: Iterable[int], is_open: bool) -> None:
+        for gate in map(self._gates.__getitem__, sites):
+            gate.bias.assign((FIXED_LOGIT if is_open else -FIXED_LOGIT) / gate.gain)
+
+
+def drop_hopeless_sites(parts: TaskParts, room: Cost, head_loss: float = np.inf) -> None:
+    """Those that cannot fit the `room`, and with `Recipe.screen` those that cannot pay."""
+    recipe, costs = parts.config.recipe, parts.site_costs(False)
+    if recipe.gates:
+        prices, limit = parts.prices(), head_loss if recipe.screen else np.inf
+        hopeful = [site for site in costs if costs[site].within(room) and prices[site] <= limit]
+    else:
+        hopeful = prune.affordable(list(costs)[::-1], costs, room)
+    parts.drop(costs.keys() - hopeful)
+
+
+def _logit(gate: GumbelGate) -> float:
+    return float(gate.bias.numpy()) * gate.gain
