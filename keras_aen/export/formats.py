@@ -12,6 +12,7 @@ from keras_aen.detection.task import DetectionTask
 from keras_aen.export import earlier, litert, onnx_file, saved_model
 from keras_aen.export.programs import Programs
 from keras_aen.graph.backbone import Backbone
+from keras_aen.serving.classification import routable
 from keras_aen.tasks.task import Task, parts_of
 from keras_aen.tasks.wrapped import WrappedBackbone
 
@@ -31,6 +32,11 @@ def export(
     """With `alone`, the only task becomes the default signature."""
     format = "saved_model" if format == "tf_saved_model" else format  # Keras's name for it.
     _check(wrapped.backbone, tasks, format, int8)
+    if known and not routable(tasks):
+        raise ValueError(
+            "`familiarity` needs a task that gives one class a sample, with the default head. "
+            f"Export without `known`. Received: tasks {list(tasks)}"
+        )
     earlier.check_replaceable(Path(path), is_folder=format == "saved_model")
     if (meant := _FORMAT_OF_SUFFIX.get(Path(path).suffix.lower(), format)) != format:
         warnings.warn(
@@ -40,7 +46,7 @@ def export(
         )
     if not wrapped.cluster.is_chief:
         return
-    programs, name = Programs(wrapped.backbone, tasks), next(iter(tasks))
+    programs, name = Programs(wrapped.backbone, tasks, known), next(iter(tasks))
     files = _files(programs)
     with replacing(path) as scratch:
         if format == "litert":

@@ -17,6 +17,7 @@ from keras_aen.graph.backbone import Backbone
 from keras_aen.graph.inputs import first_resizer
 from keras_aen.method.network import cut_values
 from keras_aen.readout.novelty import LEAST_KNOWN
+from keras_aen.readout.routing import Router
 from keras_aen.serving.classification import routable, route_in_graph, router_of
 from keras_aen.tasks.task import Task, parts_of
 
@@ -30,7 +31,7 @@ class Programs:
     """All functions share one folded copy of the backbone."""
 
     def __init__(self, backbone: Backbone, tasks: Mapping[str, Task], known: bool = False) -> None:
-        self.backbone, self.tasks, self._known = backbone, tasks, known
+        self.backbone, self.tasks, self.known = backbone, tasks, known
         parts = [parts_of(task) for task in tasks.values()]
         sites = {tensor for part in parts for tensor in (*part.structures, *part.head_inputs)}
         self._graph = backbone.folded(sites)
@@ -88,7 +89,7 @@ class Programs:
     def named(self, name: str) -> Program:
         """The same as a flat dict, with `familiarity` if that is wanted and the task has any."""
         task = self.tasks[name]
-        router = router_of({name: task}) if self._known and routable({name: task}) else None
+        router = _router({name: task}) if self.known and routable({name: task}) else None
 
         def named(*inputs: tf.Tensor) -> dict[str, tf.Tensor]:
             outputs, descriptors = self._run(task, inputs, router.reads if router else ())
@@ -101,7 +102,7 @@ class Programs:
         tasks = routable(self.tasks)
         if not tasks:
             return None
-        router = router_of(tasks)
+        router = _router(tasks)
         labels = [str(label) for task in tasks.values() for label in task.classes]
         sizes = [len(task.classes) for task in tasks.values()]
 
@@ -115,7 +116,7 @@ class Programs:
                 "label": tf.gather(labels, first + column),
                 "confidence": confidence,
                 "known": familiarity >= LEAST_KNOWN,
-            }
+            } | ({FAMILIARITY: familiarity} if self.known else {})
 
         return classify
 
@@ -164,6 +165,13 @@ def holder(functions: Mapping[str, Traced]) -> tuple[tf.Module, dict[str, Any]]:
     module = tf.Module()
     module.weights = list({id(v): v for s in signatures.values() for v in s.variables}.values())
     return module, signatures
+
+
+def _router(tasks: Mapping[str, Task]) -> Router:
+    """A task fits its measure of familiarity on first use, with values that a trace lacks."""
+    for task in tasks.values():
+        _ = parts_of(task).profile.novelty
+    return router_of(tasks)
 
 
 def _by_name(outputs: Outputs, task: Task) -> dict[str, tf.Tensor]:

@@ -19,7 +19,7 @@ X = stripes(33, seed=1)[0].astype("float32")
 
 def test_saved_models_run_without_keras_aen(learned, tmp_path):
     learned.export(tmp_path / "one", task="stripes")
-    learned.export(tmp_path / "all")
+    learned.export(tmp_path / "all", known=True)
     np.savez(tmp_path / "data.npz", X, *learned(X).values())
     code = """
 import json, sys
@@ -33,6 +33,7 @@ calls += [(both.signatures[name], y) for name, y in zip(json.loads(sys.argv[2]),
 for call, y in calls:
     for size in (1, 2, 33):
         np.testing.assert_allclose(call(images=x[:size])["probabilities"], y[:size], atol=1e-5)
+assert list(one.signatures["serving_default"].structured_outputs) == ["probabilities"]
 print(one.signatures["classes"]()["label"].numpy())
 """
     assert run_python(code, tmp_path, json.dumps(learned.tasks)) == "[b'across' b'along']\n"
@@ -52,6 +53,7 @@ print(one.signatures["classes"]()["label"].numpy())
         assert [name.decode() for name in found["task"].numpy()] == list(expected.task)
         assert [name.decode() for name in found["label"].numpy()] == list(map(str, expected.label))
         np.testing.assert_allclose(found["confidence"], expected.confidence, atol=1e-3)
+        np.testing.assert_allclose(found["familiarity"], expected.familiarity, atol=1e-3)
     found = both.signatures["stripes_bytes"](files)["probabilities"]
     np.testing.assert_allclose(found, learned(x)["stripes"], atol=1e-5)
 
@@ -148,6 +150,10 @@ def test_export_refuses_what_it_cannot_do_safely(learned, tmp_path):
         learned.export(tmp_path)
     with pytest.raises(ValueError, match="holds one task"):
         learned.export(tmp_path / "all.onnx", "onnx")
+    by_hand = keras_aen.wrap(convnet())
+    by_hand.add_task("t", head=keras.layers.Dense(1))._parts.finish()
+    with pytest.raises(ValueError, match="Export without `known`"):
+        by_hand.export(tmp_path / "t.onnx", "onnx", known=True)
     assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
 
 
