@@ -29,6 +29,8 @@ def commands(data: Path, torch_python: str | None) -> dict[str, list[str]]:
         "routing": ["routing", *routing],
         "transformer_tasks": ["transformer_tasks", domains, *torch],
         "choice": ["choice", f"--data={data}"],
+        "text_tasks": ["text_tasks", f"--data={data / 'text'}"],
+        "text_peers": ["text_peers", f"--data={data / 'text'}", *torch],
         "speed": ["speed", cifar, *torch],
         "scaling": ["scaling"],
         "baselines": ["baselines", cifar],

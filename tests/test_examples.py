@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from tests import text_toys
 from tests.toys import colours, run_python, write_folder
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -123,3 +124,13 @@ for split in ("train", "test"):
     years, splits = (2007, 2012), ("train", "validation")
     assert train == [f"{y}-{s}-{i}" for y in years for s in splits for i in range(2)]
     assert test == ["2007-test-0", "2007-test-1"]
+
+
+def test_the_support_inbox_learns_a_table_and_then_another_intent(tmp_path):
+    rows = zip(*text_toys.requests(), strict=True)
+    (table := tmp_path / "requests.csv").write_text("\n".join(["text,label", *map(",".join, rows)]))
+    code = 'import runpy; runpy.run_path("examples/support_inbox.py", run_name="__main__")'
+    encoder = text_toys.encoder_folder(tmp_path / "encoder")
+    printed = run_python(code, f"--data={table}", f"--encoder={encoder}")
+    assert "card (32), login (8), refund (32), travel (32)" in printed
+    assert "the token that counted most" in printed

@@ -1,0 +1,98 @@
+"""Text from end to end, as a user would go about it."""
+
+import csv
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+import tensorflow as tf
+
+import keras_aen
+from keras_aen import Recipe
+from tests import text_toys
+from tests.text_toys import requests
+
+X, Y = requests(120)
+NEW_X, NEW_Y = requests(45, seed=1)
+
+
+@pytest.fixture(scope="module")
+def model():
+    model = keras_aen.wrap(text_toys.encoder())
+    model.learn("intents", X, Y, epochs=0, seed=0, verbose=0)
+    return model
+
+
+def probabilities(model, x, task="intents", **options):
+    return model.predict(x, task=task, verbose=0, **options)
+
+
+def test_strings_go_in_and_intents_come_out(model):
+    assert np.mean(model.classify(NEW_X, task="intents").label == NEW_Y) > 0.9
+    assert model.classify("refund my money", task="intents").label.tolist() == ["refund"]
+    dataset = tf.data.Dataset.from_tensor_slices((NEW_X, NEW_Y)).batch(7)
+    scores = model.evaluate(NEW_X, NEW_Y, task="intents", verbose=0)
+    assert scores[1] > 0.9
+    assert model.evaluate(dataset, task="intents", verbose=0) == pytest.approx(scores)
+
+
+def test_the_other_texts_of_a_batch_change_nothing(model):
+    together = model.classify(NEW_X, task="intents")
+    alone = model.classify(NEW_X, task="intents", batch_size=1)
+    np.testing.assert_allclose(together.confidence, alone.confidence, atol=1e-4)
+    np.testing.assert_allclose(together.familiarity, alone.familiarity, atol=1e-3)
+    in_keras = model["intents"](tf.constant(NEW_X))
+    np.testing.assert_allclose(probabilities(model, NEW_X), in_keras, atol=1e-4)
+
+
+def test_a_spreadsheets_file_gives_the_task_of_a_clean_list(model, tmp_path):
+    rows = [[label, text.replace(" ", "\n", 1) + " "] for text, label in zip(X, Y, strict=True)]
+    csv.writer(sheet := io.StringIO(), delimiter=";").writerows(
+        [["Category", "Text"], *rows, ["card", ""], ["", ""]]
+    )
+    (path := tmp_path / "requests.csv").write_bytes(sheet.getvalue().encode("utf-8-sig"))
+    with pytest.warns(UserWarning, match="empty cell"):
+        model.learn("sheet", path, epochs=0, seed=0, verbose=0)
+    found = probabilities(model, pd.Series(NEW_X), "sheet")
+    model.delete_task("sheet")
+    np.testing.assert_array_equal(found, probabilities(model, NEW_X))
+
+
+def test_a_task_grows_and_forgets_and_its_file_keeps_the_tokenizer(model, tmp_path):
+    weather = requests(30, topics=["weather"])
+    model.extend("intents", *weather, name="grown", verbose=0)
+    assert model.classify("rain or snow", task="grown").label.tolist() == ["weather"]
+    model.save(tmp_path / "model.keras")
+    loaded = keras_aen.load(tmp_path / "model.keras")
+    expected = probabilities(model, NEW_X, "grown")
+    np.testing.assert_array_equal(probabilities(loaded, NEW_X, "grown"), expected)
+    model.delete_task("grown")
+    assert loaded.forget("grown", *weather, verbose=0).classes == model["intents"].classes
+    found = probabilities(loaded, NEW_X, "grown")
+    assert (found.argmax(1) == probabilities(model, NEW_X).argmax(1)).all()
+
+
+def test_adapters_train_on_texts_of_any_length():
+    model = keras_aen.wrap(text_toys.encoder())
+    recipe = Recipe(adapter="token", gates=False)
+    task = model.learn("intents", X, Y, recipe=recipe, epochs=2, seed=0, verbose=0)
+    assert task.active_sites
+    together = probabilities(model, NEW_X)
+    np.testing.assert_allclose(together, probabilities(model, NEW_X, batch_size=1), atol=1e-4)
+    assert np.mean(np.array(task.classes)[together.argmax(1)] == NEW_Y) > 0.9
+
+
+@pytest.mark.parametrize("options", [{}, {"shape": (1,), "length": 8, "mask_zero": False}])
+def test_a_users_own_backbone_with_a_string_input(options):
+    model = keras_aen.wrap(text_toys.string_backbone(**options))
+    dataset = tf.data.Dataset.from_tensor_slices((X, Y)).batch(16)
+    model.learn("intents", dataset, epochs=0, seed=0, verbose=0)
+    assert model.evaluate(NEW_X, NEW_Y, task="intents", verbose=0)[1] > 0.9
+    together = probabilities(model, NEW_X)
+    np.testing.assert_allclose(together, probabilities(model, NEW_X, batch_size=1), atol=1e-4)
+
+
+def test_padding_that_no_mask_hides_gets_a_warning():
+    with pytest.warns(UserWarning, match="depend on the others in its batch"):
+        keras_aen.wrap(text_toys.string_backbone(mask_zero=False))
