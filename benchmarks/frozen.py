@@ -8,7 +8,7 @@ from scipy import linalg
 import keras_aen
 from benchmarks.photos import Pairs
 from keras_aen.graph.depths import candidate_depths
-from keras_aen.readout.profile import Profile
+from keras_aen.readout.novelty import LEAST_KNOWN
 from keras_aen.sequence import wrapped_of
 from keras_aen.tasks.task import parts_of
 from keras_aen.training.measuring import traced_values
@@ -35,15 +35,18 @@ class Frozen:
     def last_map(self) -> np.ndarray:
         return self._values[self._backbone.features]
 
-    def labels(self, task: keras_aen.Task) -> np.ndarray:
+    def probabilities(self, task: keras_aen.Task) -> np.ndarray:
         assert not task.active_sites
-        scores = task.head([self._values[tensor] for tensor in parts_of(task).head_inputs])
-        return np.take(task.classes, np.argmax(scores, axis=1))
+        return np.asarray(task.head([self._values[t] for t in parts_of(task).head_inputs]))
+
+    def labels(self, task: keras_aen.Task) -> np.ndarray:
+        return np.take(task.classes, self.probabilities(task).argmax(axis=1))
 
     def known(self, task: keras_aen.Task) -> np.ndarray:
         """What `classify` says when `task` is the only one."""
-        novelty = Profile.restored(parts_of(task).statistics).novelty()
-        return np.asarray(novelty.known([self._values[t] for t in self._backbone.descriptors]))
+        profile = parts_of(task).profile
+        found = profile.novelty.familiarity([self._values[tensor] for tensor in profile.reads])
+        return np.asarray(found) >= LEAST_KNOWN
 
 
 def nearest_class_mean(train: Pairs, test: Pairs, seen: Sequence[np.ndarray]) -> list[float]:

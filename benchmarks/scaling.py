@@ -12,7 +12,7 @@ from benchmarks import memory, processes
 from benchmarks.results import Results, Row
 
 IMAGES, SIDE, BATCH_SIZE = 4000, 32, 50
-MANY_CLASSES, EACH = 1000, 10
+MANY_CLASSES, EACH = (100, 1000, 10_000), 3
 
 
 def noise(images: int, classes: int) -> tf.data.Dataset:
@@ -39,7 +39,8 @@ def one_pass(images: int, classes: int) -> Row:
 
 def main(_: Sequence[str]) -> None:
     results = Results("scaling", backbone="resnet18", image_size=SIDE)
-    for images, classes in ((IMAGES, 10), (10 * IMAGES, 10), (EACH * MANY_CLASSES, MANY_CLASSES)):
+    many = [(EACH * classes, classes) for classes in MANY_CLASSES]
+    for images, classes in ((IMAGES, 10), (10 * IMAGES, 10), *many):
         name = f"{images:,} images of {classes:,} classes"
         results.measure(name, partial(processes.alone, one_pass, images, classes))
     first = next(iter(results.rows.values()))

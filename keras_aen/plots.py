@@ -22,6 +22,7 @@ __all__ = [
     "confusion_matrix",
     "gate_activation",
     "gates_closing",
+    "site_gains",
     "weights_against_tasks",
 ]
 
@@ -96,7 +97,7 @@ def weights_against_tasks(added: TaskSequence | Mapping[str, Sequence[int]]) -> 
 
 
 def gates_closing(task: Task) -> Figure:
-    """The chance that each gate is on, over the steps in which `learn` searched."""
+    """The chance that each gate is on, over the steps of `learn`."""
     record = parts_of(task).config.record
     trace = _recorded(task, "gates", record.gates)
     sites = [site for site, _ in record.activation or ()]
@@ -105,6 +106,26 @@ def gates_closing(task: Task) -> Figure:
     steps = [f"{step:.0f}" for step in trace[:, 0]]
     figure, axes = _heat_map(trace[:, 1:].T, sites, steps, "chance of being on", 1)
     axes.set(title="Gates during training", xlabel="step", ylabel="site")
+    return figure
+
+
+def site_gains(task: Task) -> Figure:
+    """The held-out loss that each run of sites was measured to save, and which sites were kept."""
+    gains = parts_of(task).config.record.gains
+    _recorded(task, "sites' gains", gains and [[gain for _, gain in gains]])
+    names, values = zip(*gains or (), strict=True)
+    is_kept, places = np.isin(names, task.active_sites), np.arange(len(names))
+    figure = Figure((max(0.3 * len(names) + 1.5, 5.5), 4.2), layout="constrained")
+    axes = figure.subplots()
+    for rows, colour, label in ((is_kept, "C0", "adapter kept"), (~is_kept, "0.7", "dropped")):
+        if rows.any():
+            axes.bar(places[rows], np.array(values)[rows], color=colour, label=label)
+    _ticks(axes.xaxis, names)
+    axes.axhline(0, color="black", linewidth=0.8)
+    axes.set(title="What the sites gave, measured in runs", xlabel="site, from input to output")
+    axes.set_ylabel("held-out loss that its run saved")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False)
     return figure
 
 

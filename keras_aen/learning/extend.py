@@ -82,9 +82,7 @@ def extend(change: Change, given: FitArguments, verbose: Verbosity) -> Task:
 
     choice, is_new = statistics.evidence.choice(menu.prices()), before.sizes == 0
     hazards.warn_if_full(before.ledger, statistics.ledger)
-    hazards.warn_of_close_classes(
-        menu.head(statistics.head, choice), statistics.head, is_new, classes
-    )
+    hazards.warn_of_close_classes(menu, statistics.head, choice, is_new, classes)
     config.record.extensions = (config.record.extensions or 0) + 1
     given_sizes = np.bincount(labelling.targets(data.labels), minlength=len(classes))
     is_given = np.sum(cluster.gather(given_sizes.tolist()), axis=0) > 0

@@ -7,7 +7,7 @@ import numpy as np
 from keras_aen.aliases import Label
 from keras_aen.data.strings import warn, warn_of
 from keras_aen.readout.examples import HEAD, Features
-from keras_aen.readout.fits import Linear
+from keras_aen.readout.fits import Choice, Menu
 from keras_aen.readout.ledger import MOST_REMEMBERED, Ledger
 from keras_aen.readout.sums import Sums
 
@@ -42,12 +42,13 @@ def swamping_check(earlier: Sums) -> Callable[[Features], None]:
 
 
 def warn_of_close_classes(
-    head: Linear, sums: Sums, is_new: np.ndarray, classes: Sequence[Label]
+    menu: Menu, sums: Sums, choice: Choice, is_new: np.ndarray, classes: Sequence[Label]
 ) -> None:
     """A class is in danger if even its mean is hardly safe from a new one."""
     old, new = np.flatnonzero(~is_new), np.flatnonzero(is_new & (sums.counts > 0))
     if not len(old) or not len(new):
         return
+    head = menu.head(sums, choice)
     means = sums.means[old][:, head.columns]
     own = np.einsum("ij,ji->i", means, head.kernel[:, old]) + head.bias[old]
     leads = own[:, None] - (means @ head.kernel[:, new] + head.bias[new])

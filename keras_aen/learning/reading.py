@@ -37,18 +37,23 @@ class Reading:
     statistics: Of the earlier samples and all of these.
     probe: The features of some of these, or all if they are few.
     twins: Of the first fold's near-duplicates outside the probe. `None` if it holds all samples.
+    earlier: Of the earlier samples alone.
     """
 
     statistics: Statistics
     probe: Features
     division: Division
     twins: Statistics | None
+    earlier: Statistics | None
 
     def folds(self) -> Iterator[Fold]:
         """Of much data only the first, since only its near-duplicates were kept apart."""
         folds, classes = self.division.folds, self.statistics.classes
         for number in np.unique(folds[folds != NEVER_HELD]):
             held = self.probe[folds == number]
+            if self.earlier and len(held) == len(folds) and not self.twins:
+                yield Fold(held, self.earlier)
+                return
             left_out = Statistics.of(held, classes)
             yield Fold(held, self.statistics - (left_out + self.twins if self.twins else left_out))
             if self.twins:
@@ -99,10 +104,8 @@ def read(
 
     added = Statistics.of(probe, classes) + (others + twins)
     hardware.return_memory()
-    has_more = bool(others.samples or twins.samples)
-    return Reading(
-        earlier + added if earlier else added, probe, division, twins if has_more else None
-    )
+    rest = twins if others.samples or twins.samples else None
+    return Reading(earlier + added if earlier else added, probe, division, rest, earlier)
 
 
 def summed(reader: Reader, feed: Feed, cluster: Cluster) -> Statistics:

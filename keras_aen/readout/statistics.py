@@ -57,6 +57,8 @@ class Statistics:
 
     def relabelled(self, places: np.ndarray, classes: int) -> "Statistics":
         """As `Sums.relabelled`: it moves, merges and drops classes."""
+        if np.array_equal(places, np.arange(classes)):
+            return self
         sums = {k: _compressed(k, own.relabelled(places, classes)) for k, own in self.sums.items()}
         return replace(self, sums=sums, ledger=self.ledger.relabelled(places))
 
