@@ -1,4 +1,4 @@
-"""Storing a LiteRT model's large weights in 8 bits.
+"""Storing a LiteRT model's large weights in 8 bits, or in 16 where 8 would change its answers.
 
 The converter can do that itself, but its way changes labels. It rounds the head, whose kernel
 magnifies the directions in which features vary least. And it rounds each weight alone, so that a
@@ -7,6 +7,7 @@ kernel's errors add up on smooth images and stay in the pooled features.
 
 import copy
 import math
+import warnings
 from collections import Counter
 from typing import Any
 
@@ -17,20 +18,38 @@ from keras_aen.export.programs import BACKBONE_SCOPE
 
 _LIMIT = 127
 _FEWEST_WEIGHTS = 1024
-# The smallest layers stay in float, up to this share of the weights. They come first in most
-# networks, so their errors reach every feature.
-_FLOAT_SHARE = 0.1
+# The smallest layers get 16 bits, up to this share of the weights. They come first in most
+# networks, so their errors reach every feature. Familiarity feels those more than a label does.
+_SPARED_SHARE, _SPARED_FOR_FAMILIARITY = 0.05, 0.2
+_FEWEST_FOR_FAMILIARITY = 2**19  # The errors of a narrower layer do not average out enough.
+_FLOAT16_PEAKS = (2.0**-10, 2.0**15)  # A tensor whose largest value is outside these stays float32.
 
 
-def quantize(model: Any) -> None:
+def quantize(model: Any, known: bool) -> None:
     """Changes the `ModelT` in place. Only the backbone's and the adapters' weights are touched."""
-    editor = _Editor(model)
+    editor, kinds = _Editor(model), litert_schema().BuiltinOperator
     readers = editor.large_weights()
     sizes = {index: math.prod(editor.tensors[index].shape.tolist()) for index in readers}
-    spare = _FLOAT_SHARE * sum(sizes.values())
+    kind_of = {index: editor.kind(readers[index][0]) for index in readers}
+    # In a transformer 8 bits shift every sample's features alike, far enough to make them look
+    # strange, and on text far enough to change their labels.
+    spares_dense = known or kinds.GATHER in kind_of.values()
+    total, in_int8 = sum(sizes.values()), 0
+    spare = total * (_SPARED_FOR_FAMILIARITY if known else _SPARED_SHARE)
     for index in sorted(sizes, key=sizes.__getitem__):
-        if (spare := spare - sizes[index]) < 0:
-            editor.quantize(index, readers[index])
+        spare -= sizes[index]
+        is_small = spare >= 0 or (known and sizes[index] < _FEWEST_FOR_FAMILIARITY)
+        if is_small or (spares_dense and kind_of[index] != kinds.CONV_2D):
+            editor.to_float16(index, readers[index])
+        else:
+            editor.to_int8(index, readers[index])
+            in_int8 += sizes[index]
+    if 2 * in_int8 < total:
+        warnings.warn(
+            "Most weights are stored in 16 bits, so the file is only about halved. Eight bits "
+            f"would change this backbone's {'familiarity' if known else 'labels'} too much.",
+            stacklevel=5,
+        )
 
 
 def rounded(kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -65,7 +84,7 @@ class _Editor:
         self.tensors, self._operators = model.subgraphs[0].tensors, model.subgraphs[0].operators
 
     def large_weights(self) -> dict[int, list[Any]]:
-        """The tensors that only such operators read as can take them in int8, and those."""
+        """The backbone's large kernels and embeddings, and the operators that read each."""
         owners = Counter(t.buffer for graph in self._model.subgraphs for t in graph.tensors)
         readers: dict[int, list[Any]] = {}
         for operator in self._operators:
@@ -78,61 +97,53 @@ class _Editor:
             and len(data) >= 4 * _FEWEST_WEIGHTS
             and owners[self.tensors[index].buffer] == 1
             and self.tensors[index].type == self._types.FLOAT32
-            and all(self._takes_int8(operator, index) for operator in operators)
+            and all(self._is_layer(operator, index) for operator in operators)
             and len({operator.opcodeIndex for operator in operators}) == 1
         }
 
-    def quantize(self, index: int, readers: list[Any]) -> None:
+    def to_int8(self, index: int, readers: list[Any]) -> None:
         tensor = self.tensors[index]
         buffer = self._model.buffers[tensor.buffer]
         values, scales = rounded(buffer.data.view("float32").reshape(tensor.shape))
         buffer.data, tensor.type = values.ravel().view("uint8"), self._types.INT8
-        if self._kind(readers[0]) == self._kinds.GATHER:
-            column = self._constant(tensor.name + b"_scales", scales[:, None])
-            for operator in readers:
-                self._scale_after(operator, column)
-            return
         # The kernels for such weights round their input as they run, a sample or a row at a time.
         tensor.quantization = self._schema.QuantizationParametersT()
         tensor.quantization.scale = scales
         tensor.quantization.zeroPoint = np.zeros(len(scales), "int64")
         for operator in readers:
-            is_dense = self._kind(operator) == self._kinds.FULLY_CONNECTED
-            self._code(self._kind(operator), version=12 if is_dense else 5)
+            is_dense = self.kind(operator) == self._kinds.FULLY_CONNECTED
+            self._code(self.kind(operator), version=12 if is_dense else 5)
             if is_dense:
                 operator.builtinOptions.asymmetricQuantizeInputs = True
 
-    def _takes_int8(self, operator: Any, index: int) -> bool:
+    def to_float16(self, index: int, readers: list[Any]) -> None:
+        """The runtime widens them once, and computes in float32."""
+        tensor, (least, most) = self.tensors[index], _FLOAT16_PEAKS
+        buffer = self._model.buffers[tensor.buffer]
+        if not least <= np.abs(values := buffer.data.view("float32")).max() <= most:
+            return
+        stored, widening = copy.copy(tensor), self._schema.OperatorT()
+        stored.name, stored.type = tensor.name + b"_float16", self._types.FLOAT16
+        buffer.data, tensor.buffer = values.astype("float16").view("uint8"), 0
+        widening.opcodeIndex = self._code(self._kinds.DEQUANTIZE, version=3)
+        widening.inputs, widening.outputs = [len(self.tensors)], [index]
+        self.tensors.append(stored)
+        self._operators.insert(self._operators.index(readers[0]), widening)
+
+    def _is_layer(self, operator: Any, index: int) -> bool:
         if BACKBONE_SCOPE.encode() not in self.tensors[operator.outputs[0]].name:
             return False
-        kind, shape = self._kind(operator), self.tensors[index].shape
+        kind, shape = self.kind(operator), self.tensors[index].shape
         first, second, *_ = (*operator.inputs, None)
         if kind == self._kinds.GATHER:  # An embedding.
             return first == index and len(shape) == 2 and operator.builtinOptions.axis == 0
         is_plain = kind == self._kinds.CONV_2D and self.tensors[first].shape[-1] == shape[-1]
         return second == index and (is_plain or kind == self._kinds.FULLY_CONNECTED)
 
-    def _scale_after(self, gather: Any, scales: int) -> None:
-        """An embedding's rows are looked up in int8, and so are their scales, to multiply them."""
-        (output,), lookup = gather.outputs, copy.copy(gather)
-        rows, floats, factors = (self._like(output, name) for name in (b"int8", b"float", b"scale"))
-        self.tensors[rows].type = self._types.INT8
-        for shape in (self.tensors[factors].shape, self.tensors[factors].shapeSignature):
-            if shape is not None:
-                shape[-1] = 1
-        gather.outputs, gather.opcodeIndex = [rows], self._code(self._kinds.GATHER, version=2)
-        lookup.inputs, lookup.outputs = [scales, gather.inputs[1]], [factors]
-        cast = self._operator(self._kinds.CAST, [rows], floats)
-        product = self._operator(self._kinds.MUL, [floats, factors], output)
-        product.builtinOptionsType = self._schema.BuiltinOptions.MulOptions
-        product.builtinOptions = self._schema.MulOptionsT()
-        place = self._operators.index(gather) + 1
-        self._operators[place:place] = [lookup, cast, product]
-
-    def _kind(self, operator: Any) -> int:
+    def kind(self, operator: Any) -> int:
         return self._model.operatorCodes[operator.opcodeIndex].builtinCode
 
-    def _code(self, kind: int, version: int = 1) -> int:
+    def _code(self, kind: int, version: int) -> int:
         """The index of an operator's code, which then asks for at least this version of it."""
         codes = self._model.operatorCodes
         if kind not in [code.builtinCode for code in codes]:
@@ -141,20 +152,3 @@ class _Editor:
         index = [code.builtinCode for code in codes].index(kind)
         codes[index].version = max(codes[index].version, version)
         return index
-
-    def _operator(self, kind: int, inputs: list[int], output: int) -> Any:
-        operator = self._schema.OperatorT()
-        operator.opcodeIndex, operator.inputs, operator.outputs = self._code(kind), inputs, [output]
-        return operator
-
-    def _like(self, index: int, suffix: bytes) -> int:
-        self.tensors.append(tensor := copy.deepcopy(self.tensors[index]))
-        tensor.name, tensor.buffer = tensor.name + b"_" + suffix, 0
-        return len(self.tensors) - 1
-
-    def _constant(self, name: bytes, array: np.ndarray) -> int:
-        self.tensors.append(tensor := self._schema.TensorT())
-        self._model.buffers.append(buffer := self._schema.BufferT())
-        buffer.data = np.ascontiguousarray(array, "float32").ravel().view("uint8")
-        tensor.name, tensor.shape, tensor.buffer = name, array.shape, len(self._model.buffers) - 1
-        return len(self.tensors) - 1

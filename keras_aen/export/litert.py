@@ -28,7 +28,7 @@ def write(path: Path, programs: Programs, name: str, files: Mapping[str, str], i
     converted = _converted(programs, name)
     model, classes = schema.ModelT.InitFromPackedBuf(converted), programs.tasks[name].classes
     if int8:
-        quantize(model)
+        quantize(model, programs.known)
     inputs, outputs = _declare_inputs(model, programs, name), _declare_outputs(model, classes)
     buffer, entry = schema.BufferT(), schema.MetadataT()
     buffer.data = metadata.packed(name, inputs, outputs, list(files))

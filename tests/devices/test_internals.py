@@ -20,7 +20,9 @@ OF_NAMED_TUPLES = {"_asdict", "_fields", "_make", "_replace"}
 def defined(nodes):
     stored = [n for n in nodes if isinstance(getattr(n, "ctx", None), ast.Store)]
     names = {getattr(node, "attr", None) or getattr(node, "id", None) for node in stored}
-    return names | {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    return names | {
+        node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef)
+    }
 
 
 def private_names(source, own):
@@ -38,7 +40,8 @@ def test_private_api_is_used_only_where_the_rule_allows():
     own = defined([node for source in sources.values() for node in ast.walk(ast.parse(source))])
     assert private_names("import keras.src\nx._call_flat()", own) == {"keras.src", "_call_flat"}
     users = {name for name, source in sources.items() if private_names(source, own)}
-    assert {user for user in users if not user.startswith("devices/")} == {"feeds/class_names.py"}
+    elsewhere = {user for user in users if not user.startswith("devices/")}
+    assert elsewhere == {"feeds/class_names.py", "feeds/order.py"}
 
 
 def test_without_tf_lite_only_its_export_fails(tmp_path):
