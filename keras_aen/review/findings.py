@@ -68,7 +68,7 @@ def lead(outcome: Outcome) -> list[str]:
                 f"On {where}, this version scores {now[shared].mean():.1%} and "
                 f"{quoted(other.name)} {before[shared].mean():.1%}."
             )
-    if learned := int(outcome.learned.sum()):
+    if learned := outcome.learned:
         lines.append(
             f"The task has learned {learned:,} of these samples, so that score flatters it. For "
             "the threshold and the suspect labels, each was judged as if it had not been learned."

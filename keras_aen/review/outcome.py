@@ -38,7 +38,8 @@ class ClassScores(TypedDict):
 class Outcome:
     """Attributes:
     other: The version that the task is compared with.
-    unseen: The task's answers as if it had not learned the samples that `learned` marks.
+    unseen: The task's answers, each as if it had not learned that sample.
+    learned: How many of the samples it has learned.
     photos: The files of the samples, if they came from files.
     indices: Of each sample in what the user gave, from which some may have been skipped.
     """
@@ -46,7 +47,7 @@ class Outcome:
     reviewed: Version
     other: Version | None
     unseen: Answers
-    learned: np.ndarray
+    learned: int
     samples: Samples
     photos: LabelledImages | None
     indices: np.ndarray

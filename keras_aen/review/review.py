@@ -10,6 +10,7 @@ from keras_aen.checks import check_count
 from keras_aen.data.tables.in_memory import as_paths
 from keras_aen.feeds import labels, sources, streams
 from keras_aen.feeds.samples import Samples
+from keras_aen.learning.unseen import unseen_probabilities
 from keras_aen.review.answers import NO_CLASS, Answers
 from keras_aen.review.explain import check_classifies
 from keras_aen.review.outcome import Outcome, Version
@@ -46,7 +47,7 @@ def review(
         samples = samples.subset(np.arange(len(samples))[: steps * size])
     given = _given(samples, task)
     reviewed, *other = _run(runner, versions, samples, given, size)
-    learned, unseen = _as_if_unseen(wrapped, task, samples, reviewed.answers)
+    learned, unseen = _as_if_unseen(task, samples, reviewed.answers)
     indices = np.arange(len(samples)) if positions is None else positions[: len(samples)]
     return Review(
         Outcome(reviewed, next(iter(other), None), unseen, learned, samples, photos, indices)
@@ -131,7 +132,10 @@ def _in_columns(probabilities: np.ndarray, columns: np.ndarray, given: np.ndarra
     return np.column_stack([shared, others.max(axis=1)])
 
 
-def _as_if_unseen(
-    wrapped: WrappedBackbone, task: Task, samples: Samples, answers: Answers
-) -> tuple[np.ndarray, Answers]:
-    return np.zeros(len(samples), bool), answers
+def _as_if_unseen(task: Task, samples: Samples, answers: Answers) -> tuple[int, Answers]:
+    """How many samples the task has learned, and its answers with each of those held out."""
+    rows, probabilities = unseen_probabilities(task, samples)
+    if not len(rows):
+        return 0, answers
+    held_out = Answers.of(answers.given[rows], probabilities)
+    return len(rows), Answers.joined([(rows, held_out), (np.arange(len(samples)), answers)])

@@ -107,6 +107,25 @@ def test_suspects_index_the_list_that_was_given(shop, tmp_path):
     assert str(files[20]) in Page(review, tmp_path).text
 
 
+def test_learned_samples_are_judged_as_if_they_were_new():
+    model = keras_aen.wrap(convnet(widths=(64, 256)))
+    (x, y), planted = colours(45), [4, 17, 30]
+    y[planted] = (y[planted] + 1) % 3
+    model.learn("t", x, y, **ONE_PASS)
+    new = colours(9, seed=1)
+    review = model.review("t", np.concatenate([new[0], x]), np.concatenate([new[1], y]))
+    assert sorted(review.suspects[:3] - 9) == planted
+    assert "has learned 45 of these samples" in review.summary()
+
+    # Noise can only be learned by heart, so no label should hold once its sample is left out.
+    noise = np.random.default_rng(0).integers(0, 256, x.shape, "uint8")
+    model.learn("noise", noise, y, **ONE_PASS)
+    review = model.review("noise", noise, y)
+    assert review.accuracy > 0.8
+    assert len(review.suspects) > 45 / 2
+    assert review.threshold(0.7) is None
+
+
 def test_a_data_set_gives_the_same_review(shop, review):
     dataset = tf.data.Dataset.from_tensor_slices(TEST).batch(40)
     streamed = shop.review("shelf", dataset.repeat(), against="before", steps=10)
