@@ -18,6 +18,7 @@ from keras_aen.cli.inputs import photos_in, texts_in
 from keras_aen.cli.shared import open_model, takes_text, verbosity
 from keras_aen.data.labelled import LabelledImages
 from keras_aen.detection.drawing import drawn
+from keras_aen.detection.scoring import Found
 from keras_aen.detection.task import DetectionTask
 from keras_aen.sequence import TaskSequence
 from keras_aen.storage.store import Store
@@ -171,7 +172,7 @@ def _box_rows(
     classes = task.classes
     detections = zip(photos.names, task.detect_each(photos, None, 0, None), strict=True)
     for number, (file, (image, found)) in enumerate(detections, 1):
-        found = found._make(part[:top] for part in found)
+        found = Found(*(part[:top] for part in found))
         if draw:
             # The number keeps apart the same name in two folders, and spares the originals.
             with replacing(Path(draw, f"{number:04}-{Path(file).stem[:100]}.boxes.png")) as scratch:

@@ -28,6 +28,12 @@ from keras_aen.tasks.task import Task, parts_of
 # Makes the next version of a task in the model, under the given name.
 Change = Callable[[TaskSequence, str], Task]
 
+_READERS: dict[str, Callable[..., Data]] = {
+    "images": open_labelled,
+    "boxes": open_boxed,
+    "texts": open_texts,
+}
+
 
 def run_learn(
     results: TextIO,
@@ -126,8 +132,7 @@ def run_forget(
 
 def _training_data(data: FilePath, split: str, holds: str) -> tuple[Data, Data]:
     """And the validation split, if there is one."""
-    read: Callable[..., Data] = open_texts if holds == "texts" else open_labelled
-    read = open_boxed if holds == "boxes" else read
+    read = _READERS[holds]
     train = checked_split(read(data, split), data)
     if holds != "boxes" and train.columns:
         read = partial(read, multi_label=True)

@@ -112,7 +112,7 @@ class _Desk:
             results = []
             # A batch at a time, so that short requests get their turn during a long one.
             for start in range(0, len(items), BATCH_SIZE):
-                part = items[start : start + BATCH_SIZE]
+                part: Sequence[Any] = items[start : start + BATCH_SIZE]
                 if takes != "text":
                     part = [await self._shrunk(upload, answerer) for upload in part]
                 results += await asyncio.wrap_future(self._batcher.submit(answerer, part))

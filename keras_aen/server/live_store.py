@@ -44,6 +44,7 @@ class LiveStore:
         self._files: dict[Path, _File] = {}
         self._fingerprint: str | None = None
         self._refused_backbone: Stamp | None = None
+        self._unchanging = contextlib.ExitStack()
         self.problems: list[str] = []
         self.snapshot: Snapshot
         self._report(self._catch_up())
@@ -103,6 +104,8 @@ class LiveStore:
         self._refused_backbone = _stamp(self._store.backbone_path)
         model = open_store(self._store, only=())
         backbone = wrapped_of(model).backbone
+        self._unchanging.close()
+        self._unchanging.enter_context(backbone.fingerprint.held())  # Not hashed for each task.
         fitter_for = functools.lru_cache(32)(lambda shape: PhotoFitter(backbone, shape, list))
         return Snapshot(model, fitter_for)
 
