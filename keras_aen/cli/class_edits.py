@@ -1,37 +1,26 @@
-"""The text of `--rename` and `--remove` as a task's own labels, which may be numbers."""
+"""Reading `--rename OLD=NEW`, where names may hold `=` themselves."""
 
-import re
 from collections.abc import Sequence
 
 from keras_aen.aliases import Label
 from keras_aen.data.strings import composed
 
 
-def class_named(text: str, classes: Sequence[Label]) -> Label:
-    """Text that names no class stays as it is, and `edit` says which classes there are."""
-    if text in classes:
-        return text
-    return next((label for label in classes if composed(str(label)) == composed(text)), text)
-
-
-def renames(pairs: Sequence[str], classes: Sequence[Label]) -> dict[Label, Label]:
-    renamed: dict[Label, Label] = {}
-    for pair in pairs:
-        old, text = _split(pair, classes)
-        is_number = type(classes[0] if classes else None) is int and re.fullmatch("-?[0-9]+", text)
-        new = int(text) if is_number else class_named(text, classes)
+def renames(pairs: Sequence[str], classes: Sequence[Label]) -> dict[str, str]:
+    names = {composed(str(label)) for label in classes}
+    renamed: dict[str, str] = {}
+    for old, new in (_split(composed(pair), names) for pair in pairs):
         if renamed.setdefault(old, new) != new:
             raise ValueError(f"--rename gives {old!r} two names, {renamed[old]!r} and {new!r}.")
     return renamed
 
 
-def _split(pair: str, classes: Sequence[Label]) -> tuple[Label, str]:
-    """Names may hold `=` themselves, so the cut is where a class ends."""
-    cuts = [index for index in range(1, len(pair) - 1) if pair[index] == "="]
-    if not cuts:
+def _split(pair: str, names: set[str]) -> tuple[str, str]:
+    """Where a class's name ends. If none does, `edit` will say which classes there are."""
+    readings = [(pair[:i], pair[i + 1 :]) for i in range(1, len(pair) - 1) if pair[i] == "="]
+    if not readings:
         raise ValueError(f"Expected --rename OLD=NEW, not {pair!r}.")
-    readings = [(class_named(pair[:cut], classes), pair[cut + 1 :]) for cut in cuts]
-    possible = [reading for reading in readings if reading[0] in classes]
+    possible = [(old, new) for old, new in readings if old in names]
     if len(possible) > 1:
         raise ValueError(
             f"--rename {pair!r} could mean the class {possible[0][0]!r} or {possible[1][0]!r}. "

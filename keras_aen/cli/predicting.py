@@ -92,12 +92,8 @@ def _classified(
     """The model holds only the task that was named, if one was."""
     if extras:
         _warn_of_missing_thresholds(model)
-    found = model.classify(samples, verbose=verbosity(), **({"top": top} if top else {}))
-    labels, confidences = (
-        (found.labels, found.confidences)
-        if top
-        else (found.label[:, None], found.confidence[:, None])
-    )
+    found = model.classify(samples, verbose=verbosity(), top=top)
+    labels, confidences = found.labels, found.confidences
     added = [getattr(found, name).tolist() for name in extras]
     rows = zip(found.task.tolist(), labels.tolist(), confidences.tolist(), *added, strict=True)
     return [

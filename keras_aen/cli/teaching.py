@@ -12,7 +12,7 @@ from typing import TextIO
 
 from keras_aen.aliases import Data, FilePath
 from keras_aen.cli.backbone_choice import model_to_teach
-from keras_aen.cli.class_edits import class_named, renames
+from keras_aen.cli.class_edits import renames
 from keras_aen.cli.shared import checked_split, open_samples, takes_text, verbosity
 from keras_aen.data.boxes.annotated import has_boxes, open_boxed
 from keras_aen.data.labelled import open_labelled
@@ -22,6 +22,7 @@ from keras_aen.learning.versions import check_can_change
 from keras_aen.loading import open_store
 from keras_aen.sequence import TaskSequence
 from keras_aen.storage.store import ConflictError, Store
+from keras_aen.storage.task_header import read_header
 from keras_aen.tasks.account import held_conclusions
 from keras_aen.tasks.task import Task, parts_of
 
@@ -86,7 +87,10 @@ def run_extend(
     balanced: bool = False,
 ) -> None:
     def change(model: TaskSequence, new: str) -> Task:
-        samples, weights = _samples_for(model, task, data, split), "balanced" if balanced else None
+        samples, weights = (
+            _samples_for(model, task, data, split, "grow"),
+            "balanced" if balanced else None,
+        )
         return model.extend(task, samples, name=new, class_weight=weights, verbose=verbosity() or 2)
 
     _store_version(results, Store(store), task, name, change, "Extended")
@@ -105,9 +109,8 @@ def run_edit(
         raise ValueError("Say what to change, with --rename OLD=NEW or --remove CLASS.")
 
     def change(model: TaskSequence, new: str) -> Task:
-        classes = model[task].classes
-        removed = [class_named(text, classes) for text in remove]
-        return model.edit(task, rename=renames(rename, classes), remove=removed, name=new)
+        renamed = renames(rename, model[task].classes)
+        return model.edit(task, rename=renamed, remove=remove, name=new)
 
     if _store_version(results, Store(store), task, name, change, "Edited") and remove:
         _say_what_remains(Store(store), task, name)
@@ -123,7 +126,7 @@ def run_forget(
     split: str | None = None,
 ) -> None:
     def change(model: TaskSequence, new: str) -> Task:
-        samples = _samples_for(model, task, data, split)
+        samples = _samples_for(model, task, data, split, "forget")
         return model.forget(task, samples, name=new, verbose=verbosity() or 2)
 
     if _store_version(results, Store(store), task, name, change, "Took samples out of"):
@@ -139,10 +142,10 @@ def _training_data(data: FilePath, split: str, holds: str) -> tuple[Data, Data]:
     return train, None if split_in(split) == "validation" else read(data, "validation")
 
 
-def _samples_for(model: TaskSequence, task: str, data: FilePath, split: str | None) -> Data:
-    check_can_change(model[task])
-    if has_boxes(data):  # The model then says what is wrong.
-        return data
+def _samples_for(
+    model: TaskSequence, task: str, data: FilePath, split: str | None, action: str
+) -> Data:
+    check_can_change(model[task], action, data)
     return open_samples(model, data, split or "train", multi_label=False)
 
 
@@ -154,14 +157,14 @@ def _store_version(
     store.check_usable()
     if name is not None and name != task:
         store.check_free(name)
-        model = open_store(store, only=[task])
+        model = _with_its_versions(store, task)
         with held_conclusions():
             changed = change(model, name)
             _add(store, model, name)
         print(f"{done} {name!r}: {_described(changed)}.", file=results)
         return True
     with store.replace(task) as replacement, held_conclusions():
-        model = open_store(store, only=[task])
+        model = _with_its_versions(store, task)
         earlier, changed = model[task], change(model, task)
         if changed is not earlier:
             with _writing(store, task):
@@ -175,6 +178,17 @@ def _store_version(
     )
     print(f"{done} {task!r}: {_described(changed)}.", file=results)
     return True
+
+
+def _with_its_versions(store: Store, task: str) -> TaskSequence:
+    """The next version must be numbered after those under other names too, to count as newest."""
+    model = open_store(store, only=[task])
+    family = parts_of(model[task]).family
+    for path in store.task_files():
+        with contextlib.suppress(ValueError, OSError):  # Damaged, or the task itself.
+            if read_header(path)["blueprint"].get("family") == family:
+                model.load_task(path)
+    return model
 
 
 def _add(store: Store, model: TaskSequence, name: str) -> None:

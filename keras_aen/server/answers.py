@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -42,6 +43,11 @@ class Snapshot:
     def takes(self) -> str:
         return wrapped_of(self.model).backbone.takes
 
+    @cached_property
+    def routed(self) -> list[str]:
+        """The tasks among which `classify` picks. It reads photos at the size of the first."""
+        return sorted(routable({name: self.model[name] for name in self.model.tasks}))
+
     def names(self, kind: Kind) -> list[str]:
         return [name for name in self.model.tasks if kind_of(self.model[name]) == kind]
 
@@ -53,7 +59,7 @@ class Snapshot:
         return {"backbone": self.model.backbone.name, "takes": self.takes, "tasks": tasks}
 
     def classifier(self, name: str | None, top: int) -> "Classifier":
-        if name is None and not self.names("one_label"):
+        if name is None and not self.routed:
             raise ValueError(
                 "The store has no task with one label a sample, so none can be picked. Name one "
                 f"with `task`, or use /detect. The tasks are {self.model.tasks}."
@@ -76,7 +82,7 @@ class Snapshot:
     def rehearse(self, name: str | None) -> None:
         """Answers once, so that no request waits for a task or the router to be traced."""
         kind = "one_label" if name is None else kind_of(self.model[name])
-        if kind == "custom" or self.takes == "arrays" or not (name or self.names(kind)):
+        if kind == "custom" or self.takes == "arrays" or not (name or self.routed):
             return
         answer = self.box_finder(name) if kind == "boxes" else self.classifier(name, 1)
         noise = np.random.default_rng(0).integers(0, 256, (32, 32, 3), "uint8")
@@ -91,9 +97,8 @@ class Classifier:
 
     def shrink(self, image: np.ndarray) -> np.ndarray:
         """As `classify` does with a file. A photo then takes little memory while it waits."""
-        model = self.snapshot.model
-        name = self.task or min(routable({name: model[name] for name in model.tasks}))
-        return self.snapshot.fitter_for(tuple(parts_of(model[name]).config.shapes[0]))(image)
+        task = self.snapshot.model[self.task or self.snapshot.routed[0]]
+        return self.snapshot.fitter_for(tuple(parts_of(task).config.shapes[0]))(image)
 
     def __call__(self, items: Sequence[Any]) -> list[Config]:
         model = self.snapshot.model
@@ -104,7 +109,11 @@ class Classifier:
         found = model.classify(x, task=self.task, top=self.top)
         keys = ("task", "label", "confidence", "known", "familiarity", "labels", "confidences")
         columns = (getattr(found, key).tolist() for key in keys)
-        return [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
+        results = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
+        for result in results:  # A task with fewer classes than `top` has its rows padded.
+            result["labels"] = [label for label in result["labels"] if label is not None]
+            del result["confidences"][len(result["labels"]) :]
+        return results
 
     def _likeliest_labels(self, name: str, x: Data) -> list[Config]:
         model, results = self.snapshot.model, []

@@ -7,15 +7,12 @@ from keras_aen.cli.class_edits import renames
     ("pairs", "classes", "expected"),
     [
         (["a=b", "b=a"], ["a", "b"], {"a": "b", "b": "a"}),
-        (["1=2", "3=-4"], [1, 2, 3], {1: 2, 3: -4}),
-        (["1=cat"], [1, 2], {1: "cat"}),
-        (["1=02"], ["1", "2"], {"1": "02"}),
-        (["True=yes"], [False, True], {True: "yes"}),
+        (["1=x=2"], [1, 2], {"1": "x=2"}),
         (["size=1=size=2"], ["size=1", "x"], {"size=1": "size=2"}),
         (["cafe\u0301=x"], ["caf\xe9", "y"], {"caf\xe9": "x"}),
     ],
 )
-def test_text_becomes_the_tasks_own_labels(pairs, classes, expected):
+def test_a_pair_is_cut_where_a_class_ends(pairs, classes, expected):
     assert renames(pairs, classes) == expected
 
 

@@ -255,6 +255,13 @@ def test_edit_forget_review_and_undo(run, copy, tmp_path):
         assert expected in (None, Store(copy).find(TASK).read_bytes())
 
 
+def test_predict_asks_the_version_that_was_made_last(run, copy):
+    run("edit", copy, TASK, "--rename", "007=a", "--name", "beside")
+    run("edit", copy, "beside", "--rename", "a=b")
+    run("edit", copy, TASK, "--rename", "007=c")
+    assert {row["label"] for row in rows_of(run("predict", copy, "tints/007"))} == {"c"}
+
+
 def test_balanced(run, copy, tmp_path):
     x, _ = tints(200)
     data = write_folder(tmp_path / "uneven", x, np.where(np.arange(200) % 7, "common", "rare"))

@@ -61,6 +61,14 @@ def test_answers_equal_those_of_classify(client, photos_model, files, task):
     assert set(expected.known) == {True, False}
 
 
+def test_a_task_gives_no_more_labels_than_it_has(client, files):
+    answers = results(
+        client.post("/classify?top=5", files=upload(*(f.read_bytes() for f in files)))
+    )
+    counts = {(a["task"], len(a["labels"]), len(a["confidences"])) for a in answers}
+    assert counts == {(TINTS, 3, 3), ("stripes", 2, 2)}
+
+
 def test_texts_are_never_taken_for_files(texts, texts_model, files, tmp_path):
     (table := tmp_path / "t.csv").write_text("text\nrefund my money\nhotel trip\n")
     sentences = [*requests(40, seed=1)[0], "猫 🙂\nrain"]
