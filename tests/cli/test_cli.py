@@ -32,7 +32,7 @@ def place(tmp_path_factory):
     x, y = colours()
     write_folder(place / "tints", x, LABELS[y])
     write_folder(
-        place / "greys", x // 16 + (180 * (y == 0))[:, None, None, None].astype("u1"), y == 0
+        place / "greys", x // 16 + (40 + 180 * (y == 0))[:, None, None, None].astype("u1"), y == 0
     )
     convnet().save(place / "net.keras")
     options = ("--backbone", place / "net.keras", "--epochs", 1)
@@ -45,7 +45,8 @@ def place(tmp_path_factory):
         progress = [line for line in err.splitlines() if not line.startswith("import time")]
         assert job.returncode == 0, progress
         assert re.fullmatch("Learned .*\n", out)
-        assert [re.sub(r"\d", "N", line[:3]) for line in progress] == ["Fou", "N/N", "Kep"]
+        starts = [re.sub(r"\d", "N", line[:3]) for line in progress]
+        assert starts == ["Fou", "N/N", "N c", "Val", "The"], progress
         assert re.match(r"Found 60 images of \d classes \(class folders in", progress[0])
         assert "val_accuracy" in progress[1]
         assert "lasso" not in progress[1]
@@ -304,7 +305,8 @@ def test_a_failed_write_claims_no_success(run, place, copy, tmp_path, monkeypatc
     assert main([name, str(copy), *rest]) == 0
     conclusion = capsys.readouterr().err.splitlines()
     said_only_on_success = [line for line in conclusion if line not in err.splitlines()]
-    assert any(re.match("Added 12|Learned", line) for line in said_only_on_success)
+    assert any(line.startswith("The task has") for line in said_only_on_success)
+    assert "Added" not in err
 
 
 @pytest.mark.parametrize(

@@ -21,8 +21,9 @@ def photos_model():
     model = keras_aen.wrap(keras.saving.load_model(DETECTION / "detector.keras").backbone)
     (x, y), (lines, directions) = colours(), stripes(40)
     model.learn(TINTS, x, COLOURS[y], **ONE_PASS)
-    model.learn("stripes", lines.repeat(2, 1), (directions == "along") + 7, **ONE_PASS)
-    model.learn("tags", x, [[f"tag {label}", "any"][: 1 + label % 2] for label in y], **ONE_PASS)
+    model.learn("stripes", lines, (directions == "along") + 7, **ONE_PASS)
+    tags = [[f"tag {label}", "any"][: 1 + label % 2] for label in y]
+    model.learn("tags", x.repeat(2, 1), tags, **ONE_PASS)
     model.load_task(DETECTION / "task.safetensors", name="shapes")
     return model
 
