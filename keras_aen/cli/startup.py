@@ -5,9 +5,16 @@ import gc
 import importlib
 import sys
 
-# Keras imports these if they are installed, for audio, galleries, DataFrames and its scikit-learn
-# wrappers. No command uses those parts of it.
-UNUSED_BY_COMMANDS = ("matplotlib", "pandas", "scipy.io", "scipy.signal", "sklearn")
+# Keras imports these if they are installed, for `hf://` paths, galleries, DataFrames, audio and its
+# scikit-learn wrappers. No command uses those parts of it.
+UNUSED_BY_COMMANDS = (
+    "huggingface_hub",
+    "matplotlib",
+    "pandas",
+    "scipy.io",
+    "scipy.signal",
+    "sklearn",
+)
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 

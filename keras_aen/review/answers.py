@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.metrics import multilabel_confusion_matrix
 
 NO_CLASS = -1
-_LEAST_PROBABILITY = 1e-7  # Keras's losses clip there.
+_LEAST_PROBABILITY = np.finfo("float32").tiny  # Keras takes its loss from logits, unclipped.
 
 
 class Mistakes(NamedTuple):
