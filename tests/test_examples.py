@@ -41,7 +41,7 @@ print(x.sum(), *y[::2])
     assert done.stdout.endswith(f"\n{x.sum()} 0 1 2 3 4 5 6 7 8 9\n"), done.stderr[-2000:]
 
 
-def test_the_shelf_grows_and_refuses_a_stranger():
+def test_the_shop_grows_mends_and_reviews_its_shelf(tmp_path):
     code = """
 import runpy, keras, keras_aen
 from tests.toys import convnet
@@ -49,9 +49,14 @@ front = [keras.Input((None, None, 3)), keras.layers.Resizing(24, 24)]
 keras_aen.backbones.resnet18 = lambda *_: keras.Sequential([*front, convnet((24, 24, 3))])
 runpy.run_path("examples/growing_shelf.py", run_name="__main__")
 """
-    printed = run_python(code)
-    assert int(re.search(r"On 90 new photos: (\d+)% right", printed)[1]) > 90
+    printed = run_python(code, f"--page={tmp_path / 'review.html'}")
+    assert re.search('"clementine" fell from .* losing most to "satsuma"', printed)
+    assert re.search("(clementine and satsuma|satsuma and clementine) become one", printed)
+    scores = re.findall(r"On 120 new photos: (\d+)% right", printed)
+    assert [int(score) > 90 for score in scores] == [True] * 3
+    assert "The top suspects hold 3 of the 3" in printed
     assert printed.endswith("like nothing on the shelf.\n")
+    assert "data:image/jpeg" in (tmp_path / "review.html").read_text("utf-8")
 
 
 def test_the_decathlon_runs_from_tensorflow_datasets_and_resumes_from_its_folder(tmp_path):
