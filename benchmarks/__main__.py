@@ -39,6 +39,7 @@ def commands(data: Path, torch_python: str | None) -> dict[str, list[str]]:
         "baselines": ["baselines", cifar],
         "detection": ["detection", f"--data={data / 'detection'}"],
         "serving": ["serving", cifar],
+        "exports": ["exports", f"--data={data / 'growing/grocery'}"],
         "latency": ["serving", "--latency"],
         "opening": ["opening"],
         "paper": ["paper", cifar],
