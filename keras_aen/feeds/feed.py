@@ -19,6 +19,7 @@ from keras_aen.feeds.streams import Sample, Stream
 MOST_HELD_OUT = 500
 PROBED = 3072
 _MOST_PROBED_CLASSES = 1024
+_BATCHES_SORTED = 16  # More would make each batch too much of one length.
 
 
 class HoldOut(NamedTuple):
@@ -115,9 +116,16 @@ class SampleFeed:
     def batches(self, size: int, seed: int, start: int) -> Iterator[tuple[int, Batch]]:
         steps = -(-self.count // size)
         for number in itertools.count(start // steps):
-            order = np.random.default_rng((seed, number)).permutation(self.count)
+            random = np.random.default_rng((seed, number))
             # Going round again fills the last batch, so that one traced step serves all.
-            for indices in np.resize(order, (steps, size))[max(start - number * steps, 0) :]:
+            batches = np.resize(random.permutation(self.count), (steps, size))
+            if (lengths := self._train.lengths) is not None:  # Like lengths need less padding.
+                pools = np.array_split(batches.ravel(), -(-steps // _BATCHES_SORTED))
+                order = np.concatenate(
+                    [pool[np.argsort(lengths[pool], kind="stable")] for pool in pools]
+                )
+                batches = random.permutation(order.reshape(steps, size))
+            for indices in batches[max(start - number * steps, 0) :]:
                 yield number, self._train.take(indices)
 
 

@@ -10,7 +10,7 @@ from keras_aen.feeds.feed import PROBED
 from keras_aen.feeds.labels import ranks_in_class
 from keras_aen.learning.reader import Reader
 from keras_aen.learning.reading import Reading, read
-from keras_aen.readout.calibration import Trial, losses, mean_loss
+from keras_aen.readout.calibration import Trial, mean_loss
 from keras_aen.readout.examples import HEAD, Examples
 from keras_aen.readout.fits import Choice, Linear, Menu
 from keras_aen.readout.statistics import HEAD_RANK, Statistics
@@ -19,10 +19,10 @@ from keras_aen.readout.validation import evidence_of, most_scored, trial_of, val
 from keras_aen.training import scores
 from keras_aen.training.measuring import Vectors
 from keras_aen.training.objectives.classification import ClassificationObjective
+from keras_aen.training.scores import Losses
 
 _LEAST_TO_CALIBRATE = 100  # Validation samples. With fewer, cross-validation knows better.
 _LEAST_TO_JUDGE = 32
-_CLEAR = 1.0  # Standard errors by which adapters must win.
 
 
 @dataclass(frozen=True)
@@ -80,8 +80,8 @@ class Judge:
         head = menu.head(found.head, frozen.choice)
         return Candidate(menu, statistics, frozen.choice, head, nothing, nothing)
 
-    def of_sites(self, frozen: Candidate) -> Callable[[Vectors], float]:
-        """The held-out loss of a head that is solved from some vectors of training samples.
+    def of_sites(self, frozen: Candidate) -> Callable[[Vectors], Losses]:
+        """The held-out losses of a head that is solved from some vectors of training samples.
 
         The head in training leans on every adapter, and would miss even a useless one.
         """
@@ -95,15 +95,14 @@ class Judge:
         trained = trained.subset(np.sort(np.argsort(ranks, kind="stable")[:count]))
         held = objective.validation.subset(_some_of(len(objective.validation))[:HEAD_RANK])
 
-        def loss(vectors: Vectors) -> float:
+        def measure(vectors: Vectors) -> Losses:
             reader = self._reader.through(vectors)
-            if not (judges := reader.gathered(held, cluster).examples(HEAD)):
-                return np.nan
-            sums = Sums.of(reader.gathered(trained, cluster).examples(HEAD), classes)
-            trial = trial_of(frozen.menu, sums.compressed(2 * HEAD_RANK), judges, [fit])
-            return mean_loss(trial.logits(trial.choice())) if trial else np.nan
+            own, judges = (reader.gathered(x, cluster).examples(HEAD) for x in (trained, held))
+            sums = Sums.of(own, classes).compressed(2 * HEAD_RANK)
+            trial = trial_of(frozen.menu, sums, judges, [fit])
+            return Losses.of(trial.logits(trial.choice()))
 
-        return loss
+        return measure
 
     def _candidate(
         self, menu: Menu, reader: Reader, statistics: Statistics, trials: list[Trial]
@@ -141,13 +140,11 @@ def has_enough_evidence(objective: ClassificationObjective) -> bool:
 
 
 def is_clearly_better(adapted: Candidate, frozen: Candidate) -> bool:
-    """In loss, on the same samples. If the user held none out, the adapters stay."""
+    """In loss, by a standard error. If the user held none out, the adapters stay."""
     if len(adapted.judged) < 2:
         return not adapted.judged
-    savings, weights = losses(frozen.judged) - losses(adapted.judged), frozen.judged.weights
-    shares = weights / (weights.sum() + 1e-30)
-    saved = savings @ shares
-    return bool(saved > _CLEAR * np.linalg.norm((savings - saved) * shares))
+    gain, error = Losses.of(adapted.judged).saving(Losses.of(frozen.judged))
+    return gain > error
 
 
 def _some_of(count: int) -> np.ndarray:

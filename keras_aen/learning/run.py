@@ -23,6 +23,7 @@ from keras_aen.training.checkpoint import Checkpoint
 from keras_aen.training.measuring import Vectors
 from keras_aen.training.objectives.base import Initialization, Objective
 from keras_aen.training.placement import drop_hopeless_sites
+from keras_aen.training.scores import Losses
 from keras_aen.training.train_function import training_graph
 from keras_aen.training.trainer import Plan, Trainer
 
@@ -90,7 +91,7 @@ class Run:
         graph: Graph,
         start: Initialization,
         room: Cost,
-        judge: Callable[[Vectors], float] | None = None,
+        judge: Callable[[Vectors], Losses] | None = None,
     ) -> Trained:
         with self.wrapped.strategy.scope():
             plan = Plan(self.policy(objective), graph, start, self.budget, room, judge)

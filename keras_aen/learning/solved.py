@@ -47,8 +47,8 @@ def learn_solved(run: Run, objective: ClassificationObjective) -> Task:
         with run.wrapped.strategy.scope():
             first = _first_head(frozen, parts, mean_loss(own))
             start = initialize_classifier(parts, graph, objective, first, reader.describe)
-        held_out_loss = judge.of_sites(frozen)
-        trained, ratios, vectors = run.train(parts, objective, graph, start, room, held_out_loss)
+        held_out_losses = judge.of_sites(frozen)
+        trained, ratios, vectors = run.train(parts, objective, graph, start, room, held_out_losses)
         parts.keep(ratios)
         if parts.structures:
             shown = reader.through(vectors).showing(objective.whole.count, run.verbose)

@@ -26,7 +26,7 @@ _TEMPERATURE = 3.0
 _MARGIN_WEIGHT = 0.35
 _SURE_MARGIN = 3.0  # More than this shows an easy task, and not that the input is its own.
 _REACH = 4.0  # A task whose prior is this far behind the best is not run.
-_DOUBTS = (1.0, 7.0)
+_DOUBTS = (1 / _TEMPERATURE, 7.0)  # The least takes the likelihoods as they are.
 _NOT_RUN = -1e9
 
 
@@ -95,8 +95,9 @@ class Router:
         self._ends = np.cumsum([0, *counts]).tolist()
         size, total = groups[0][0].means.shape[1], sum(task.samples for task in groups[0])
         # A class's mean is noisy if it has many features for each sample, and less so in two
-        # descriptors. The constants are fitted on validation images, at 20 to 500 samples a class.
-        noise = 0.78 * (size * sum(counts) / total) ** 0.4 / len(groups) ** 0.5
+        # descriptors. Many features are also further from Gaussian than few. The constants are
+        # fitted on validation images, with 180 to 2,566 features and 3 to 500 samples a class.
+        noise = 0.034 * (size**2 * sum(counts) / total) ** 0.4 / len(groups) ** 0.5
         self.doubt = float(np.clip(noise, *_DOUBTS))
 
     def priors(self, descriptors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:

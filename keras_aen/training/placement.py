@@ -13,11 +13,12 @@ from keras_aen.method import prune
 from keras_aen.method.prune import Cost
 from keras_aen.tasks.parts import TaskParts
 from keras_aen.training.optimizer import Rate
+from keras_aen.training.scores import Losses
 
 FIXED_LOGIT = 1e4
 RUNS = 4  # Neighbours stand in for each other, so one site alone shows too little to measure.
 
-HeldOutLoss = Callable[[], float]  # With the gates as they are now. NaN if there are no samples.
+HeldOutLosses = Callable[[], Losses]  # With the gates as they are now.
 
 
 class Placement:
@@ -68,36 +69,39 @@ class Placement:
             chances |= {site: measured[site] for site in reading}
         return chances
 
-    def decide(self, loss: HeldOutLoss, ratios: Callable[[], Mapping[int, float]]) -> None:
+    def decide(self, losses: HeldOutLosses, ratios: Callable[[], Mapping[int, float]]) -> None:
         """Fixes every gate that is still undecided."""
         if not (sites := self.undecided):
             return
         if self._by_held_out:
-            worth = self._measured(sites, loss)
+            worth = self._measured(sites, losses)
         else:
             worth = {site: chance - 0.5 for site, chance in self.openness(ratios).items()}
         best_first = sorted((s for s in sites if worth[s] > 0), key=lambda s: (-worth[s], -s))
         self._fix(sites, False)
         self._fix(prune.affordable(best_first, self._parts.site_costs(False), self._room), True)
 
-    def _measured(self, sites: list[int], loss: HeldOutLoss) -> dict[int, float]:
-        """Closes each run of sites in turn, from the last, and opens it again if that costs more
-        loss than its price. Returns what each site's run saves beyond that, for each weight.
+    def _measured(self, sites: list[int], losses: HeldOutLosses) -> dict[int, float]:
+        """Closes each run of sites in turn, from the last, and opens it again if it is missed.
+
+        That is, if it saves more than its price by a standard error. Returns that surplus for each
+        of the run's weights.
         """
         prices, costs = self._parts.prices(), self._parts.site_costs(False)
         self._fix(sites, True)
-        if np.isnan(lowest := loss()):  # With nothing to judge by, they stay.
+        if len((so_far := losses()).values) < 2:  # With nothing to judge by, they stay.
             return dict.fromkeys(sites, 1.0)
         gains, worth = {}, {}
         for run in (own.tolist() for own in np.array_split(sites, min(RUNS, len(sites)))[::-1]):
             self._fix(run, False)
-            without, price = loss(), sum(prices[site] for site in run)
-            gains |= dict.fromkeys(run, gain := without - lowest)
-            worth |= dict.fromkeys(run, (gain - price) / sum(costs[site].params for site in run))
-            if gain > price:
+            gain, error = so_far.saving(without := losses())
+            surplus = gain - error - sum(prices[site] for site in run)
+            gains |= dict.fromkeys(run, gain)
+            worth |= dict.fromkeys(run, surplus / sum(costs[site].params for site in run))
+            if surplus > 0:
                 self._fix(run, True)
             else:
-                lowest = without
+                so_far = without
         measured = [site for site in self._parts.config.sites if site.tensor in gains]
         self._parts.config.record.gains = [(s.name, round(gains[s.tensor], 4)) for s in measured]
         return worth

@@ -1,11 +1,30 @@
 """A classifier's loss and score on some samples, from its logits."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from keras_aen.devices.distribution import Cluster
 from keras_aen.readout import calibration
 from keras_aen.readout.examples import Examples
 from keras_aen.tasks.record import TrainingRecord
+
+
+class Losses(NamedTuple):
+    """Of each held-out sample."""
+
+    values: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, scored: Examples) -> "Losses":
+        return cls(calibration.losses(scored), scored.weights)
+
+    def saving(self, other: "Losses") -> tuple[float, float]:
+        """The mean fall from `other`, on the same samples, and its standard error."""
+        savings, shares = other.values - self.values, self.weights / (self.weights.sum() + 1e-30)
+        mean = float(savings @ shares)
+        return mean, float(np.linalg.norm((savings - mean) * shares))
 
 
 def score(scored: Examples) -> float | None:

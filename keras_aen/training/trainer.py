@@ -20,6 +20,7 @@ from keras_aen.training.measuring import Vectors
 from keras_aen.training.objectives.base import Initialization, Objective
 from keras_aen.training.optimizer import ScaledAdam, rate_factor
 from keras_aen.training.placement import Placement
+from keras_aen.training.scores import Losses
 from keras_aen.training.train_function import TrainFunction
 
 
@@ -28,7 +29,7 @@ class Plan(NamedTuple):
 
     Attributes:
         room: What `budget` leaves to the adapters.
-        judge: The held-out loss of a head that is solved from these vectors. With none, the head
+        judge: The held-out losses of a head that is solved from these vectors. With none, the head
             in training is judged.
     """
 
@@ -37,7 +38,7 @@ class Plan(NamedTuple):
     start: Initialization
     budget: Cost
     room: Cost
-    judge: Callable[[Vectors], float] | None
+    judge: Callable[[Vectors], Losses] | None
 
 
 class Trainer:
@@ -126,7 +127,7 @@ class Trainer:
         self._task.optimizer.build(self._task.trainable_variables)
 
     def _place(self, step: int) -> None:
-        self._placement.decide(self._held_out_loss, self._ratios)
+        self._placement.decide(self._held_out_losses, self._ratios)
         self.function.retrace(self._placement.live_structures())
         self._note_gates(step)
         # A solved head needs no more steps for itself.
@@ -134,10 +135,13 @@ class Trainer:
         if is_free and not self.function.structures:
             self._task.stop_training = True
 
-    def _held_out_loss(self) -> float:
-        judge = self._plan.judge
-        loss = judge(self.function.vectors) if judge else self._validate().get("val_loss", np.nan)
-        return self._cluster.from_chief(loss)
+    def _held_out_losses(self) -> Losses:
+        if self._plan.judge:
+            losses = self._plan.judge(self.function.vectors)
+        else:
+            self._validate()
+            losses = self._objective.losses
+        return Losses(**self._cluster.arrays_from_chief(losses._asdict()))
 
     def _note_gates(self, step: int) -> None:
         if not self._trace or self._trace[-1][0] < step:

@@ -153,3 +153,13 @@ def test_only_the_newest_version_of_a_task_is_asked(model, tmp_path):
     reopened = keras_aen.load(tmp_path / "m.keras")
     reopened.delete_task("a")
     assert set(reopened.classify(x).task) == {"c"}
+
+
+def test_confidence_stays_honest_among_two_hundred_tasks():
+    random, y = np.random.default_rng(0), np.arange(8000) % 400
+    x = (0.4 * random.normal(size=(400, 60))[y] + random.normal(size=(8000, 60))).astype("f4")
+    data = Examples(x, y % 2, np.ones(8000, "f4"))[:6000]
+    router = routing.Router([Profile([Sums.of(data[y[:6000] // 2 == i], 2)]) for i in range(200)])
+    priors, runs = router.priors([x[6000:]])
+    chosen, _, share = routing.decide(priors, runs, np.zeros((2000, 200, 3), "f4"), router.doubt)
+    assert 0.2 < np.mean(share) == pytest.approx(np.mean(chosen == y[6000:] // 2), abs=0.1)

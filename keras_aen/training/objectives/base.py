@@ -18,6 +18,7 @@ from keras_aen.method.recipe import Recipe
 from keras_aen.tasks.config import SiteConfig, TaskConfig
 from keras_aen.tasks.record import TrainingRecord
 from keras_aen.training.optimizer import Rate
+from keras_aen.training.scores import Losses
 
 MOST_DEFAULT_EPOCHS = 60
 
@@ -73,6 +74,7 @@ class Objective(abc.ABC):
     input_range: tuple[float, float] | None
     feed: Feed
     validation: Samples
+    losses: Losses  # On those of all workers, in the last validation.
     origin: str  # Where the data was found, in words for users.
     validation_origin: str | None  # `None` if the validation samples were held out.
 

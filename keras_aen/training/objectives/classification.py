@@ -153,5 +153,6 @@ class ClassificationObjective(Objective):
                 logits, targets = np.log(chances), labels.class_indices(batch.labels, self.classes)
             found.append(Examples(logits, targets, batch.weights))
         scored = scores.gathered(Examples.joined(found), self.cluster)
+        self.losses = scores.Losses.of(scored)
         logs = scores.recorded(scored, self.record)
         return {f"val_{name}": value for name, value in logs.items()}

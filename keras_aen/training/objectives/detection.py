@@ -27,6 +27,7 @@ from keras_aen.training.flips import objects_may_mirror
 from keras_aen.training.initialization import scale_adapters
 from keras_aen.training.objectives.base import Features, FitArguments, Initialization, Objective
 from keras_aen.training.optimizer import Rate
+from keras_aen.training.scores import Losses
 
 _BATCH_SIZES = (4, 16)
 HEAD_RATE = 0.3
@@ -149,7 +150,9 @@ class DetectionObjective(Objective):
         truth = [checking.objects[index] for index in self.validation.labels]
         parts = self.cluster.gather_arrays(scoring.voc_verdicts(found, truth)._asdict())
         verdicts = (np.concatenate([p[key] for p in parts]) for key in scoring.Verdicts._fields)
-        if not (losses := list(itertools.chain(*self.cluster.gather(losses)))):
+        losses = list(itertools.chain(*self.cluster.gather(losses)))
+        self.losses = Losses(np.array(losses), np.ones(len(losses)))
+        if not losses:
             return {}
         score = scoring.mean_precision(scoring.Verdicts(*verdicts), 101)
         self.record.mAP50 = (round(score, 4), len(losses))
