@@ -20,14 +20,19 @@ class Light(Kind):
 
 
 class Wide(Kind):
+    anchor: Anchor
+
     def __init__(self, weights: Weights, settings: Settings) -> None:
         channels = settings.channels
         width = settings.width or min(16 if channels <= 128 else 8, channels)
-        self._anchor = Anchor.new(weights, channels)
+        self.anchor = Anchor.new(weights, channels)
         self.stages = _stages(weights, settings, [width, width], spatial=0)
 
     def __call__(self, x: Tensor, training: bool) -> Tensor:
-        return self._anchor(x + super().__call__(x, training), training) - x
+        return self.anchor(x + super().__call__(x, training), training) - x
+
+    def scale_output(self, factor: Tensor) -> None:
+        super().scale_output(self.anchor.blend(factor))
 
 
 class Paper(Kind):

@@ -9,7 +9,7 @@ from keras import ops
 from keras_aen.aliases import Config, Shape, Tensor
 from keras_aen.checks import check_at_least, check_choice
 from keras_aen.layers.adapter_kinds import KINDS
-from keras_aen.layers.kind import Settings
+from keras_aen.layers.kind import Kind, Settings
 from keras_aen.layers.shared import DATA_FORMATS, count_channels
 from keras_aen.layers.stages import Weights
 
@@ -24,7 +24,7 @@ class FeatureAdapter(keras.layers.Layer):
     - `"light"`: the same through two equal, narrower widths, and linear at the end, so that it
       can lower a feature as well as raise it.
     - `"wide"`: the same, with the 3×3 first. Batch norm then returns `H + D(H)` to the
-      statistics of the first batch, so the frozen layers after it tolerate large corrections.
+      statistics of its first inputs, so the frozen layers after it tolerate large corrections.
     - `"plain"`: one 1×1 convolution that replaces `H`, so it returns `conv(H) - H`.
     - `"residual"`: one 1×1 convolution and batch norm.
     - `"token"`: for transformers. Layer norm, dense to 8 channels, GELU, `GELU(h + conv3×3(h))` on
@@ -118,3 +118,8 @@ class FeatureAdapter(keras.layers.Layer):
         names: tuple[str, ...] = ("kind", "width", "kernel_size", "data_format", "seed")
         names += ("grid",) if self.grid else ()
         return super().get_config() | {name: getattr(self, name) for name in names}
+
+
+def body_of(adapter: FeatureAdapter) -> Kind:
+    """For the library's own modules."""
+    return adapter._body

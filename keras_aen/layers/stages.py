@@ -69,6 +69,28 @@ class Anchor:
         starts = learned | {"mean": 0.0, "variance": 1.0, "first_mean": 0.0, "first_variance": 1.0}
         return cls(*(weights.vector(n, channels, v, n in learned) for n, v in starts.items()))
 
+    def start_from(self, mean: Tensor, variance: Tensor) -> None:
+        """In place of the first batch's, which are noisy if that is small."""
+        for weights, value in (
+            ((self.mean, self.first_mean), mean),
+            ((self.variance, self.first_variance), variance),
+        ):
+            for weight in weights:
+                weight.assign(value)
+
+    def blend(self, share: float) -> Tensor:
+        """Makes it `share` of itself, and the rest the identity. Returns how much of each channel's
+        new scale is its own.
+        """
+        floor, size = _floor_and_size(self.first_variance)
+        unit = size * ops.rsqrt(self.variance + floor)
+        scale = self.gain * unit
+        offset = self.first_mean + self.shift * size - self.mean * scale
+        blended = share * scale + (1 - share)
+        self.gain.assign(blended / unit)
+        self.shift.assign((share * offset + self.mean * blended - self.first_mean) / size)
+        return share * scale / blended
+
     def __call__(self, x: Tensor, training: bool) -> Tensor:
         mean, variance = self.mean, self.variance
         first_mean, first_variance = self.first_mean, self.first_variance
@@ -83,14 +105,18 @@ class Anchor:
             rate = ops.where(is_first, 1.0, 1 - MOMENTUM)
             self.mean.assign(self.mean + rate * (mean - self.mean))
             self.variance.assign(self.variance * (1 - rate) + rate * variance)
-        floor = _VARIANCE_FLOOR * ops.mean(first_variance) + 1e-12
-        size = ops.sqrt(first_variance + floor)
+        floor, size = _floor_and_size(first_variance)
         if is_fused:
             outward = (self.gain * size, first_mean + self.shift * size)
             return _restandardized(x, mean, variance + floor, *outward)
         scale = self.gain * size * ops.rsqrt(variance + floor)
         offset = first_mean + self.shift * size - mean * scale
         return x * ops.cast(scale, x.dtype) + ops.cast(offset, x.dtype)
+
+
+def _floor_and_size(variance: Tensor) -> tuple[Tensor, Tensor]:
+    floor = _VARIANCE_FLOOR * ops.mean(variance) + 1e-12
+    return floor, ops.sqrt(variance + floor)
 
 
 def convolve(x: Tensor, kernel: keras.Variable, training: bool = False) -> Tensor:

@@ -12,7 +12,8 @@ from keras_aen.readout.ledger import MOST_REMEMBERED, Ledger
 from keras_aen.readout.sums import Sums
 
 _HUGE = 50  # Times the usual activations or weight. Pixels of 16 bits are 257 times those of 8.
-_CLOSE = 0.25
+_CLOSE = 3.3  # A calibrated lead of m in logits has a variance of 2m, so this loses one in ten.
+_MOST_NAMED = 100
 
 
 def swamping_check(earlier: Sums) -> Callable[[Features], None]:
@@ -44,22 +45,20 @@ def swamping_check(earlier: Sums) -> Callable[[Features], None]:
 def warn_of_close_classes(
     menu: Menu, sums: Sums, choice: Choice, is_new: np.ndarray, classes: Sequence[Label]
 ) -> None:
-    """A class is in danger if even its mean is hardly safe from a new one."""
+    """Names the earlier classes whose closest rival is a new one, and takes a tenth or more."""
     old, new = np.flatnonzero(~is_new), np.flatnonzero(is_new & (sums.counts > 0))
     if not len(old) or not len(new):
         return
-    head = menu.head(sums, choice)
-    means = sums.means[old][:, head.columns]
-    own = np.einsum("ij,ji->i", means, head.kernel[:, old]) + head.bias[old]
-    leads = own[:, None] - (means @ head.kernel[:, new] + head.bias[new])
-    least = leads.min(axis=1)
-    pairs = [
-        f"{classes[old[row]]!r} to {classes[new[leads[row].argmin()]]!r}"
-        for row in np.argsort(least)
-        if least[row] < _CLOSE
-    ]
+    leads = menu.leads(sums, choice, old, new)
+    least, rivals = leads.min(axis=1), new[leads.argmin(axis=1)]
+    rows = np.argsort(least)[: min(np.sum(least < _CLOSE), _MOST_NAMED)]
+    if not len(rows):
+        return
+    earlier = np.where(old[rows, None] == old, np.inf, menu.leads(sums, choice, old[rows], old))
+    rows = rows[least[rows] < earlier.min(axis=1)]
+    pairs = [f"{classes[old[row]]!r} to {classes[rivals[row]]!r}" for row in rows]
     warn_of(
-        "New classes look so like earlier ones that those will lose many samples to them. Check "
+        "New classes look so like earlier ones that those will lose samples to them. Check "
         "with `review`, and if two are one class, merge them with `edit`",
         pairs,
     )

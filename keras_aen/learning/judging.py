@@ -8,6 +8,7 @@ import numpy as np
 
 from keras_aen.feeds.feed import PROBED
 from keras_aen.feeds.labels import ranks_in_class
+from keras_aen.layers.feature_adapter import body_of
 from keras_aen.learning.reader import Reader
 from keras_aen.learning.reading import Reading, read
 from keras_aen.readout.calibration import Trial, mean_loss
@@ -16,6 +17,7 @@ from keras_aen.readout.fits import Choice, Linear, Menu
 from keras_aen.readout.statistics import HEAD_RANK, Statistics
 from keras_aen.readout.sums import Sums
 from keras_aen.readout.validation import evidence_of, most_scored, trial_of, validated
+from keras_aen.tasks.parts import TaskParts
 from keras_aen.training import scores
 from keras_aen.training.measuring import Vectors
 from keras_aen.training.objectives.classification import ClassificationObjective
@@ -100,7 +102,8 @@ class Judge:
             own, judges = (reader.gathered(x, cluster).examples(HEAD) for x in (trained, held))
             sums = Sums.of(own, classes).compressed(2 * HEAD_RANK)
             trial = trial_of(frozen.menu, sums, judges, [fit])
-            return Losses.of(trial.logits(trial.choice()))
+            losses = Losses.of(trial.logits(trial.choice()))
+            return Losses(**cluster.arrays_from_chief(losses._asdict()))
 
         return measure
 
@@ -131,6 +134,17 @@ class Judge:
         rest = scores.gathered(Examples.joined(later), self._cluster)
         judged = Examples.joined([replace(first, x=head(first.x)), rest])
         return Candidate(menu, statistics, choice, head, judged, judged)
+
+
+def halve_if_better(parts: TaskParts, losses: Callable[[], Losses]) -> None:
+    """Adapters that have fitted their own samples too well do better at half their strength."""
+    adapters = [structure.adapter for structure in parts.structures.values()]
+    whole, weights = losses(), [adapter.get_weights() for adapter in adapters]
+    for adapter in adapters:
+        body_of(adapter).scale_output(0.5)
+    if losses().saving(whole)[0] <= 0:
+        for adapter, earlier in zip(adapters, weights, strict=True):
+            adapter.set_weights(earlier)
 
 
 def has_enough_evidence(objective: ClassificationObjective) -> bool:

@@ -8,7 +8,13 @@ from keras_aen.feeds.feed import MOST_HELD_OUT
 from keras_aen.feeds.weighting import stored_weights
 from keras_aen.graph.depths import Depth, candidate_depths
 from keras_aen.graph.graph import Graph
-from keras_aen.learning.judging import Candidate, Judge, has_enough_evidence, is_clearly_better
+from keras_aen.learning.judging import (
+    Candidate,
+    Judge,
+    halve_if_better,
+    has_enough_evidence,
+    is_clearly_better,
+)
 from keras_aen.learning.reader import reader_of
 from keras_aen.learning.reading import FOLDS, Reading, read
 from keras_aen.learning.run import Run
@@ -51,6 +57,7 @@ def learn_solved(run: Run, objective: ClassificationObjective) -> Task:
         trained, ratios, vectors = run.train(parts, objective, graph, start, room, held_out_losses)
         parts.keep(ratios)
         if parts.structures:
+            halve_if_better(parts, lambda: held_out_losses(vectors))
             shown = reader.through(vectors).showing(objective.whole.count, run.verbose)
             adapted = judge.adapted(menu_of(backbone, config, parts.adapter_cost()), shown, frozen)
             stays = not objective.recipe.gates or is_clearly_better(adapted, frozen)

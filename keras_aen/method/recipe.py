@@ -58,7 +58,7 @@ class Recipe:
         calibrate: Whether to start from a head solved on frozen features, and scale each
             adapter to the size of its features.
         flip: Whether to mirror images. `"auto"` does so unless that changes what a class looks
-            like, as with letters and traffic signs, or the run is too short to overfit.
+            like, as with letters and traffic signs.
         jitter: Whether to shift and zoom images a little. `"auto"` does so if there are so few that
             a head alone overfits. It needs `calibrate`, and rules out the cache.
         validation_share: Share of each class held out when `learn` gets no validation data. A task

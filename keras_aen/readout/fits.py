@@ -105,23 +105,34 @@ class Menu:
     def scores(self, sums: Sums, x: np.ndarray, fits: Sequence[Fit]) -> np.ndarray:
         """`(fits, samples, classes)`, of the features `x`."""
         found, last = [], None
-        for products, slopes, offsets in self._solved(sums, fits):
+        for products, form in self._solved(sums, fits):
             if products is not last:
                 last, values = products, products(x)
-            found.append((values * slopes + offsets)[:, : len(sums.counts) - sums.multi_label])
-        return np.stack(found)
+            found.append(values * form.slopes + form.offsets)
+        return np.stack(found)[:, :, : len(sums.counts) - sums.multi_label]
 
     def head(self, sums: Sums, choice: Choice) -> Linear:
         """Its logits are those that `scores` and `priors` give with this `choice`."""
-        (((columns, kernel, bias), slopes, offsets),) = self._solved(sums, [choice.fit])
+        (((columns, kernel, bias), form),) = self._solved(sums, [choice.fit])
         classes = len(sums.counts) - sums.multi_label
-        kernel = kernel[:, :classes] * (np.float32(choice.gain) * slopes[:classes])
-        bias = choice.gain * (bias * slopes + offsets - choice.threshold)[:classes]
+        kernel = kernel[:, :classes] * (np.float32(choice.gain) * form.slopes[:classes])
+        bias = choice.gain * (bias * form.slopes + form.offsets - choice.threshold)[:classes]
         return Linear(columns, kernel, (bias + self.priors(sums)).astype("float32"))
 
-    def _solved(
-        self, sums: Sums, fits: Sequence[Fit]
-    ) -> Iterator[tuple[Linear, np.ndarray, np.ndarray]]:
+    def leads(self, sums: Sums, choice: Choice, own: np.ndarray, rivals: np.ndarray) -> np.ndarray:
+        """`(own, rivals)`: the expected lead of a new sample's logit for its own class."""
+        (((columns, kernel, bias), form),) = self._solved(sums, [choice.fit])
+        means, priors = sums.means[own][:, columns], self.priors(sums)
+
+        def logits(products: np.ndarray, classes: np.ndarray) -> np.ndarray:
+            scores = (products + bias[classes]) * form.slopes[classes] + form.offsets[classes]
+            return choice.gain * scores + priors[classes]
+
+        # A mean's product with itself includes its error, which a new sample does not share.
+        with_itself = np.einsum("ij,ji->i", means, kernel[:, own]) - form.errors[own]
+        return logits(with_itself, own)[:, None] - logits(means @ kernel[:, rivals], rivals)
+
+    def _solved(self, sums: Sums, fits: Sequence[Fit]) -> Iterator[tuple[Linear, "_Form"]]:
         """For each fit: products with the class means, and what turns those into scores."""
         spreads = sums.unit * depth_variances(sums.variances, sums.centre, self.sizes)
         keyed = itertools.groupby(fits, lambda fit: (self.depths_of(fit), fit.shrinkage))
@@ -131,8 +142,8 @@ class Menu:
             solved = Discriminant(part, shrinkage * len(depths) * spreads[columns])
             products = Linear(columns, solved.kernel, -solved.centre @ solved.kernel)
             for fit in alike:
-                line = _ridge(sums) if sums.multi_label else _formed(solved, sums, *FORMS[fit.form])
-                yield products, line[0].astype("float32"), line[1].astype("float32")
+                form = _ridge(sums) if sums.multi_label else _formed(solved, sums, *FORMS[fit.form])
+                yield products, _Form(*(x.astype("float32") for x in form))
 
     def _affordable(self, best_first: Sequence[int]) -> tuple[int, ...]:
         chosen, left = [], self.most_features
@@ -143,22 +154,28 @@ class Menu:
         return tuple(sorted(chosen))
 
 
-def _ridge(sums: Sums) -> tuple[np.ndarray, np.ndarray]:
+class _Form(NamedTuple):
+    """A class's score is `product * slope + offset`. `errors` are those of the means' norms."""
+
+    slopes: np.ndarray
+    offsets: np.ndarray
+    errors: np.ndarray
+
+
+def _ridge(sums: Sums) -> _Form:
     """Ridge regression on the rows of 0 and 1, for several labels a sample."""
-    return sums.counts, sums.counts / sums.counts[-1]
+    return _Form(sums.counts, sums.counts / sums.counts[-1], 0 * sums.counts)
 
 
-def _formed(
-    solved: Discriminant, sums: Sums, offset: float, power: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Slopes and offsets. If the classes were Gaussian, these scores would need a gain of 1.
+def _formed(solved: Discriminant, sums: Sums, offset: float, power: float) -> _Form:
+    """If the classes were Gaussian, these scores would need a gain of 1.
 
     So a gain that was measured on some classes still holds when others come or go.
     """
     present, norms = sums.counts > 0, solved.norms
     typical = float(np.median(norms[present])) or float(norms.max())
     if typical <= 1e-30:
-        return np.zeros_like(norms), np.zeros_like(norms)
+        return _Form(*np.zeros((3, len(norms))))
     # The error of a mean of n samples adds about `noise / n` to its norm. With many features that
     # would hide a small class altogether, so each norm is brought to the largest class's error.
     errors = solved.noise / sums.unit / np.maximum(sums.sizes, 1)
@@ -168,4 +185,4 @@ def _formed(
     measured = solved.spread(np.flatnonzero(norms > 1e-3 * typical)[:_MOST_MEASURED]) / sums.unit
     spread = (sums.freedom * measured + typical / 16) / (sums.freedom + 1)
     slopes = (typical / (norms + 1e-6 * typical)) ** power / spread
-    return slopes, -offset * fair_norms * slopes
+    return _Form(slopes, -offset * fair_norms * slopes, np.minimum(errors, norms))

@@ -1,5 +1,7 @@
 """Where training starts from: the first weights, their learning rates, and the augmentation."""
 
+import collections
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from keras_aen.feeds import labels
 from keras_aen.feeds.samples import Samples
 from keras_aen.graph.graph import Graph
 from keras_aen.graph.layout import Layout
+from keras_aen.layers.feature_adapter import body_of
 from keras_aen.tasks.parts import TaskParts
 from keras_aen.training.flips import Describe, images_may_mirror
 from keras_aen.training.measuring import frozen_values
@@ -55,7 +58,8 @@ def initialize_classifier(
         rates = scale_adapters(parts, graph, data, cluster)
         rates[id(parts.head.kernel)] = Rate(_LOGIT_REACH / head.reach if head.reach else 1.0)
     if objective.widens:
-        rates = _orthogonal_rates(parts, rates)
+        _start_anchors(parts, graph, data, cluster)
+        rates = _orthogonal_rates(parts, rates, objective.effort)
     is_image = parts.backbone.inputs.image is not None
     flip = bool(recipe.flip) and is_image
     if flip and recipe.flip == "auto":
@@ -67,16 +71,17 @@ def initialize_classifier(
     return Initialization(flip, bool(jitter and is_image), rates, loss)
 
 
-def _orthogonal_rates(parts: TaskParts, usual: dict[int, Rate]) -> dict[int, Rate]:
+def _orthogonal_rates(parts: TaskParts, usual: dict[int, Rate], effort: float) -> dict[int, Rate]:
     """The adapters' kernels follow orthogonalised momentum."""
     adapters = [structure.adapter for structure in parts.structures.values()]
     kernels = {
         id(kernel): _WIDE_RATES[adapter.kind] for adapter in adapters for kernel in adapter.kernels
     }
     rates = {}
-    for key in (id(w) for layer in (*adapters, parts.head) for w in layer.trainable_weights):
-        gain = kernels.get(key, _WIDE_RATES["adam"])
-        rates[key] = Rate(gain * usual.get(key, Rate()).factor, orthogonal=key in kernels)
+    for layer in (*adapters, parts.head):
+        for key in map(id, layer.trainable_weights):
+            gain = kernels.get(key, _WIDE_RATES["adam"]) * (1 if layer is parts.head else effort)
+            rates[key] = Rate(gain * usual.get(key, Rate()).factor, orthogonal=key in kernels)
     return rates
 
 
@@ -94,6 +99,28 @@ def scale_adapters(
             weight.assign(weight.numpy() * scale)
             rates[id(weight)] = Rate(float(scale))
     return rates
+
+
+def _start_anchors(parts: TaskParts, graph: Graph, data: Samples, cluster: Cluster) -> None:
+    """Wide adapters return features to these moments, so an error in them distorts every input."""
+    anchors = {site: a for site, s in parts.structures.items() if (a := body_of(s.adapter).anchor)}
+    backbone, moments = parts.backbone, collections.defaultdict(list)
+    for batch in itertools.islice(
+        data.in_order(backbone.batch_size(parts.config.shapes)), 4 * bool(anchors)
+    ):
+        for site, x in zip(
+            anchors, frozen_values(backbone, graph, batch.inputs, anchors), strict=True
+        ):
+            x = np.moveaxis(
+                tf.cast(x, "float32"), 1 if backbone.layouts[site].channels_first else -1, 0
+            )
+            x = x.reshape(len(x), -1)
+            moments[str(site)].append([x.mean(axis=1), x.var(axis=1)])
+    agreed = cluster.arrays_from_chief(
+        {site: np.mean(own, axis=0) for site, own in moments.items()}
+    )
+    for site, anchor in anchors.items():
+        anchor.start_from(*agreed[str(site)])
 
 
 def _typical_size(features: tf.Tensor, layout: Layout) -> float:

@@ -19,7 +19,6 @@ _WEAKEST = 0.002  # Of an update's norm. Weaker directions are not brought up to
 
 class Rate(NamedTuple):
     factor: float = 1.0  # On the learning rate.
-    wait: int = 0  # Steps before the variable moves.
     orthogonal: bool = False  # Whether a kernel follows `orthogonalized` momentum, and not Adam.
 
 
@@ -74,13 +73,13 @@ class ScaledAdam(keras.optimizers.Optimizer):
         self, gradient: tf.Tensor, variable: tf.Variable, learning_rate: Tensor
     ) -> None:
         index = self._index_of(id(variable))
-        factor, wait, orthogonal = self._rates[index]
-        step, rate, power_1, power_2 = self._step_values(learning_rate, variable.device)
+        factor, orthogonal = self._rates[index]
+        rate, power_1, power_2 = self._step_values(learning_rate, variable.device)
         if self._decay and self._coupled:
             gradient += self._decay * variable
         elif self._decay:
             variable.assign_sub(rate * self._decay * variable)
-        rate = rate * (tf.where(step > wait, factor, 0.0) if wait else factor)
+        rate = rate * factor
         if orthogonal:
             momentum = BETA_1 * self._moments[index].value + gradient
             self._moments[index].value.assign(momentum)
@@ -105,7 +104,6 @@ class ScaledAdam(keras.optimizers.Optimizer):
         if device not in known:
             step = tf.cast(self.iterations, tf.float32) + 1
             known[device] = (
-                step,
                 learning_rate * self._schedule(step - 1),
                 BETA_1**step,
                 BETA_2**step,

@@ -137,11 +137,9 @@ class Trainer:
 
     def _held_out_losses(self) -> Losses:
         if self._plan.judge:
-            losses = self._plan.judge(self.function.vectors)
-        else:
-            self._validate()
-            losses = self._objective.losses
-        return Losses(**self._cluster.arrays_from_chief(losses._asdict()))
+            return self._plan.judge(self.function.vectors)
+        self._validate()
+        return Losses(**self._cluster.arrays_from_chief(self._objective.losses._asdict()))
 
     def _note_gates(self, step: int) -> None:
         if not self._trace or self._trace[-1][0] < step:

@@ -6,7 +6,7 @@ from scipy.signal import correlate
 from scipy.special import expit
 
 from keras_aen.layers import ExpandableStructure, FeatureAdapter, GumbelGate
-from keras_aen.layers.feature_adapter import KINDS
+from keras_aen.layers.feature_adapter import KINDS, body_of
 from tests.toys import randomized
 
 MAKERS = {
@@ -124,3 +124,15 @@ def test_a_wide_adapters_own_gradient_on_the_cpu_equals_autodiff(monkeypatch):
     monkeypatch.setattr("keras_aen.layers.stages._trains_on_cpu", lambda x: False)
     for ours, expected in zip(found, gradients(), strict=True):
         np.testing.assert_allclose(ours, expected, atol=2e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["light", "wide", "paper", "residual", "token"])
+def test_scaling_an_adapter_scales_its_correction(kind):
+    x = np.random.default_rng(0).normal(1, 2, (4, 5, 5, 12)).astype("float32")
+    adapter = FeatureAdapter(kind, seed=0)
+    adapter(x, training=True)
+    for weight in adapter.trainable_weights:
+        weight.assign_add(np.random.default_rng(1).normal(0, 0.2, weight.shape))
+    before = adapter(x + 1).numpy()
+    body_of(adapter).scale_output(0.5)
+    np.testing.assert_allclose(adapter(x + 1), before / 2, atol=1e-4)

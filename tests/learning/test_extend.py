@@ -146,7 +146,7 @@ def test_a_new_class_that_will_take_from_an_earlier_one_is_named(begun):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         begun.extend("t", colours(90)[0][::3], [8] * 30, verbose=0)
-    with pytest.warns(UserWarning, match=r"lose many samples(.|\n)* 5 to 9$"):
+    with pytest.warns(UserWarning, match=r"lose samples(.|\n)* 5 to 9$"):
         begun.extend("t", TEST[0][TEST[1] == 5], [9] * 100, verbose=0)
 
 

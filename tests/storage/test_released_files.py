@@ -16,6 +16,7 @@ from tests.toys import LONG, accuracy, colours, far, stripes, tints
 
 V1 = Path(__file__).parent / "v1"
 V2 = Path(__file__).parent / "v2"
+V3 = Path(__file__).parent / "v3"
 DATA = np.load(V1 / "expected.npz")
 
 
@@ -115,8 +116,9 @@ def test_version_2_gives_its_outputs_and_grows(load):
     assert accuracy(model, "t", *tints(800, seed=1)) > 0.7
 
 
-def test_a_version_2_checkpoint_resumes(tmp_path):
-    shutil.copytree(V2 / "checkpoint", tmp_path / "run")
+@pytest.mark.parametrize("version", [V2, V3])
+def test_a_later_checkpoint_resumes(tmp_path, version):
+    shutil.copytree(version / "checkpoint", tmp_path / "run")
     model, epochs = keras_aen.load(V1 / "store"), []
     task = model.learn(
         "t",
@@ -156,3 +158,27 @@ def test_versions_that_version_2_made_of_one_task_do_not_compete():
     assert "t" not in model.classify(tints()[0]).task
     with pytest.warns(UserWarning, match="64 without keeping a record"):
         assert model.forget("a", *tints(64)) is model["a"]
+
+
+@pytest.mark.parametrize("file", ["model.keras", "task.safetensors"])
+def test_version_3_gives_its_outputs_and_knows_its_samples(file):
+    model, expected = (
+        keras_aen.load(V3 / file if "keras" in file else V1 / "store"),
+        np.load(V3 / "expected.npz"),
+    )
+    task = model["t"] if "t" in model else model.load_task(V3 / file)
+    np.testing.assert_allclose(task(expected["x"]), expected["before"], atol=1e-4)
+    found = model.classify(expected["x"], task="t").familiarity
+    np.testing.assert_allclose(found, expected["familiarity"], atol=0.01)
+    assert model.extend("t", *tints(64), verbose=0) is task
+    smaller = model.forget("t", tints(64)[0][:16], verbose=0)
+    np.testing.assert_allclose(smaller(expected["x"]), expected["after"], atol=0.01)
+
+
+def test_a_version_2_checkpoint_with_narrow_adapters_finishes_with_them(tmp_path):
+    shutil.copytree(V2 / "narrow_checkpoint", tmp_path / "run")
+    model = keras_aen.load(V1 / "store")
+    options = {"epochs": 2, "recipe": keras_aen.Recipe(gates=False), "verbose": 0}
+    task = model.learn("t", *colours(), checkpoint_dir=tmp_path / "run", **options)
+    assert {layer.adapter.kind for layer in task.layers[1:-1]} == {"light"}
+    assert accuracy(model, "t", *colours(seed=1)) > 0.95

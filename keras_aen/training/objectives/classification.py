@@ -86,18 +86,18 @@ class ClassificationObjective(Objective):
         return self.validation_origin is not None or self.hold.share > 0
 
     def hold_out(self, keys: Set[Hashable], head_loss: float) -> None:
-        """Also settles the length of the run, by the loss that the solved head leaves."""
+        """Also settles the run's length and `effort`, by the loss that the solved head leaves."""
         self.feed = self.whole.without(keys)
         if self.validation_origin is None:
             self.validation = self.feed.validation
         each = max(self.recipe.min_steps // self.recipe.epochs, 1)
         self._plan(self._own_size, (_SMALLEST_BATCH, self.recipe.batch_size), each)
+        # The loss of several labels is a mean over them, and so small however much is left.
+        loss = np.inf if self.multi_label else self.cluster.from_chief(head_loss)
+        self.effort = min(loss / _FULL_RUN_LOSS, 1)
         if self.given.epochs is None:
-            # The loss of several labels is a mean over them, and so small however much is left.
-            loss = np.inf if self.multi_label else self.cluster.from_chief(head_loss)
             enough = min(self.recipe.min_steps / self.steps, MOST_DEFAULT_EPOCHS)
-            share = min(loss / _FULL_RUN_LOSS, 1)
-            self.epochs = max(round(share * max(self.recipe.epochs, enough)), 1)
+            self.epochs = max(round(self.effort * max(self.recipe.epochs, enough)), 1)
 
     def checksum(self) -> str | None:
         return self.whole.checksum()

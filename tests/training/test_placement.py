@@ -1,0 +1,109 @@
+"""Which runs of sites stay, by held-out loss, and whether the adapters stay at all."""
+
+import numpy as np
+import pytest
+
+import keras_aen
+from keras_aen import Recipe, plots
+from keras_aen.method.prune import UNLIMITED, Cost
+from keras_aen.tasks.task import parts_of
+from keras_aen.training.placement import Placement
+from keras_aen.training.scores import Losses
+from tests.toys import LONG, ONE_PASS, assert_same_task, colours, convnet, far, tints
+
+
+@pytest.fixture(scope="module")
+def eight_sites():
+    return keras_aen.wrap(convnet((48, 48, 3), (8,) * 8))
+
+
+def placed(model, savings, noise=0.0, room=UNLIMITED, **changes):
+    """The sites that stay open, counted from 0, if each saves so much loss while it is."""
+    parts = parts_of(model.add_task(str(len(model.tasks)), 2, Recipe(**changes)))
+    placement, sites = Placement(parts, 400, room), list(parts.structures)
+    wobble = np.resize([noise, -noise], 100)
+
+    def open_sites():
+        return [sites.index(site) for site in placement.live_structures()]
+
+    def losses():
+        saved = sum(savings[site] + wobble * (savings[site] != 0) for site in open_sites())
+        return Losses(np.full(100, 2.0) - saved, np.ones(100))
+
+    placement.decide(losses, dict)
+    assert not placement.undecided
+    return open_sites(), [gain for _, gain in parts.config.record.gains]
+
+
+def test_the_runs_that_are_missed_stay_and_their_gains_are_recorded(eight_sites):
+    sites, gains = placed(eight_sites, [0.1, 0.05, 0, 0, -0.2, 0.1, 0.02, 0])
+    assert sites == [0, 1, 6, 7]
+    assert gains == pytest.approx(np.repeat([0.15, 0, -0.1, 0.02], 2))
+
+
+def test_a_gain_must_beat_its_noise_and_its_price(eight_sites):
+    savings = [0.3, 0, 0.05, 0, 0, 0, 0, 0]
+    assert placed(eight_sites, savings, noise=0.4)[0] == [0, 1, 2, 3]
+    assert placed(eight_sites, savings, noise=0.6)[0] == [0, 1]
+    assert placed(eight_sites, savings, param_price=1000)[0] == [0, 1]
+
+
+def test_a_budget_goes_to_the_run_that_saves_most_for_its_weights(eight_sites):
+    room = Cost(1600, np.inf)  # For two adapters.
+    assert placed(eight_sites, [0.1, 0, 0, 0, 0.3, 0, 0, 0], room=room)[0] == [4, 5]
+
+
+def test_gates_do_not_learn_from_the_training_loss(widened):
+    first, *searching, last = parts_of(widened["far"]).config.record.gates
+    before = [row for row in searching if row[0] < 90]
+    assert before
+    assert all(row[1:] == first[1:] for row in before)
+    assert set(last[1:]) <= {0, 1}
+
+
+def test_what_each_site_gave_is_drawn(widened, learned):
+    gains = parts_of(widened["far"]).config.record.gains
+    assert [site for site, _ in gains] == widened.sites
+    bars = plots.site_gains(widened["far"]).axes[0].patches
+    assert sorted(bar.get_height() for bar in bars) == sorted(gain for _, gain in gains)
+    with pytest.raises(ValueError, match="no record"):
+        plots.site_gains(learned["stripes"])
+
+
+def test_a_run_with_nothing_to_gain_stops_after_its_search(model):
+    x, y = colours(320)[0], np.arange(320) % 2
+    task = model.learn(
+        "t", x, y, recipe=Recipe(max_sites=1, search_steps=(20, 20)), seed=0, verbose=0
+    )
+    assert parts_of(task).config.record.steps == 20
+    assert_same_task(task, model.learn("alone", x, y, **ONE_PASS))
+
+
+def test_with_too_few_samples_to_judge_adapters_none_are_tried(model):
+    task = model.learn("t", *tints(16), seed=0, verbose=0)
+    assert parts_of(task).config.record.steps == 0
+    assert_same_task(task, model.learn("alone", *tints(16), **ONE_PASS))
+
+
+def test_the_score_without_adapters_is_on_the_same_samples(model):
+    validation = far(160, seed=1)
+    options = LONG | {"epochs": 3, "validation_data": validation, "recipe": Recipe(gates=False)}
+    record = parts_of(model.learn("t", *far(), **options)).config.record
+    alone = model.learn("alone", *far(), validation_data=validation, **ONE_PASS)
+    assert record.validation.samples == 160
+    assert record.head_score == pytest.approx(alone.history.history["val_accuracy"][0])
+    assert record.validation.value == pytest.approx(
+        model.evaluate(*validation, task="t", verbose=0)[1]
+    )
+
+
+def test_two_replicas_measure_and_keep_what_one_does(model, mirrored):
+    with mirrored.scope():
+        on_two = keras_aen.wrap(convnet())
+    recipe = Recipe(search_steps=(12, 12), precision="float32", cache_bytes=0)
+    options = LONG | {"epochs": 1, "recipe": recipe}
+    one, two = (parts_of(own.learn("t", *far(), **options)).config for own in (model, on_two))
+    assert one.sites == two.sites
+    np.testing.assert_allclose(
+        *([gain for _, gain in own.record.gains] for own in (one, two)), atol=0.02
+    )
