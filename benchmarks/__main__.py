@@ -16,6 +16,7 @@ from benchmarks import tables
 
 def commands(data: Path, torch_python: str | None) -> dict[str, list[str]]:
     cifar, domains, growing = (f"--data={data / n}" for n in ("cifar10", "domains", "growing"))
+    grocery = f"--data={data / 'growing/grocery'}"
     torch = [f"--torch_python={torch_python}"] * bool(torch_python)
     routing = [f"--domains={data / 'domains'}", f"--cifar100={data / 'growing/cifar100'}"]
     return {
@@ -41,6 +42,9 @@ def commands(data: Path, torch_python: str | None) -> dict[str, list[str]]:
         "serving": ["serving", cifar],
         "exports": ["exports", f"--data={data / 'growing/grocery'}"],
         "latency": ["serving", "--latency"],
+        "server": ["server", grocery],
+        "server_changes": ["server", grocery, "--part=changes"],
+        "startup": ["server", grocery, "--part=startup"],
         "opening": ["opening"],
         "paper": ["paper", cifar],
     }

@@ -10,7 +10,9 @@ _PLACE = re.compile(r"^<!-- (\w+) -->\n.*?^<!-- end -->$", re.MULTILINE | re.DOT
 
 def filled(text: str, results: Path = RESULTS) -> str:
     def table(place: re.Match[str]) -> str:
-        rows = (results / f"{place[1]}.md").read_text("utf-8")
+        if not (file := results / f"{place[1]}.md").exists():  # It has yet to be measured.
+            return place[0]
+        rows = file.read_text("utf-8")
         return f"<!-- {place[1]} -->\n\n{rows}\n<!-- end -->"
 
     return _PLACE.sub(table, text)
