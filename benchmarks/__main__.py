@@ -30,6 +30,8 @@ def commands(data: Path, torch_python: str | None) -> dict[str, list[str]]:
         "ablations": ["ablations", domains],
         "growing_resnet18": ["growing", growing],
         "growing_dinov2_small": ["growing", growing, "--backbone=dinov2_small"],
+        "review": ["review", f"--data={data}"],
+        "heat_maps": ["heat_maps", f"--data={data}"],
         "routing": ["routing", *routing],
         "transformer_tasks": ["transformer_tasks", domains, *torch],
         "choice": ["choice", f"--data={data}"],
