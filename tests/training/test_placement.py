@@ -100,10 +100,11 @@ def test_the_score_without_adapters_is_on_the_same_samples(model):
 def test_two_replicas_measure_and_keep_what_one_does(model, mirrored):
     with mirrored.scope():
         on_two = keras_aen.wrap(convnet())
-    recipe = Recipe(search_steps=(12, 12), precision="float32", cache_bytes=0)
+    # Training magnifies rounding, which differs between them, so this one is short.
+    recipe = Recipe(search_steps=(4, 4), precision="float32", cache_bytes=0)
     options = LONG | {"epochs": 1, "recipe": recipe}
     one, two = (parts_of(own.learn("t", *far(), **options)).config for own in (model, on_two))
+    gains = [[gain for _, gain in own.record.gains] for own in (one, two)]
+    assert np.abs(gains).max() > 0.01
+    np.testing.assert_allclose(*gains, atol=0.002)
     assert one.sites == two.sites
-    np.testing.assert_allclose(
-        *([gain for _, gain in own.record.gains] for own in (one, two)), atol=0.02
-    )
