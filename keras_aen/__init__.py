@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from keras_aen.sequence import TaskSequence, wrap
     from keras_aen.tasks.task import Task
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Classification",
     "Recipe",

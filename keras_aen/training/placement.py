@@ -84,15 +84,16 @@ class Placement:
     def _measured(self, sites: list[int], losses: HeldOutLosses) -> dict[int, float]:
         """Closes each run of sites in turn, from the last, and opens it again if it is missed.
 
-        That is, if it saves more than its price by a standard error. Returns that surplus for each
-        of the run's weights.
+        That is, if it saves more than its price by a standard error. Returns a worth for each site,
+        which is positive if it should stay.
         """
         prices, costs = self._parts.prices(), self._parts.site_costs(False)
         self._fix(sites, True)
         if len((so_far := losses()).values) < 2:  # With nothing to judge by, they stay.
             return dict.fromkeys(sites, 1.0)
-        gains, worth = {}, {}
+        gains, worth, tried = {}, {}, []
         for run in (own.tolist() for own in np.array_split(sites, min(RUNS, len(sites)))[::-1]):
+            tried.append(([site for site in sites if site <= run[-1]], so_far))
             self._fix(run, False)
             gain, error = so_far.saving(without := losses())
             surplus = gain - error - sum(prices[site] for site in run)
@@ -102,6 +103,10 @@ class Placement:
                 self._fix(run, True)
             else:
                 so_far = without
+        if max(worth.values()) <= 0:
+            # The learning rate is near its peak, and adapters that are level now will end ahead.
+            hopes = [sum(own.saving(so_far)) - sum(prices[s] for s in run) for run, own in tried]
+            worth |= dict.fromkeys(tried[np.argmax(hopes)][0], max(hopes))
         measured = [site for site in self._parts.config.sites if site.tensor in gains]
         self._parts.config.record.gains = [(s.name, round(gains[s.tensor], 4)) for s in measured]
         return worth

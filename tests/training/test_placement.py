@@ -9,7 +9,7 @@ from keras_aen.method.prune import UNLIMITED, Cost
 from keras_aen.tasks.task import parts_of
 from keras_aen.training.placement import Placement
 from keras_aen.training.scores import Losses
-from tests.toys import LONG, ONE_PASS, assert_same_task, colours, convnet, far, tints
+from tests.toys import LONG, ONE_PASS, assert_same_task, convnet, far, tints
 
 
 @pytest.fixture(scope="module")
@@ -48,6 +48,11 @@ def test_a_gain_must_beat_its_noise_and_its_price(eight_sites):
     assert placed(eight_sites, savings, param_price=1000)[0] == [0, 1]
 
 
+def test_if_no_run_is_clearly_missed_those_that_are_level_get_the_rest_of_the_run(eight_sites):
+    assert placed(eight_sites, [0.01, 0, 0, 0, -0.3, 0, 0, 0], noise=0.4)[0] == [0, 1]
+    assert placed(eight_sites, [-0.1, 0, 0, 0, -0.3, 0, 0, 0], noise=0.4)[0] == []
+
+
 def test_a_budget_goes_to_the_run_that_saves_most_for_its_weights(eight_sites):
     room = Cost(1600, np.inf)  # For two adapters.
     assert placed(eight_sites, [0.1, 0, 0, 0, 0.3, 0, 0, 0], room=room)[0] == [4, 5]
@@ -71,10 +76,8 @@ def test_what_each_site_gave_is_drawn(widened, learned):
 
 
 def test_a_run_with_nothing_to_gain_stops_after_its_search(model):
-    x, y = colours(320)[0], np.arange(320) % 2
-    task = model.learn(
-        "t", x, y, recipe=Recipe(max_sites=1, search_steps=(20, 20)), seed=0, verbose=0
-    )
+    (x, y), wrecking = tints(480), Recipe(learning_rate=10, search_steps=(20, 20))
+    task = model.learn("t", x, y, recipe=wrecking, seed=0, verbose=0)
     assert parts_of(task).config.record.steps == 20
     assert_same_task(task, model.learn("alone", x, y, **ONE_PASS))
 
