@@ -30,10 +30,15 @@ def noise(images: int, classes: int) -> tf.data.Dataset:
 def one_pass(images: int, classes: int) -> Row:
     model, start = keras_aen.wrap(keras_aen.backbones.resnet18(SIDE)), time.process_time()
     task = model.learn("t", noise(images, classes), epochs=0, seed=0, verbose=0)
+    seconds, new = (
+        time.process_time() - start,
+        noise(images + 500, classes).skip(images // BATCH_SIZE),
+    )
     return {
         "Peak memory, GB": memory.peak_bytes() / 1e9,
         "Statistics, MB": task.routing_bytes / 1e6,
-        "_seconds": time.process_time() - start,
+        "New images known": 100 * float(model.classify(new).known.mean()),
+        "_seconds": seconds,
     }
 
 

@@ -72,7 +72,7 @@ def _targets(
 def _column(label: object, classes: list[Label]) -> int:
     """Matched as text, since a command line has only text."""
     for spelling in (str, plain_name):
-        if (text := spelling(label)) in (names := [spelling(own) for own in classes]):
+        if (text := spelling(label)) in (names := [spelling(known) for known in classes]):
             return names.index(text)
     near = difflib.get_close_matches(str(label), list(map(str, classes)), 1)
     hint = f"Did you mean {near[0]!r}?" if near else f"Its classes are {str(classes)[:200]}."

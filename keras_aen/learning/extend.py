@@ -116,7 +116,9 @@ def _sorted(
 ) -> _Sorted:
     """Compares `data` with what the task has learned. No sample passes the backbone for that."""
     if isinstance(data, streams.Stream):
-        digests = np.fromiter((lasting_digest(own.inputs) for own in data.one_pass()), "uint64")
+        digests = np.fromiter(
+            (lasting_digest(sample.inputs) for sample in data.one_pass()), "uint64"
+        )
         if not np.isin(digests, ledger.digests).any():
             return _Sorted(data, streams.collect((), 0), 0)
         data = streams.collect(data.one_pass(), len(data))

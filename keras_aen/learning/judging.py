@@ -99,8 +99,8 @@ class Judge:
 
         def measure(vectors: Vectors) -> Losses:
             reader = self._reader.through(vectors)
-            own, judges = (reader.gathered(x, cluster).examples(HEAD) for x in (trained, held))
-            sums = Sums.of(own, classes).compressed(2 * HEAD_RANK)
+            learned, judges = (reader.gathered(x, cluster).examples(HEAD) for x in (trained, held))
+            sums = Sums.of(learned, classes).compressed(2 * HEAD_RANK)
             trial = trial_of(frozen.menu, sums, judges, [fit])
             losses = Losses.of(trial.logits(trial.choice()))
             return Losses(**cluster.arrays_from_chief(losses._asdict()))
@@ -148,15 +148,14 @@ def halve_if_better(parts: TaskParts, losses: Callable[[], Losses]) -> None:
 
 
 def has_enough_evidence(objective: ClassificationObjective) -> bool:
-    """Whether a verdict on adapters could be trusted, or else the user has asked for none."""
-    judges = sum(objective.cluster.gather(len(objective.validation)))
-    return judges >= _LEAST_TO_JUDGE or not (objective.validates and objective.recipe.gates)
+    """Whether a verdict on adapters could be trusted."""
+    return sum(objective.cluster.gather(len(objective.validation))) >= _LEAST_TO_JUDGE
 
 
 def is_clearly_better(adapted: Candidate, frozen: Candidate) -> bool:
-    """In loss, by a standard error. If the user held none out, the adapters stay."""
+    """In loss, by a standard error."""
     if len(adapted.judged) < 2:
-        return not adapted.judged
+        return False
     gain, error = Losses.of(adapted.judged).saving(Losses.of(frozen.judged))
     return gain > error
 

@@ -15,7 +15,7 @@ from keras_aen.method.prune import UNLIMITED, Cost
 from keras_aen.method.recipe import Recipe
 from keras_aen.tasks.account import account_of, conclude
 from keras_aen.tasks.parts import TaskParts
-from keras_aen.tasks.task import Task, finish
+from keras_aen.tasks.task import Task, finish, parts_of
 from keras_aen.tasks.wrapped import WrappedBackbone
 from keras_aen.training.checkpoint import Checkpoint
 from keras_aen.training.objectives.base import FitArguments
@@ -53,6 +53,7 @@ def learn(
     else:
         assert isinstance(objective, ClassificationObjective)
         task = (learn_solved if objective.solves else learn_plain)(run, objective)
+    parts_of(task).config.family = parts_of(task).digest(name)
     checkpoint.discard()
     if verbose:
         conclude(account_of(task, objective.sizes.tolist()))

@@ -72,8 +72,8 @@ class Run:
         if self.checkpoint.run and recipe.precision == "auto":  # It may be on another device now.
             return keras.DTypePolicy(self.checkpoint.run["precision"])
         macs = objective.backbone.macs(objective.shapes)
-        own = hardware.choose_policy(recipe.precision, recipe.fast, macs)
-        return keras.DTypePolicy(self.cluster.from_chief(own.name))
+        policy = hardware.choose_policy(recipe.precision, recipe.fast, macs)
+        return keras.DTypePolicy(self.cluster.from_chief(policy.name))
 
     def graph(self, objective: Objective, keep: Iterable[int]) -> Graph:
         """The fast copy of the backbone, in which the tensors `keep` can still be read."""

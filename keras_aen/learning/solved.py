@@ -1,6 +1,7 @@
 """`learn` with the defaults: read the data, solve a head, try adapters, keep the better task."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,17 +17,17 @@ from keras_aen.learning.judging import (
     is_clearly_better,
 )
 from keras_aen.learning.reader import reader_of
-from keras_aen.learning.reading import FOLDS, Reading, read
+from keras_aen.learning.reading import FOLDS, read
 from keras_aen.learning.run import Run
 from keras_aen.method.prune import Cost
 from keras_aen.readout.calibration import mean_loss
 from keras_aen.readout.discriminant import depth_variances
-from keras_aen.readout.examples import HEAD, Examples
+from keras_aen.readout.examples import HEAD
 from keras_aen.readout.head import Solver
 from keras_aen.tasks.config import TaskConfig
 from keras_aen.tasks.parts import TaskParts
 from keras_aen.tasks.solved import head_cost, menu_of, solved_task
-from keras_aen.tasks.task import Task, parts_of
+from keras_aen.tasks.task import Task
 from keras_aen.training import scores
 from keras_aen.training.initialization import FirstHead, initialize_classifier
 from keras_aen.training.objectives.classification import ClassificationObjective
@@ -44,24 +45,24 @@ def learn_solved(run: Run, objective: ClassificationObjective) -> Task:
         raise ValueError("Every `sample_weight` is zero, so there is nothing to learn from.")
     judge = Judge(objective, reader, reading)
     frozen = winner = judge.frozen(menu)
+    seen = replace(reading.probe.examples(HEAD), x=frozen.logits(reading.probe.vectors[HEAD]))
 
     objective.hold_out(reading.division.held_keys if objective.hold.share else set(), frozen.loss)
     parts, room = _in_training(run, objective, config, graph, frozen)
-    trained, own = None, _on_own_samples(frozen, reading)
-    is_worth_trying = parts.structures and has_enough_evidence(objective)
-    if objective.epochs and (objective.given.epochs or is_worth_trying or run.checkpoint.run):
+    trained = None
+    if _should_train(run, objective, parts):
         with run.wrapped.strategy.scope():
-            first = _first_head(frozen, parts, mean_loss(own))
+            first = _first_head(frozen, parts, mean_loss(seen))
             start = initialize_classifier(parts, graph, objective, first, reader.describe)
-        held_out_losses = judge.of_sites(frozen)
-        trained, ratios, vectors = run.train(parts, objective, graph, start, room, held_out_losses)
+        losses = judge.of_sites(frozen)
+        trained, ratios, vectors = run.train(parts, objective, graph, start, room, losses)
         parts.keep(ratios)
-        if parts.structures:
-            halve_if_better(parts, lambda: held_out_losses(vectors))
-            shown = reader.through(vectors).showing(objective.whole.count, run.verbose)
-            adapted = judge.adapted(menu_of(backbone, config, parts.adapter_cost()), shown, frozen)
-            stays = not objective.recipe.gates or is_clearly_better(adapted, frozen)
-            winner = adapted if run.cluster.from_chief(stays) else frozen
+    if trained is not None and parts.structures:
+        halve_if_better(parts, partial(losses, vectors))
+        shown = reader.through(vectors).showing(objective.whole.count, run.verbose)
+        adapted = judge.adapted(menu_of(backbone, config, parts.adapter_cost()), shown, frozen)
+        stays = not _needs_verdict(objective) or is_clearly_better(adapted, frozen)
+        winner = adapted if run.cluster.from_chief(stays) else frozen
 
     record = config.record
     record.steps = record.steps or 0
@@ -69,16 +70,11 @@ def learn_solved(run: Run, objective: ClassificationObjective) -> Task:
     if winner is frozen:
         record.activation = [(name, 0.0) for name, _ in record.activation or ()]
         parts.drop(list(parts.structures))
-    elif objective.validates:
-        record.head_score = scores.score(frozen.judged)
-    config = parts.config
-    task = solved_task(run.wrapped, run.name, config, parts, winner.statistics, winner.choice)
-    logs = (
-        scores.recorded(winner.reported, parts_of(task).config.record)
-        if objective.validates
-        else {}
-    )
-    logs = scores.logs_of(own) | {f"val_{name}": value for name, value in logs.items()}
+    logs = scores.logs_of(seen)
+    if objective.validates:
+        record.head_score = None if winner is frozen else scores.score(frozen.judged)
+        logs |= {f"val_{k}": v for k, v in scores.recorded(winner.reported, record).items()}
+    task = solved_task(run.wrapped, run.name, parts.config, parts, winner.statistics, winner.choice)
     run.conclude(task, trained, objective.epochs, logs)
     return task
 
@@ -101,7 +97,8 @@ def _folds(objective: ClassificationObjective) -> int:
     share, is_capped, _ = objective.hold
     gather = objective.cluster.gather
     total, probed = sum(gather(objective.whole.count)), sum(gather(len(objective.whole.probe)))
-    held = min(max(share, 1 / FOLDS) * total, MOST_HELD_OUT) if is_capped else share * total
+    held = min(max(share, 1 / FOLDS) * total, MOST_HELD_OUT)
+    held = share * total if share and not is_capped else held
     return int(np.clip(round(probed / held), 2, 12))
 
 
@@ -133,9 +130,16 @@ def _in_training(
     return parts, run.settle_sites(parts, head_cost(int(features), classes), frozen.loss)
 
 
-def _on_own_samples(head: Candidate, reading: Reading) -> Examples:
-    probe = reading.probe
-    return Examples(head.logits(probe.vectors[HEAD]), probe.targets, probe.weights)
+def _should_train(run: Run, objective: ClassificationObjective, parts: TaskParts) -> bool:
+    if objective.given.epochs is not None or run.checkpoint.run:
+        return objective.epochs > 0
+    can_judge = not _needs_verdict(objective) or has_enough_evidence(objective)
+    return bool(parts.structures) and can_judge
+
+
+def _needs_verdict(objective: ClassificationObjective) -> bool:
+    """Else the user has asked for every adapter, or has held nothing out."""
+    return objective.recipe.gates and objective.validates
 
 
 def _first_head(frozen: Candidate, parts: TaskParts, own_loss: float) -> FirstHead:

@@ -139,9 +139,9 @@ def mean_loss(logits: Examples) -> float:
 
 def _loss_and_confidence(logits: Examples) -> tuple[np.ndarray, np.ndarray]:
     behind = logits.x - logits.x.max(axis=1, keepdims=True)
-    own = behind[np.arange(len(logits)), logits.targets]
+    of_target = behind[np.arange(len(logits)), logits.targets]
     total = np.exp(np.maximum(behind, -60, out=behind), out=behind).sum(axis=1)
-    return np.log(total) - own, 1 / total
+    return np.log(total) - of_target, 1 / total
 
 
 def _best(costs: np.ndarray, samples: float) -> int:

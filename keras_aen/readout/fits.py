@@ -119,18 +119,20 @@ class Menu:
         bias = choice.gain * (bias * form.slopes + form.offsets - choice.threshold)[:classes]
         return Linear(columns, kernel, (bias + self.priors(sums)).astype("float32"))
 
-    def leads(self, sums: Sums, choice: Choice, own: np.ndarray, rivals: np.ndarray) -> np.ndarray:
-        """`(own, rivals)`: the expected lead of a new sample's logit for its own class."""
+    def leads(
+        self, sums: Sums, choice: Choice, tested: np.ndarray, rivals: np.ndarray
+    ) -> np.ndarray:
+        """`(tested, rivals)`: the expected lead of a new sample's logit for its own class."""
         (((columns, kernel, bias), form),) = self._solved(sums, [choice.fit])
-        means, priors = sums.means[own][:, columns], self.priors(sums)
+        means, priors = sums.means[tested][:, columns], self.priors(sums)
 
         def logits(products: np.ndarray, classes: np.ndarray) -> np.ndarray:
             scores = (products + bias[classes]) * form.slopes[classes] + form.offsets[classes]
             return choice.gain * scores + priors[classes]
 
         # A mean's product with itself includes its error, which a new sample does not share.
-        with_itself = np.einsum("ij,ji->i", means, kernel[:, own]) - form.errors[own]
-        return logits(with_itself, own)[:, None] - logits(means @ kernel[:, rivals], rivals)
+        with_itself = np.einsum("ij,ji->i", means, kernel[:, tested]) - form.errors[tested]
+        return logits(with_itself, tested)[:, None] - logits(means @ kernel[:, rivals], rivals)
 
     def _solved(self, sums: Sums, fits: Sequence[Fit]) -> Iterator[tuple[Linear, "_Form"]]:
         """For each fit: products with the class means, and what turns those into scores."""

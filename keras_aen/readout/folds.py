@@ -98,20 +98,20 @@ def assign_folds(
     random = np.random.default_rng(seed)
     folds, sizes = np.full(len(groups), NEVER_HELD), np.zeros(count)
     for label in random.permutation(np.unique(classes)):
-        own = np.flatnonzero(classes == label)
-        names, members, lengths = np.unique(groups[own], return_inverse=True, return_counts=True)
+        rows = np.flatnonzero(classes == label)
+        names, members, lengths = np.unique(groups[rows], return_inverse=True, return_counts=True)
         learned = 0 if earlier is None else earlier[label]
         if len(names) < 2 and not learned:
             continue
-        needed = math.ceil(count * len(own) / (len(own) + learned))
+        needed = math.ceil(count * len(rows) / (len(rows) + learned))
         order, loads, places = random.permutation(len(names)), np.zeros(count), np.zeros_like(names)
         for group in order[np.argsort(-lengths[order], kind="stable")]:
             # Fold 0 is kept from the adapters and judges them. So it gets no group that is most of
             # a class, and no long chain among small groups: such samples are the easiest ones.
-            is_large = lengths[group] > min(len(own) / 2, _LONG_CHAIN * lengths.mean())
+            is_large = lengths[group] > min(len(rows) / 2, _LONG_CHAIN * lengths.mean())
             first = int(is_large and not learned)
             places[group] = fold = first + np.lexsort((sizes[first:needed], loads[first:needed]))[0]
             loads[fold] += lengths[group]
             sizes[fold] += lengths[group]
-        folds[own] = places[members]
+        folds[rows] = places[members]
     return folds

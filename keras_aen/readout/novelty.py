@@ -73,7 +73,7 @@ class Record:
         if sums[0].freedom < 1 or not len(descriptors[0]):
             return cls.none()
         pairs = zip(sums, descriptors, strict=True)
-        rows = np.transpose([Gaussian(own).measures(x) for own, x in pairs], (2, 1, 0))
+        rows = np.transpose([Gaussian(part).measures(x) for part, x in pairs], (2, 1, 0))
         return cls(rows.astype("float32"), np.ones(len(rows), "float32"))
 
     def __len__(self) -> int:
@@ -84,7 +84,8 @@ class Record:
         return Record(*map(np.concatenate, pairs))
 
     def __mul__(self, factor: float) -> "Record":
-        return Record(self.rows, self.weights * np.float32(factor))
+        weights = self.weights * np.float32(factor)
+        return Record(self.rows[weights > 0], weights[weights > 0])
 
     def thinned(self) -> "Record":
         """With the same quantiles. It is halved, so that a few light rows get time to add up."""
@@ -100,7 +101,7 @@ class Novelty:
     """From descriptors to their familiarity. `record` must have a row."""
 
     def __init__(self, sums: Sequence[Sums], record: Record) -> None:
-        self._gaussians, self._scale = [Gaussian(own) for own in sums], _Scale(record)
+        self._gaussians, self._scale = [Gaussian(part) for part in sums], _Scale(record)
         strangeness = self._scale.of_record()
         order = np.argsort(strangeness)
         totals = np.cumsum(record.weights[order], dtype="float64")
@@ -114,7 +115,7 @@ class Novelty:
 
     def familiarity(self, descriptors: Sequence[Tensor]) -> Tensor:
         pairs = zip(self._gaussians, descriptors, strict=True)
-        distances, cosines = zip(*(own.measures(x) for own, x in pairs), strict=True)
+        distances, cosines = zip(*(gaussian.measures(x) for gaussian, x in pairs), strict=True)
         strangeness = self._scale(ops.stack(distances, axis=1), ops.stack(cosines, axis=1))
         passed = ops.clip((strangeness[:, None] - self._starts) * self._slopes, 0.0, 1.0)
         return ops.minimum(ops.sum((1 - passed) * -np.diff(_SHARES).astype("f4"), axis=1), 1.0)

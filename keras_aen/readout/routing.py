@@ -85,11 +85,11 @@ class Router:
 
     def __init__(self, profiles: Sequence[Profile]) -> None:
         self._profiles, self.doubt = profiles, 1.0
-        self.reads = list(dict.fromkeys(tensor for own in profiles for tensor in own.reads))
+        self.reads = list(dict.fromkeys(tensor for profile in profiles for tensor in profile.reads))
         if len(profiles) == 1:
             return
         # A task of version 1 has no sums of the early descriptor.
-        groups = list(zip(*(own.restored().descriptors for own in profiles), strict=False))
+        groups = list(zip(*(profile.restored().descriptors for profile in profiles), strict=False))
         self._discriminants = [_AllClasses(tasks) for tasks in groups]
         counts = [np.count_nonzero(task.counts) for task in groups[0]]
         self._ends = np.cumsum([0, *counts]).tolist()
@@ -106,7 +106,9 @@ class Router:
             ones = ops.ones_like(descriptors[0][:, :1])
             return ones, ones > 0
         pairs = zip(self._discriminants, descriptors, strict=False)
-        logits = ops.mean(ops.stack([own(x) for own, x in pairs]), axis=0) / _TEMPERATURE
+        logits = (
+            ops.mean(ops.stack([likelihoods(x) for likelihoods, x in pairs]), axis=0) / _TEMPERATURE
+        )
         spans = zip(self._ends, self._ends[1:], strict=False)
         priors = ops.stack([ops.logsumexp(logits[:, a:b], axis=1) for a, b in spans], axis=1)
         best, order = ops.top_k(priors, min(MOST_CANDIDATES, priors.shape[1]))
@@ -116,8 +118,12 @@ class Router:
     def familiarity(self, task: int, descriptors: Sequence[Tensor]) -> Tensor:
         """It is 1 for every input if the task could hold no sample out."""
         profile = self._profiles[task]
-        own = [descriptors[self.reads.index(tensor)] for tensor in profile.reads]
-        return profile.novelty.familiarity(own) if profile.novelty else ops.ones_like(own[0][:, 0])
+        values = [descriptors[self.reads.index(tensor)] for tensor in profile.reads]
+        return (
+            profile.novelty.familiarity(values)
+            if profile.novelty
+            else ops.ones_like(values[0][:, 0])
+        )
 
 
 class _AllClasses:
@@ -171,5 +177,5 @@ def decide(
     scores = priors + ops.where(ran, _MARGIN_WEIGHT * margins, 0.0)
     chosen = ops.argmax(ops.where(ran, scores, _NOT_RUN), axis=1)
     share = 1 / ops.sum(ops.exp((scores - ops.max(scores, axis=1, keepdims=True)) / doubt), axis=1)
-    own = ops.take_along_axis(verdicts, chosen[:, None, None], axis=1)[:, 0]
-    return chosen, ops.cast(own[:, 0], "int32"), share
+    winner = ops.take_along_axis(verdicts, chosen[:, None, None], axis=1)[:, 0]
+    return chosen, ops.cast(winner[:, 0], "int32"), share

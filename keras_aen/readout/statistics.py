@@ -41,7 +41,7 @@ class Statistics:
 
     def compressed(self) -> "Statistics":
         """At the ranks that are stored. Each sum and difference is, too."""
-        return replace(self, sums={k: _compressed(k, own) for k, own in self.sums.items()})
+        return replace(self, sums={k: _compressed(k, sums) for k, sums in self.sums.items()})
 
     def __add__(self, more: "Statistics") -> "Statistics":
         """What was measured when the task was smaller says less about it now, and counts less."""
@@ -59,7 +59,9 @@ class Statistics:
         """As `Sums.relabelled`: it moves, merges and drops classes."""
         if np.array_equal(places, np.arange(classes)):
             return self
-        sums = {k: _compressed(k, own.relabelled(places, classes)) for k, own in self.sums.items()}
+        sums = {
+            k: _compressed(k, sums.relabelled(places, classes)) for k, sums in self.sums.items()
+        }
         return replace(self, sums=sums, ledger=self.ledger.relabelled(places))
 
     def measured(self, evidence: Evidence, record: Record) -> "Statistics":
@@ -91,14 +93,16 @@ class Statistics:
     def arrays(self) -> dict[str, np.ndarray]:
         """The sums and the ledger exactly, for `from_arrays` on another worker."""
         parts = {**self.sums, "ledger": self.ledger}.items()
-        return {f"{kind}_{k}": np.asarray(x) for kind, own in parts for k, x in vars(own).items()}
+        return {f"{kind}_{k}": np.asarray(x) for kind, part in parts for k, x in vars(part).items()}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "Statistics":
         fields: dict[str, Config] = {kind: under(kind, arrays) for kind in (HEAD, *DESCRIPTORS)}
         scalars = ("freedom", "multi_label")
         sums = {
-            k: Sums(**own | {n: own[n].item() for n in scalars}) for k, own in fields.items() if own
+            k: Sums(**named | {n: named[n].item() for n in scalars})
+            for k, named in fields.items()
+            if named
         }
         return cls(sums, Ledger(**under("ledger", arrays)))
 
@@ -145,15 +149,17 @@ class Statistics:
         is_version_2 = "held_out" in arrays
         require(HEAD in sizes or not under(HEAD, arrays), "a solver for the sums of its head")
         for kind, size in sizes.items():
-            own, axes = (
+            named, axes = (
                 under(kind, arrays),
                 packing.VERSION_2_AXES if is_version_2 else packing.AXES,
             )
-            require(own.keys() <= axes.keys(), "statistics of one format version")
-            rank = check_arrays(own, axes, C=classes, D=size)["R"]
+            require(named.keys() <= axes.keys(), "statistics of one format version")
+            rank = check_arrays(named, axes, C=classes, D=size)["R"]
             require(rank <= size, f"a scatter of rank {size} at most")
-            has_samples = own.get("sizes", own["counts"]) > 0
-            require(bool((has_samples == (own["counts"] > 0)).all()), "possible values in 'sizes'")
+            has_samples = named.get("sizes", named["counts"]) > 0
+            require(
+                bool((has_samples == (named["counts"] > 0)).all()), "possible values in 'sizes'"
+            )
         if is_version_2:
             check_arrays(arrays, {"held_out": "RD"}, D=len(DESCRIPTORS))
             return
@@ -167,7 +173,7 @@ class Statistics:
             require(not weight or support >= 0.5, "possible values in 'evidence_weights'")
 
     def _with(self, other: "Statistics", join: Callable[[Sums, Sums], Sums]) -> dict[str, Sums]:
-        return {k: _compressed(k, join(own, other.sums[k])) for k, own in self.sums.items()}
+        return {k: _compressed(k, join(sums, other.sums[k])) for k, sums in self.sums.items()}
 
 
 def _compressed(kind: str, sums: Sums) -> Sums:
@@ -186,7 +192,7 @@ def _check_ledger(arrays: Arrays, classes: int) -> None:
 
 def _record_of_version_2(held_out: np.ndarray, statistics: Statistics) -> Record:
     """It has distances alone, under the covariance itself."""
-    units = [Gaussian(own).expected * max(own.freedom, 1) for own in statistics.descriptors]
+    units = [Gaussian(sums).expected * max(sums.freedom, 1) for sums in statistics.descriptors]
     rows = np.stack([held_out - np.log(units), np.full_like(held_out, UNMEASURED)], axis=1)
     weights = np.full(len(rows), statistics.samples / max(len(rows), 1))
     return Record(rows.astype("float32"), weights.astype("float32"))

@@ -53,12 +53,12 @@ def validated(
             continue
         if held.targets.ndim == 1:
             held = held[(held.weights > 0) & (others.sizes[held.targets] > 0)]
+        if others.descriptors:
+            record += Record.of(others.descriptors, [held.vectors[kind] for kind in DESCRIPTORS])
         if len(held) > most - scored:
             held = held[np.random.default_rng(0).permutation(len(held))[: most - scored]]
         if menu:
             trials.append(trial_of(menu, others.head, held.examples(HEAD)))
-        if others.descriptors:
-            record += Record.of(others.descriptors, [held.vectors[k] for k in DESCRIPTORS])
         if (scored := scored + len(held)) >= most:
             break
     record *= added / max(len(record), 1)

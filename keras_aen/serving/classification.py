@@ -40,7 +40,7 @@ def classify(
     route = partial(_route_batch, runner, router, list(tasks.values()), top)
     found = inference.over_batches(route, runner.backbone, tasks, request)
     chosen, columns, confidences, familiarity = found
-    mixed = len({type(own[0]) for own in classes}) > 1
+    mixed = len({type(names[0]) for names in classes}) > 1
     # A task with fewer classes than `top` has `None` in the places that are left.
     rows = [
         [classes[index][column] if column >= 0 else None for column in row]

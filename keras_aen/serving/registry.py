@@ -79,7 +79,9 @@ class Registry:
         """The number that makes a version of `task` the newest."""
         configs = [parts_of(other).config for other in self.tasks.values()]
         family = parts_of(task).family if parts_of(task).finished else None
-        return 1 + max((own.revision for own in configs if own.family == family), default=0)
+        return 1 + max(
+            (config.revision for config in configs if config.family == family), default=0
+        )
 
     def router(self, name: str | None = None) -> tuple[dict[str, Task], Router]:
         """The tasks that `classify` asks, which may be one by `name`, and their router."""

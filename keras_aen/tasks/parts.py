@@ -58,13 +58,8 @@ class TaskParts:
 
     @cached_property
     def family(self) -> str:
-        """What all versions of a finished task share. The first is known by its weights."""
-        if self.config.family is not None:
-            return self.config.family
-        digest = hashlib.sha256(repr(self.config.classes).encode())
-        for weight in self.named_weights().values():
-            digest.update(weight.numpy().tobytes())
-        return digest.hexdigest()[:16]
+        """What all versions of a finished task share."""
+        return self.config.family or self.digest()
 
     @cached_property
     def profile(self) -> Profile:
@@ -82,6 +77,13 @@ class TaskParts:
             for role, layer in (("adapter", structure.adapter), ("gate", structure.gate)):
                 named |= {f"{site}/{role}/{w.name}": w for w in (layer.weights if layer else ())}
         return named
+
+    def digest(self, name: str = "") -> str:
+        """Of the classes and weights, and of a `name` that tells equal tasks apart."""
+        digest = hashlib.sha256(repr((name, self.config.classes)).encode())
+        for weight in self.named_weights().values():
+            digest.update(weight.numpy().tobytes())
+        return digest.hexdigest()[:16]
 
     def network(self, augment: bool = False) -> Network:
         graph = self.backbone.graph

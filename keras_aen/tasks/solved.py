@@ -41,7 +41,7 @@ def statistics_of(parts: TaskParts) -> Statistics:
     if "held_out" not in parts.statistics:
         return statistics
     # Format version 2 kept no evidence, so its own head must stand for that.
-    shrinkage = min(SHRINKAGES, key=lambda own: abs(np.log(own / solver.shrinkage)))
+    shrinkage = min(SHRINKAGES, key=lambda offered: abs(np.log(offered / solver.shrinkage)))
     fit, sums = Fit(READS[0], shrinkage, "distance"), statistics.head
     ours = menu_of(parts.backbone, parts.config, parts.adapter_cost()).head(sums, Choice(fit, 1.0))
     means, theirs = sums.means[sums.counts > 0][:256], parts.head.kernel.numpy()

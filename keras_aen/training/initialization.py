@@ -117,7 +117,7 @@ def _start_anchors(parts: TaskParts, graph: Graph, data: Samples, cluster: Clust
             x = x.reshape(len(x), -1)
             moments[str(site)].append([x.mean(axis=1), x.var(axis=1)])
     agreed = cluster.arrays_from_chief(
-        {site: np.mean(own, axis=0) for site, own in moments.items()}
+        {site: np.mean(batches, axis=0) for site, batches in moments.items()}
     )
     for site, anchor in anchors.items():
         anchor.start_from(*agreed[str(site)])

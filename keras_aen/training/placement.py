@@ -92,7 +92,7 @@ class Placement:
         if len((so_far := losses()).values) < 2:  # With nothing to judge by, they stay.
             return dict.fromkeys(sites, 1.0)
         gains, worth, tried = {}, {}, []
-        for run in (own.tolist() for own in np.array_split(sites, min(RUNS, len(sites)))[::-1]):
+        for run in (part.tolist() for part in np.array_split(sites, min(RUNS, len(sites)))[::-1]):
             tried.append(([site for site in sites if site <= run[-1]], so_far))
             self._fix(run, False)
             gain, error = so_far.saving(without := losses())
@@ -105,7 +105,10 @@ class Placement:
                 so_far = without
         if max(worth.values()) <= 0:
             # The learning rate is near its peak, and adapters that are level now will end ahead.
-            hopes = [sum(own.saving(so_far)) - sum(prices[s] for s in run) for run, own in tried]
+            hopes = [
+                sum(measured.saving(so_far)) - sum(prices[s] for s in run)
+                for run, measured in tried
+            ]
             worth |= dict.fromkeys(tried[np.argmax(hopes)][0], max(hopes))
         measured = [site for site in self._parts.config.sites if site.tensor in gains]
         self._parts.config.record.gains = [(s.name, round(gains[s.tensor], 4)) for s in measured]

@@ -269,3 +269,10 @@ def test_a_version_1_task_routes_beside_a_new_one():
     model.learn("tints", *colours(), **ONE_PASS)
     x = np.concatenate([colours(30, seed=1)[0], stripes(30, seed=1)[0]])
     assert np.mean(model.classify(x).task == ["tints"] * 30 + ["stripes"] * 30) > 0.9
+
+
+def test_every_sample_may_move_at_once(model):
+    model.learn("t", X[:4], [0, 0, 1, 1], **ONE_PASS)
+    with pytest.warns(UserWarning, match="have no samples"):
+        model.extend("t", X[:4], [4, 5, 6, 7], verbose=0)
+    np.testing.assert_array_equal(model.classify(X[:4]).label, [4, 5, 6, 7])

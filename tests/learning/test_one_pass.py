@@ -124,3 +124,10 @@ def test_the_validation_score_is_not_that_of_the_heads_own_samples():
     assert task.history.history["accuracy"][-1] > 0.95
     assert task.history.history["val_accuracy"][-1] < 0.4
     assert task(np.random.default_rng(1).normal(size=(200, 300))).numpy().max(axis=1).mean() < 0.4
+
+
+def test_validation_data_overrules_a_split(model):
+    task = model.learn(
+        "t", *tints(), validation_data=tints(40, 1), validation_split=0.3, **ONE_PASS
+    )
+    assert parts_of(task).config.record.validation.samples == 40

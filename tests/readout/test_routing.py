@@ -153,6 +153,8 @@ def test_only_the_newest_version_of_a_task_is_asked(model, tmp_path):
     reopened = keras_aen.load(tmp_path / "m.keras")
     reopened.delete_task("a")
     assert set(reopened.classify(x).task) == {"c"}
+    reopened.learn("twin of b", x[y < 6], y[y < 6], **ONE_PASS)
+    assert set(reopened.classify(x).task) == {"c", "twin of b"}
 
 
 def test_confidence_stays_honest_among_two_hundred_tasks():
