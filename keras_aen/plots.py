@@ -111,15 +111,14 @@ def gates_closing(task: Task) -> Figure:
 
 def site_gains(task: Task) -> Figure:
     """The held-out loss that each run of sites was measured to save, and which sites were kept."""
-    gains = parts_of(task).config.record.gains
-    _recorded(task, "sites' gains", gains and [[gain for _, gain in gains]])
-    names, values = zip(*gains or (), strict=True)
+    gains = parts_of(task).config.record.gains or []
+    names, values = [site for site, _ in gains], _recorded(task, "gains", [g for _, g in gains])
     is_kept, places = np.isin(names, task.active_sites), np.arange(len(names))
     figure = Figure((max(0.3 * len(names) + 1.5, 5.5), 4.2), layout="constrained")
     axes = figure.subplots()
     for rows, colour, label in ((is_kept, "C0", "adapter kept"), (~is_kept, "0.7", "dropped")):
         if rows.any():
-            axes.bar(places[rows], np.array(values)[rows], color=colour, label=label)
+            axes.bar(places[rows], values[rows], color=colour, label=label)
     _ticks(axes.xaxis, names)
     axes.axhline(0, color="black", linewidth=0.8)
     axes.set(title="What the sites gave, measured in runs", xlabel="site, from input to output")
@@ -150,7 +149,7 @@ def confusion_matrix(task: Task, labels: Data = None, probabilities: Data = None
     return figure
 
 
-def _recorded(task: Task, what: str, rows: Sequence[Sequence[float]] | None) -> np.ndarray:
+def _recorded(task: Task, what: str, rows: Sequence[Any] | None) -> np.ndarray:
     if not rows:
         raise ValueError(f"The task '{task.name}' has no record of its {what}: `learn` makes that.")
     return np.array(rows)

@@ -16,6 +16,7 @@ from keras_aen.learning.options import chief_verbosity
 from keras_aen.learning.reader import Labelling
 from keras_aen.learning.reading import read, summed
 from keras_aen.learning.versions import Change, as_learned, check_can_change, reader_for, reclassed
+from keras_aen.readout.calibration import Trial
 from keras_aen.readout.examples import Examples
 from keras_aen.readout.ledger import Ledger
 from keras_aen.readout.validation import validated
@@ -67,7 +68,8 @@ def extend(change: Change, given: FitArguments, verbose: Verbosity) -> Task:
             conclude(f"Nothing to add: the task has learned all {counted(skipped, 'sample')}.")
         return change.task
 
-    reader, trials = reader_for(parts, config, len(new)), []
+    trials: list[Trial] = []
+    reader = reader_for(parts, config, len(new))
     reader = replace(reader, batch_size=given.batch_size or reader.batch_size)
     if corrected:
         statistics -= summed(reader, feed_of(mistaken, NO_HOLD_OUT, config.seed, shard), cluster)

@@ -110,30 +110,33 @@ class Judge:
     def _candidate(
         self, menu: Menu, reader: Reader, statistics: Statistics, trials: list[Trial]
     ) -> Candidate:
-        sums, validation = statistics.head, self._objective.validation
-        trials = trials or [trial_of(menu, sums, self._reading.probe[:0].examples(HEAD))]
-        if self._has_own_data:
-            order = _some_of(len(validation))
-            first = reader.gathered(validation.subset(order[:PROBED]), self._cluster).examples(HEAD)
-            if len(first) >= _LEAST_TO_CALIBRATE or not any(trials):
-                trials = [trial_of(menu, sums, first[: most_scored(statistics.classes)])]
-                statistics = replace(statistics, evidence=evidence_of(trials, statistics.samples))
+        """`trials` are those of the folds, from the first."""
+        trials = trials or [trial_of(menu, statistics.head, self._reading.probe[:0].examples(HEAD))]
         whole = sum(trials[1:], trials[0])
-        prices = menu.prices(whole.fits)
-        choice = whole.choice(prices) if sums.multi_label else statistics.evidence.choice(prices)
-        head = menu.head(sums, choice)
-        if not self._has_own_data:
-            judged = trials[0] if (self._reading.division.folds == 0).any() else whole[:0]
-            return Candidate(
-                menu, statistics, choice, head, judged.logits(choice), whole.logits(choice)
-            )
-        later = [replace(first[:0], x=head(first.x[:0]))]
-        for start in range(PROBED, len(order), PROBED):
-            more = reader(validation.subset(order[start : start + PROBED])).examples(HEAD)
-            later.append(replace(more, x=head(more.x)))
-        rest = scores.gathered(Examples.joined(later), self._cluster)
-        judged = Examples.joined([replace(first, x=head(first.x)), rest])
-        return Candidate(menu, statistics, choice, head, judged, judged)
+        if self._has_own_data:
+            return self._on_validation_data(menu, reader, statistics, whole)
+        choice = _choice(menu, statistics, whole)
+        first = trials[0] if (self._reading.division.folds == 0).any() else whole[:0]
+        head = menu.head(statistics.head, choice)
+        return Candidate(menu, statistics, choice, head, first.logits(choice), whole.logits(choice))
+
+    def _on_validation_data(
+        self, menu: Menu, reader: Reader, statistics: Statistics, of_folds: Trial
+    ) -> Candidate:
+        """Its first part chooses the head, and all of it is scored by that head."""
+        data, trial = self._objective.validation, of_folds
+        first, *later = np.split(_some_of(len(data)), range(PROBED, len(data), PROBED))
+        some = reader.gathered(data.subset(first), self._cluster).examples(HEAD)
+        if len(some) >= _LEAST_TO_CALIBRATE or not of_folds:
+            trial = trial_of(menu, statistics.head, some[: most_scored(statistics.classes)])
+            statistics = replace(statistics, evidence=evidence_of([trial], statistics.samples))
+        choice = _choice(menu, statistics, trial)
+        head = menu.head(statistics.head, choice)
+        parts = (reader(data.subset(rows)).examples(HEAD) for rows in later)
+        scored = replace(some, x=head(some.x))
+        rest = Examples.joined([scored[:0], *(replace(part, x=head(part.x)) for part in parts)])
+        scored = Examples.joined([scored, scores.gathered(rest, self._cluster)])
+        return Candidate(menu, statistics, choice, head, scored, scored)
 
 
 def halve_if_better(parts: TaskParts, losses: Callable[[], Losses]) -> None:
@@ -158,6 +161,12 @@ def is_clearly_better(adapted: Candidate, frozen: Candidate) -> bool:
         return False
     gain, error = Losses.of(adapted.judged).saving(Losses.of(frozen.judged))
     return gain > error
+
+
+def _choice(menu: Menu, statistics: Statistics, trial: Trial) -> Choice:
+    """A task with several labels keeps no evidence."""
+    prices = menu.prices(trial.fits)
+    return (trial if statistics.head.multi_label else statistics.evidence).choice(prices)
 
 
 def _some_of(count: int) -> np.ndarray:

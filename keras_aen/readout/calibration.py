@@ -85,7 +85,7 @@ class Evidence:
             return cls(*tables)
         shares = trial.weights / trial.weights.sum(dtype="float64")
         for row, column in np.ndindex(tables.shape[1:]):
-            logits = trial.logits(Choice(trial.fits[row], GAINS[column]))
+            logits = trial.logits(Choice(trial.fits[row], float(GAINS[column])))
             loss, confidence = _loss_and_confidence(logits)
             is_right = logits.x.argmax(axis=1) == trial.targets
             tables[:, row, column] = shares @ loss, shares @ (confidence - is_right)

@@ -62,7 +62,7 @@ class Solver:
 
     @classmethod
     def from_dict(cls, stored: Config) -> "Solver":
-        fields = dict(stored, depths=tuple(Depth(*depth) for depth in stored["depths"]))
+        fields: Config = stored | {"depths": tuple(Depth(*depth) for depth in stored["depths"])}
         if isinstance(weights := fields["class_weights"], list):
             fields["class_weights"] = tuple(weights)
         if "chosen" in fields:  # Format version 2.

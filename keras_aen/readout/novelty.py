@@ -159,5 +159,5 @@ def _moments(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def _standardizing(x: np.ndarray, weights: np.ndarray, mix: np.ndarray) -> tuple[np.ndarray, float]:
     """The kernel and the bias that make a standard score of `x @ mix`."""
     mean, spread = _moments(x @ mix, weights)
-    spread = max(float(spread), 1e-3 * float(np.abs(mix).sum()))
-    return (mix / spread).astype("float32"), float(-mean / spread)
+    unit = max(float(spread), 1e-3 * float(np.abs(mix).sum()))
+    return (mix / unit).astype("float32"), float(-mean / unit)

@@ -164,7 +164,7 @@ class Statistics:
             check_arrays(arrays, {"held_out": "RD"}, D=len(DESCRIPTORS))
             return
         rows = check_arrays(arrays, {"record_rows": "RDD", "record_weights": "R"}, D=2)["R"]
-        require(rows <= MOST_ROWS and (not rows or arrays["record_weights"].any()), "a record")
+        require(rows <= MOST_ROWS and bool(arrays["record_weights"].all()), "a record")
         if HEAD in sizes:
             _check_ledger(under("ledger", arrays), classes)
             axes = {"evidence_tables": "2FG", "evidence_weights": "2"}

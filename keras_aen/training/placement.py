@@ -91,7 +91,9 @@ class Placement:
         self._fix(sites, True)
         if len((so_far := losses()).values) < 2:  # With nothing to judge by, they stay.
             return dict.fromkeys(sites, 1.0)
-        gains, worth, tried = {}, {}, []
+        gains: dict[int, float] = {}
+        worth: dict[int, float] = {}
+        tried = []
         for run in (part.tolist() for part in np.array_split(sites, min(RUNS, len(sites)))[::-1]):
             tried.append(([site for site in sites if site <= run[-1]], so_far))
             self._fix(run, False)
