@@ -26,7 +26,7 @@ class Attribution:
 
     def __init__(self, task: Task, tensors: Sequence[int]) -> None:
         self._parts, self._tensors = parts_of(task), list(tensors)
-        self._traced_head = tf.function(self._head_gradient, autograph=False, reduce_retracing=True)
+        self._traced_head = tf.function(self._head_gradient, autograph=False)
 
     def batch_size(self) -> int:
         """A gradient keeps every block's output, so batches are smaller than for `predict`."""
@@ -64,7 +64,12 @@ class Attribution:
 
     def _head(self, features: list[Tensor], columns: np.ndarray | None) -> Outputs:
         wanted = np.full(len(features[0]), -1) if columns is None else columns
-        return self._traced_head(features, tf.constant(wanted, "int32"))
+        arguments = (features, tf.constant(wanted, "int32"))
+        specs = tf.nest.map_structure(
+            lambda x: tf.TensorSpec((None, *x.shape[1:]), x.dtype), arguments
+        )
+        # A plain call would warn of retracing once a program has called `explain` a few times.
+        return self._traced_head.get_concrete_function(*specs)(*arguments)
 
     def _head_gradient(self, features: list[Tensor], columns: Tensor) -> Outputs:
         output = self._parts.head(features[0] if len(features) == 1 else features, training=False)

@@ -132,3 +132,18 @@ def test_what_cannot_be_explained_says_why(model):
         flat.add_task("t", 2)
         with pytest.raises(ValueError, match=cause):
             flat.explain(np.zeros((2, *shape)))
+
+
+def test_half_precision_and_channels_first_give_the_same_maps():
+    def maps(dtype, data_format):
+        form = {"data_format": data_format, "dtype": dtype}
+        x = [own if data_format == "channels_last" else np.moveaxis(own, 3, 1) for own in (X, NEW)]
+        blocks = [layers.Conv2D(8, 3, 2, "same", activation="relu", **form) for _ in range(2)]
+        start = [keras.Input(x[0].shape[1:]), layers.Rescaling(1 / 255)]
+        model = keras_aen.wrap(randomized(keras.Sequential([*start, *blocks])))
+        model.learn("squares", x[0], Y, **ONE_PASS)
+        return model.explain(x[1])
+
+    expected = maps("float32", "channels_last")
+    np.testing.assert_allclose(maps("mixed_bfloat16", "channels_last"), expected, atol=0.1)
+    np.testing.assert_allclose(maps("float32", "channels_first"), expected, atol=1e-3)
