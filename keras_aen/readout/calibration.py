@@ -12,7 +12,9 @@ GAINS = 2 ** (np.arange(-22, 7) / 2)
 _USUAL_GAIN = 0.5  # Where no sample says otherwise. Real classes overlap more than Gaussian ones.
 _USUAL_LINE = (8.0, 0.5)  # The same for several labels, with the threshold.
 _MISS_WEIGHT = 50.0  # A mean confidence that is two points off the accuracy costs 0.02 in loss.
-_SURPRISE = 2.0  # The loss, summed over samples, that any but the usual fit must save.
+# Any but the usual fit must save this share of the loss, and this much more over all samples. Near
+# ties would else fall one way or the other with the order of the data.
+_CLEAR_SHARE, _CLEAR_TOTAL = 0.04, 2.0
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class Trial:
             return Evidence.of(self, len(self)).choice(prices, self.fits)
         choices = [_platt(self, fit) for fit in self.fits]
         found = np.array([mean_loss(self.logits(choice)) for choice in choices])
-        return choices[_best(found + prices, len(self))]
+        return choices[_best(found, prices, len(self))]
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ class Evidence:
         losses, misses = CubicSpline(np.log(GAINS), tables, axis=-1)(powers)
         # Without it, samples with no mistake would ask for an infinite gain.
         prior = (powers - np.log(_USUAL_GAIN)) ** 2 / (2 * self.support)
-        best = _best(np.min(losses + prior, axis=1) + prices, self.support)
+        best = _best(np.min(losses + prior, axis=1), prices, self.support)
         power = powers[np.argmin(losses[best] + prior + _MISS_WEIGHT * misses[best] ** 2)]
         return Choice(fits[best], float(np.exp(power)))
 
@@ -144,8 +146,9 @@ def _loss_and_confidence(logits: Examples) -> tuple[np.ndarray, np.ndarray]:
     return np.log(total) - of_target, 1 / total
 
 
-def _best(costs: np.ndarray, samples: float) -> int:
-    return int(np.argmin(costs + _SURPRISE / max(samples, 1e-9) * (np.arange(len(costs)) > 0)))
+def _best(losses: np.ndarray, prices: np.ndarray | float, samples: float) -> int:
+    margin = _CLEAR_SHARE * losses[0] + _CLEAR_TOTAL / max(samples, 1e-9)
+    return int(np.argmin(losses + prices + margin * (np.arange(len(losses)) > 0)))
 
 
 def _platt(trial: Trial, fit: Fit) -> Choice:

@@ -186,5 +186,5 @@ def _formed(solved: Discriminant, sums: Sums, offset: float, power: float) -> _F
     # With no scatter at all, it is as if one sample had shown odds of about 3,000 to 1.
     measured = solved.spread(np.flatnonzero(norms > 1e-3 * typical)[:_MOST_MEASURED]) / sums.unit
     spread = (sums.freedom * measured + typical / 16) / (sums.freedom + 1)
-    slopes = (typical / (norms + 1e-6 * typical)) ** power / spread
+    slopes = (typical / (fair_norms + 1e-6 * typical)) ** power / spread
     return _Form(slopes, -offset * fair_norms * slopes, np.minimum(errors, norms))
