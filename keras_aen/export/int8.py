@@ -134,7 +134,7 @@ class _Editor:
         if BACKBONE_SCOPE.encode() not in self.tensors[operator.outputs[0]].name:
             return False
         kind, shape = self.kind(operator), self.tensors[index].shape
-        first, second, *_ = (*operator.inputs, None)
+        first, second = [*operator.inputs.tolist(), None][:2]
         if kind == self._kinds.GATHER:  # An embedding.
             return first == index and len(shape) == 2 and operator.builtinOptions.axis == 0
         is_plain = kind == self._kinds.CONV_2D and self.tensors[first].shape[-1] == shape[-1]
