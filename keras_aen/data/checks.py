@@ -194,10 +194,12 @@ def _whole_numbers(classes: Sequence[Label]) -> list[int]:
 def _are_measured(numbers: Sequence[int], counts: Sequence[int]) -> bool:
     """Classes are collected in like amounts and counted from 0 or 1. Measurements just occur."""
     sizes = np.array(counts)[np.argsort(numbers)]
-    is_counted, span = min(numbers) in (0, 1), max(numbers) - min(numbers) + 1
+    span = max(numbers) - min(numbers) + 1
+    are_indices = min(numbers) in (0, 1) and len(numbers) >= 0.9 * span
     if 2 * sizes.min() >= sizes.max():
-        return np.median(sizes) < 5 and not (is_counted and span == len(numbers))
+        return np.median(sizes) < 5 and not are_indices
     peak = int(sizes.argmax())
     # Neighbouring values are about equally common. So are classes that are sorted by their size.
     is_hump = 0 < peak < len(sizes) - 1 and np.abs(np.diff(sizes)).sum() < 4 * np.ptp(sizes)
-    return bool(np.median(sizes) < 10 or is_hump or (not is_counted and span < 2 * len(numbers)))
+    is_dense = min(numbers) not in (0, 1) and span < 2 * len(numbers)
+    return bool(is_hump or is_dense or (np.median(sizes) < 10 and not are_indices))

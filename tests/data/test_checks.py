@@ -85,7 +85,7 @@ def test_numbers_that_are_measurements():
         check_classes(classes.tolist(), counts.tolist())
 
     random = np.random.default_rng(0)
-    ages, heights = random.integers(0, 80, 300), random.normal(40, 12, 50_000).clip(0).astype(int)
+    ages, heights = random.integers(10, 90, 300), random.normal(40, 12, 50_000).clip(0).astype(int)
     for labels in (ages, heights, (ages + 18.0).astype(str), np.arange(80) * 37 + 900):
         with pytest.warns(UserWarning, match="measurements.*regression"):
             check(labels)
@@ -94,6 +94,8 @@ def test_numbers_that_are_measurements():
     for labels in (
         np.arange(100),
         random.integers(0, 100, 5000),
+        random.integers(0, 43, 250),
+        np.arange(129) % 43,
         long_tail,
         steps,
         barcodes,
