@@ -1,4 +1,4 @@
-"""The paper's own recipe on T2 at 32 px: short runs of some readings, and others of full length."""
+"""The paper's own recipe on T2 at 32 px: at full length, beside other readings of it."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -11,21 +11,18 @@ from matplotlib.figure import Figure
 import keras_aen
 from benchmarks import photos
 from benchmarks.results import Results, Row
-from benchmarks.split_cifar import Split, for_test, for_tuning
+from benchmarks.split_cifar import Split, for_test
 from keras_aen import Recipe
 from keras_aen.tasks.task import parts_of
 
 WORK = flags.DEFINE_string("work", "paper_runs", "Folder for the checkpoints.")
 IMAGE_SIZE = 32
-SHORT_IMAGES, SHORT = 2000, {"epochs": 30, "decay_epochs": 12}
-FULL = "Full length"
-KERNELS = {"lasso_all": False}
-EVEN = KERNELS | {"gate_logit": 0.0}
 READINGS = {
-    "Short: kernels alone, even odds": EVEN,
-    "Short: kernels alone, even odds, λ′ times 0.05": EVEN | {"lasso": 0.05},
+    "`Recipe.paper()`": {},
+    "`lasso=1`": {"lasso": 1.0},
+    "`lasso=1, lasso_all=False`": {"lasso": 1.0, "lasso_all": False},
+    "The head alone": {"max_sites": 0},
 }
-WHOLE = {FULL: {}, f"{FULL}: kernels alone": KERNELS, f"{FULL}: head alone": {"max_sites": 0}}
 
 
 def learned(name: str, split: Split, recipe: Recipe) -> Row:
@@ -56,15 +53,13 @@ def plot(rows: dict[str, Row]) -> Figure:
 
 
 def main(_: Sequence[str]) -> None:
-    results = Results("paper", image_size=IMAGE_SIZE, short_images=SHORT_IMAGES, **SHORT)
-    short, whole = for_tuning("T2", SHORT_IMAGES, 2000), for_test("T2", None, None)
+    results, split = Results("paper", image_size=IMAGE_SIZE), for_test("T2", None, None)
     for name, changes in READINGS.items():
-        results.measure(name, partial(learned, name, short, Recipe.paper(**SHORT, **changes)))
-    for name, changes in WHOLE.items():
-        results.measure(name, partial(learned, name, whole, Recipe.paper(**changes)))
-    titles = {FULL: "Recipe.paper()", f"{FULL}: kernels alone": "Recipe.paper(lasso_all=False)"}
-    if drawn := {title: results.rows[row] for row, title in titles.items() if row in results.rows}:
-        plot(drawn).savefig(results.path.with_suffix(".png"))
+        results.measure(name, partial(learned, name, split, Recipe.paper(**changes)))
+    drawn = [name for name in list(READINGS)[:2] if name in results.rows]
+    plot({name.strip("`"): results.rows[name] for name in drawn}).savefig(
+        results.path.with_suffix(".png")
+    )
     print(results.table())
 
 

@@ -12,6 +12,7 @@ GAINS = 2 ** (np.arange(-22, 7) / 2)
 _USUAL_GAIN = 0.5  # Where no sample says otherwise. Real classes overlap more than Gaussian ones.
 _USUAL_LINE = (8.0, 0.5)  # The same for several labels, with the threshold.
 _MISS_WEIGHT = 50.0  # A mean confidence that is two points off the accuracy costs 0.02 in loss.
+_WRONG_LABELS = 0.01  # Assumed. It caps a sample's loss, so a few cannot choose the head.
 # Any but the usual fit must save this share of the loss, and this much more over all samples. Near
 # ties would else fall one way or the other with the order of the data.
 _CLEAR_SHARE, _CLEAR_TOTAL = 0.04, 2.0
@@ -89,6 +90,7 @@ class Evidence:
         for row, column in np.ndindex(tables.shape[1:]):
             logits = trial.logits(Choice(trial.fits[row], float(GAINS[column])))
             loss, confidence = _loss_and_confidence(logits)
+            loss = -np.log((1 - _WRONG_LABELS) * np.exp(-loss) + _WRONG_LABELS / logits.x.shape[1])
             is_right = logits.x.argmax(axis=1) == trial.targets
             tables[:, row, column] = shares @ loss, shares @ (confidence - is_right)
         return cls(tables[0], tables[1], weight, float(1 / (shares @ shares)))

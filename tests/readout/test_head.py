@@ -144,3 +144,11 @@ def test_evidence_adds_up_one_sample_at_a_time():
     np.testing.assert_allclose(added.losses, whole.losses, rtol=1e-5)
     np.testing.assert_allclose(added.overconfidence, whole.overconfidence, atol=1e-5)
     assert (added.weight, added.support) == pytest.approx((200, 200))
+
+
+def test_a_few_wrong_labels_do_not_choose_a_worse_head():
+    """The usual fit flatly contradicts four labels. The other is mildly wrong on twenty."""
+    y = np.arange(200) % 2
+    leads = np.stack([np.where(np.arange(200) < 4, -200, 1), np.where(np.arange(200) < 20, -1, 1)])
+    scores = (leads[:, :, None] * np.eye(2)[y]).astype("float32")
+    assert Trial(FITS[:2], scores, 0 * scores[0], y, np.ones(200)).choice().fit == FITS[0]
