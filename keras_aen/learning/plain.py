@@ -27,13 +27,12 @@ def learn_plain(run: Run, objective: ClassificationObjective) -> Task:
     backbone, cluster = objective.backbone, run.cluster
     with run.wrapped.strategy.scope():
         parts = TaskParts(backbone, objective.task_config(run.sites(objective)))
-    run.settle_sites(parts, parts.head_cost())
+    room = run.settle_sites(parts, parts.head_cost())
     graph = run.graph(objective, parts.structures)
     reader = reader_of(backbone, graph, parts.config)
     probe = replace(objective.feed.probe, weights=np.ones(len(objective.feed.probe), "float32"))
     reading = read(reader, SampleFeed(probe, NO_HOLD_OUT, 0, (0, 1)), cluster, objective.seed)
     first = _first_head(reading) if objective.recipe.calibrate else None
-    room = run.settle_sites(parts, parts.head_cost(), first.loss if first else np.inf)
     with run.wrapped.strategy.scope():
         start = initialize_classifier(parts, graph, objective, first, reader.describe)
     task, ratios, _ = run.train(parts, objective, graph, start, room)

@@ -22,7 +22,7 @@ from keras_aen.training.callbacks import callback_list
 from keras_aen.training.checkpoint import Checkpoint
 from keras_aen.training.measuring import Vectors
 from keras_aen.training.objectives.base import Initialization, Objective
-from keras_aen.training.placement import drop_hopeless_sites
+from keras_aen.training.placement import drop_sites_over_budget
 from keras_aen.training.scores import Losses
 from keras_aen.training.train_function import training_graph
 from keras_aen.training.trainer import Plan, Trainer
@@ -57,12 +57,12 @@ class Run:
             return plan_sites(backbone, sites, replace(recipe, reduction=2 * recipe.reduction))
         return plan_sites(backbone, sites, recipe, objective.widens)
 
-    def settle_sites(self, parts: TaskParts, head: Cost, head_loss: float = math.inf) -> Cost:
-        """Drops those that are not worth trying. Returns what the budget leaves beside `head`."""
+    def settle_sites(self, parts: TaskParts, head: Cost) -> Cost:
+        """Drops those that cannot fit. Returns what the budget leaves beside `head`."""
         check_head_fits(head, self.budget)
         room, begun = self.budget - head, self.checkpoint.run.get("sites")
         if begun is None:
-            drop_hopeless_sites(parts, room, self.cluster.from_chief(head_loss))
+            drop_sites_over_budget(parts, room)
         else:
             parts.drop(parts.structures.keys() - begun)
         return room

@@ -31,6 +31,7 @@ from keras_aen.tasks.task import Task
 from keras_aen.training import scores
 from keras_aen.training.initialization import FirstHead, initialize_classifier
 from keras_aen.training.objectives.classification import ClassificationObjective
+from keras_aen.training.placement import hopeful_sites
 
 
 def learn_solved(run: Run, objective: ClassificationObjective) -> Task:
@@ -50,7 +51,7 @@ def learn_solved(run: Run, objective: ClassificationObjective) -> Task:
     objective.hold_out(reading.division.held_keys if objective.hold.share else set(), frozen.loss)
     parts, room = _in_training(run, objective, config, graph, frozen)
     trained = None
-    if _should_train(run, objective, parts):
+    if _should_train(run, objective, hopeful_sites(parts, frozen.loss)):
         with run.wrapped.strategy.scope():
             first = _first_head(frozen, parts, mean_loss(seen))
             start = initialize_classifier(parts, graph, objective, first, reader.describe)
@@ -109,7 +110,7 @@ def _in_training(
     graph: Graph,
     frozen: Candidate,
 ) -> tuple[TaskParts, Cost]:
-    """The sites that are worth trying under the frozen head's depths, and the budget for them."""
+    """The sites that can matter to the frozen head's depths, and the budget for them."""
     menu, begun = frozen.menu, run.checkpoint.run
     depths = [menu.depths[index] for index in menu.depths_of(frozen.choice.fit)]
     depths = begun["head"]["read"] if begun else run.cluster.from_chief(depths)
@@ -127,14 +128,14 @@ def _in_training(
     classes, budget = len(config.classes), run.budget
     half = min(budget.params / 2 / classes - 1, budget.macs / 2 / classes)
     features = max(min(len(parts.head.kernel.numpy()), half), min(menu.sizes))
-    return parts, run.settle_sites(parts, head_cost(int(features), classes), frozen.loss)
+    return parts, run.settle_sites(parts, head_cost(int(features), classes))
 
 
-def _should_train(run: Run, objective: ClassificationObjective, parts: TaskParts) -> bool:
+def _should_train(run: Run, objective: ClassificationObjective, sites: list[int]) -> bool:
     if objective.given.epochs is not None or run.checkpoint.run:
         return objective.epochs > 0
     can_judge = not _needs_verdict(objective) or has_enough_evidence(objective)
-    return bool(parts.structures) and can_judge
+    return run.cluster.from_chief(bool(sites)) and can_judge
 
 
 def _needs_verdict(objective: ClassificationObjective) -> bool:

@@ -82,6 +82,9 @@ def _orthogonal_rates(parts: TaskParts, usual: dict[int, Rate], effort: float) -
         for key in map(id, layer.trainable_weights):
             gain = kernels.get(key, _WIDE_RATES["adam"]) * (1 if layer is parts.head else effort)
             rates[key] = Rate(gain * usual.get(key, Rate()).factor, orthogonal=key in kernels)
+    # An anchor cancels the bias before it. Adam would blow its gradient of rounding up to a walk.
+    bodies = map(body_of, adapters)
+    rates |= {id(body.stages[-1].bias): Rate(0.0) for body in bodies if body.anchor}
     return rates
 
 

@@ -43,7 +43,7 @@ class ScaledAdam(keras.optimizers.Optimizer):
         weight_decay: float = 0.0,
         coupled: bool = False,
     ) -> None:
-        super().__init__(learning_rate, name="scaled_adam")
+        super().__init__(float(learning_rate), name="scaled_adam")
         self._decay, self._coupled = weight_decay, coupled
         self._schedule = schedule
         self._rate_of = rates.get

@@ -26,10 +26,11 @@ class Placement:
     end: The step before which all gates are fixed; `None` if they learn to the last.
     """
 
-    def __init__(self, parts: TaskParts, total_steps: int, room: Cost) -> None:
+    def __init__(self, parts: TaskParts, total_steps: int, room: Cost, head_loss: float) -> None:
         """`room` is what the task's budget leaves to its adapters."""
         self._parts, self._room, recipe = parts, room, parts.config.recipe
         self._gates = {site: s.gate for site, s in parts.structures.items() if s.gate}
+        self._fix(self._gates.keys() - hopeful_sites(parts, head_loss), False)
         self._by_held_out = recipe.search_share is not None
         self.end: int | None = None
         halfway = -(-total_steps // 2)  # The adapters that stay need time to take over.
@@ -121,15 +122,19 @@ class Placement:
             gate.bias.assign((FIXED_LOGIT if is_open else -FIXED_LOGIT) / gate.gain)
 
 
-def drop_hopeless_sites(parts: TaskParts, room: Cost, head_loss: float = np.inf) -> None:
-    """Those that cannot fit the `room`, and with `Recipe.screen` those that cannot pay."""
-    recipe, costs = parts.config.recipe, parts.site_costs(False)
-    if recipe.gates:
-        prices, limit = parts.prices(), head_loss if recipe.screen else np.inf
-        hopeful = [site for site in costs if costs[site].within(room) and prices[site] <= limit]
+def drop_sites_over_budget(parts: TaskParts, room: Cost) -> None:
+    costs = parts.site_costs(False)
+    if parts.config.recipe.gates:
+        fitting = [site for site, cost in costs.items() if cost.within(room)]
     else:
-        hopeful = prune.affordable(list(costs)[::-1], costs, room)
-    parts.drop(costs.keys() - hopeful)
+        fitting = prune.affordable(list(costs)[::-1], costs, room)
+    parts.drop(costs.keys() - fitting)
+
+
+def hopeful_sites(parts: TaskParts, head_loss: float) -> list[int]:
+    """With `Recipe.screen`, not those whose price is more than all the loss that there is."""
+    screens = parts.config.recipe.screen and parts.config.recipe.gates
+    return [site for site, price in parts.prices().items() if price <= head_loss or not screens]
 
 
 def _logit(gate: GumbelGate) -> float:

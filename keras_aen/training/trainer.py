@@ -49,7 +49,8 @@ class Trainer:
     ) -> None:
         self._task, self._parts, self._objective = task, parts_of(task), objective
         self._plan, self._cluster, self._checkpoint = plan, objective.cluster, checkpoint
-        self._placement = Placement(self._parts, objective.steps * objective.epochs, plan.room)
+        steps = objective.steps * objective.epochs
+        self._placement = Placement(self._parts, steps, plan.room, plan.start.head_loss)
         self._size = self._parts.backbone.batch_size(objective.shapes)
         self._compile()
         self.function = TrainFunction(task, self._parts, plan.graph, self._cluster, self._cache())

@@ -79,6 +79,6 @@ def test_two_workers_agree_and_go_on_after_one_is_killed(tmp_path):
     assert chief["epochs"] in ([6, 7, 8, 9], [5, 6, 7, 8, 9])
     assert chief["tasks"]["uneven"][0]
     assert chief["accuracy"] > 0.85
-    assert chief["steps"] == 11  # An eighth held out, and half of the rest each, in half batches.
+    assert chief["steps"] == 10  # A fifth held out, and half of the rest each, in half batches.
     written = {path.name for pattern in ("log*", "model*") for path in tmp_path.glob(pattern)}
     assert written == {"log0.csv", "model0.keras"}
