@@ -100,7 +100,7 @@ def xla_on_the_last_device() -> Verdict:
 
 
 def host_reads() -> Verdict:
-    """The loss is read at steps 1, 51 and so on. A run also records its gates up to 17 times."""
+    """The loss is read at steps 1, 101 and so on, and held-out samples are scored once."""
     kind, now, reading, steps = type(tf.constant(0)), [None], set(), 120
 
     class Clock(keras.callbacks.Callback):
@@ -115,7 +115,7 @@ def host_reads() -> Verdict:
             stack.enter_context(mock.patch.object(kind, name, watched(getattr(kind, name))))
         train(small_model(), steps, [Clock()], cache_bytes=0, jit_compile=False)
     count = len(reading - {None})
-    return 3 <= count <= 20, f"{count} of {steps} steps read the device"
+    return 2 <= count <= 3, f"{count} of {steps} steps read the device"
 
 
 def determinism() -> Verdict:
