@@ -34,8 +34,8 @@ def check_head_fits(head: Cost, budget: Cost) -> None:
     ):
         if given < least:
             raise ValueError(
-                f"The head needs `{name}` to be at least {least:.0f}, so learn the task with a "
-                f"larger budget. Received: {name}={given:.0f}"
+                f"The head alone needs {least:.0f}, so `{name}` must be at least {least:.0f}. "
+                f"Learn the task with a larger budget. Received: {name}={given:.0f}"
             )
 
 
