@@ -26,7 +26,7 @@ _TEMPERATURE = 3.0
 _MARGIN_WEIGHT = 0.35
 _SURE_MARGIN = 3.0  # More than this shows an easy task, and not that the input is its own.
 _REACH = 4.0  # A task whose prior is this far behind the best is not run.
-_DOUBTS = (1 / _TEMPERATURE, 7.0)  # The least takes the likelihoods as they are.
+_DOUBTS = (0.5, 7.0)
 _NOT_RUN = -1e9
 
 

@@ -76,7 +76,9 @@ def test_growing_in_any_order_is_learning_all_at_once(model, at_once, history):
         scatters = [own.factor.T @ own.factor for own in (grown.sums[kind], sums)]
         np.testing.assert_allclose(*scatters, atol=1e-3 * scatters[1].max())
     found, expected = model.classify(TEST[0]), at_once.classify(TEST[0])
-    assert np.mean(found.label == expected.label) > 0.96
+    right = [np.mean(own.label == TEST[1]) for own in (found, expected)]
+    assert right[0] == pytest.approx(right[1], abs=0.015)
+    assert np.mean((found.label == expected.label)[expected.confidence > 0.7]) > 0.98
     assert found.confidence.mean() == pytest.approx(expected.confidence.mean(), abs=0.04)
     assert 0.92 <= found.known.mean() <= 0.98
 

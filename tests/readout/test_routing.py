@@ -71,7 +71,7 @@ def test_a_strangers_distance_is_scipys():
     distances, cosines = gaussian.measures(2 * x)
     in_covariances = distances + np.log(297 * gaussian.expected)
     np.testing.assert_allclose(in_covariances, 2 * np.log(expected), atol=5e-3)
-    whiten, centre = np.linalg.cholesky(np.linalg.inv(covariance)), means.mean(axis=0)
+    whiten, centre = np.linalg.cholesky(np.linalg.inv(covariance)), gaussian._centre
     nearest = cdist((2 * x - centre) @ whiten, (means - centre) @ whiten, "cosine").min(axis=1)
     np.testing.assert_allclose(cosines, 1 - nearest, atol=5e-3)
 

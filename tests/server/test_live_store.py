@@ -93,8 +93,10 @@ def test_the_command_answers_every_request_while_the_store_changes(store, versio
     def keep_asking():
         return {ask() for _ in range(10_000) if not done.wait(0.01)}
 
+    # A test run that was started in the background would pass on that it ignores Ctrl-C.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     with subprocess.Popen(
-        line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, preexec_fn=heed
     ) as server:
         try:
             url = server.stdout.readline().strip()
