@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import keras
+import numpy as np
 import tensorflow as tf
 from keras import ops
 
@@ -152,9 +153,7 @@ def _with_batched_gradient(x: Tensor, kernel: Tensor) -> Tensor:
     @tf.custom_gradient
     def convolution(x: Tensor, kernel: Tensor) -> tuple[Tensor, Operation]:
         def backward(gradient: Tensor) -> tuple[Tensor, Tensor]:
-            ones = (1, 1, 1, 1)
-            patches = tf.image.extract_patches(gradient, (1, size, size, 1), ones, ones, "SAME")
-            patches = tf.reshape(patches, (-1, size * size * outward))
+            patches = _patches(gradient, size)
             turned = tf.reshape(
                 tf.transpose(tf.reverse(kernel, (0, 1)), (0, 1, 3, 2)), (-1, inward)
             )
@@ -165,6 +164,16 @@ def _with_batched_gradient(x: Tensor, kernel: Tensor) -> Tensor:
         return tf.nn.conv2d(x, kernel, 1, "SAME"), backward
 
     return convolution(x, kernel)
+
+
+def _patches(x: Tensor, size: int) -> Tensor:
+    """A row for each pixel, with its window. `tf.image.extract_patches` takes ten times as long."""
+    _, height, width, channels = x.shape
+    places = np.arange(height * width).reshape(height, width)
+    places = np.pad(places, size // 2, constant_values=places.size)  # A pixel of zeros.
+    windows = np.lib.stride_tricks.sliding_window_view(places, (size, size)).ravel()
+    pixels = tf.pad(tf.reshape(x, (-1, height * width, channels)), ((0, 0), (0, 1), (0, 0)))
+    return tf.reshape(tf.gather(pixels, windows, axis=1), (-1, size * size * channels))
 
 
 def _restandardized(
