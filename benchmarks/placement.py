@@ -32,7 +32,7 @@ def data(task: str, split: str) -> Pairs:
     if task == "animals":
         images = open_labelled(Path(DATA.value, "cifar10"), split)
         every = 10 if split == "train" else 1
-        rows = [np.flatnonzero(images.labels == name)[::every] for name in ANIMALS]
+        rows = [np.flatnonzero(np.equal(images.labels, name))[::every] for name in ANIMALS]
         labels = np.repeat(range(len(rows)), [len(own) for own in rows])
         return np.stack([images.read(index) for index in np.concatenate(rows)]), labels
     folder = Path(DATA.value, "domains", "gtsrb" if task == "signs" else task)

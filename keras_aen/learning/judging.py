@@ -26,6 +26,8 @@ from keras_aen.training.scores import Losses
 _LEAST_TO_CALIBRATE = 100  # Validation samples. With fewer, cross-validation knows better.
 _LEAST_TO_JUDGE = 32
 
+HeadLosses = Callable[[Vectors], Losses]
+
 
 @dataclass(frozen=True)
 class Candidate:
@@ -82,7 +84,7 @@ class Judge:
         head = menu.head(found.head, frozen.choice)
         return Candidate(menu, statistics, frozen.choice, head, nothing, nothing)
 
-    def of_sites(self, frozen: Candidate) -> Callable[[Vectors], Losses]:
+    def of_sites(self, frozen: Candidate) -> HeadLosses:
         """The held-out losses of a head that is solved from some vectors of training samples.
 
         The head in training leans on every adapter, and would miss even a useless one.
@@ -139,15 +141,26 @@ class Judge:
         return Candidate(menu, statistics, choice, head, scored, scored)
 
 
-def halve_if_better(parts: TaskParts, losses: Callable[[], Losses]) -> None:
-    """Adapters that have fitted their own samples too well do better at half their strength."""
+def at_half_strength(parts: TaskParts, losses: HeadLosses, vectors: Vectors) -> Losses:
+    """That halves what the adapters gain, and quarters the harm of their noise."""
     adapters = [structure.adapter for structure in parts.structures.values()]
-    whole, weights = losses(), [adapter.get_weights() for adapter in adapters]
-    for adapter in adapters:
-        body_of(adapter).scale_output(0.5)
-    if losses().saving(whole)[0] <= 0:
-        for adapter, earlier in zip(adapters, weights, strict=True):
-            adapter.set_weights(earlier)
+    weights = [adapter.get_weights() for adapter in adapters]
+    _halve(parts)
+    halved = losses(vectors)
+    for adapter, earlier in zip(adapters, weights, strict=True):
+        adapter.set_weights(earlier)
+    return halved
+
+
+def halve_if_better(parts: TaskParts, losses: HeadLosses, vectors: Vectors) -> None:
+    """Adapters that have fitted their own samples too well do better at half their strength."""
+    if at_half_strength(parts, losses, vectors).saving(losses(vectors))[0] > 0:
+        _halve(parts)
+
+
+def _halve(parts: TaskParts) -> None:
+    for structure in parts.structures.values():
+        body_of(structure.adapter).scale_output(0.5)
 
 
 def has_enough_evidence(objective: ClassificationObjective) -> bool:

@@ -12,6 +12,7 @@ from keras_aen.graph.graph import Graph
 from keras_aen.learning.judging import (
     Candidate,
     Judge,
+    at_half_strength,
     halve_if_better,
     has_enough_evidence,
     is_clearly_better,
@@ -56,10 +57,12 @@ def learn_solved(run: Run, objective: ClassificationObjective) -> Task:
             first = _first_head(frozen, parts, mean_loss(seen))
             start = initialize_classifier(parts, graph, objective, first, reader.describe)
         losses = judge.of_sites(frozen)
-        trained, ratios, vectors = run.train(parts, objective, graph, start, room, losses)
+        # Sites are judged while the learning rate is high, and its noise would hide their gain.
+        midway = partial(at_half_strength, parts, losses)
+        trained, ratios, vectors = run.train(parts, objective, graph, start, room, midway)
         parts.keep(ratios)
     if trained is not None and parts.structures:
-        halve_if_better(parts, partial(losses, vectors))
+        halve_if_better(parts, losses, vectors)
         shown = reader.through(vectors).showing(objective.whole.count, run.verbose)
         adapted = judge.adapted(menu_of(backbone, config, parts.adapter_cost()), shown, frozen)
         stays = not _needs_verdict(objective) or is_clearly_better(adapted, frozen)

@@ -83,36 +83,31 @@ class Placement:
         self._fix(prune.affordable(best_first, self._parts.site_costs(False), self._room), True)
 
     def _measured(self, sites: list[int], losses: HeldOutLosses) -> dict[int, float]:
-        """Closes each run of sites in turn, from the last, and opens it again if it is missed.
+        """Opens each run of sites in turn, from the first, and closes it again unless it pays.
 
-        That is, if it saves more than its price by a standard error. Returns a worth for each site,
-        which is positive if it should stay.
+        That is, unless it saves more than its price by a standard error. Returns a worth for each
+        site, which is positive if it should stay.
         """
         prices, costs = self._parts.prices(), self._parts.site_costs(False)
-        self._fix(sites, True)
+        self._fix(sites, False)
         if len((so_far := losses()).values) < 2:  # With nothing to judge by, they stay.
             return dict.fromkeys(sites, 1.0)
+        runs = [part.tolist() for part in np.array_split(sites, min(RUNS, len(sites)))]
         gains: dict[int, float] = {}
         worth: dict[int, float] = {}
-        tried = []
-        for run in (part.tolist() for part in np.array_split(sites, min(RUNS, len(sites)))[::-1]):
-            tried.append(([site for site in sites if site <= run[-1]], so_far))
-            self._fix(run, False)
-            gain, error = so_far.saving(without := losses())
-            surplus = gain - error - sum(prices[site] for site in run)
+        for run in runs:
+            self._fix(run, True)
+            gain, error = (with_run := losses()).saving(so_far)
+            # On data like the backbone's own, early sites have little to mend and late ones
+            # overfit. The middle ones gain, but that shows only once the learning rate has fallen.
+            gets_time = run is runs[(len(runs) - 1) // 2] and max(worth.values(), default=0) <= 0
+            surplus = gain + (2 * error if gets_time else -error) - sum(prices[s] for s in run)
             gains |= dict.fromkeys(run, gain)
             worth |= dict.fromkeys(run, surplus / sum(costs[site].params for site in run))
             if surplus > 0:
-                self._fix(run, True)
+                so_far = with_run
             else:
-                so_far = without
-        if max(worth.values()) <= 0:
-            # The learning rate is near its peak, and adapters that are level now will end ahead.
-            hopes = [
-                sum(measured.saving(so_far)) - sum(prices[s] for s in run)
-                for run, measured in tried
-            ]
-            worth |= dict.fromkeys(tried[np.argmax(hopes)][0], max(hopes))
+                self._fix(run, False)
         measured = [site for site in self._parts.config.sites if site.tensor in gains]
         self._parts.config.record.gains = [(s.name, round(gains[s.tensor], 4)) for s in measured]
         return worth

@@ -5,11 +5,12 @@ import pytest
 
 import keras_aen
 from keras_aen import Recipe, plots
+from keras_aen.learning.judging import at_half_strength
 from keras_aen.method.prune import UNLIMITED, Cost
 from keras_aen.tasks.task import parts_of
 from keras_aen.training.placement import Placement
 from keras_aen.training.scores import Losses
-from tests.toys import LONG, ONE_PASS, assert_same_task, convnet, far, tints
+from tests.toys import LONG, ONE_PASS, assert_same_task, convnet, far, own_weights, tints
 
 
 @pytest.fixture(scope="module")
@@ -17,7 +18,7 @@ def eight_sites():
     return keras_aen.wrap(convnet((48, 48, 3), (8,) * 8))
 
 
-def placed(model, savings, noise=0.0, room=UNLIMITED, **changes):
+def placed(model, savings, noise=0.0, room=UNLIMITED, joined=sum, **changes):
     """The sites that stay open, counted from 0, if each saves so much loss while it is."""
     parts = parts_of(model.add_task(str(len(model.tasks)), 2, Recipe(**changes)))
     placement, sites = Placement(parts, 400, room, np.inf), list(parts.structures)
@@ -27,7 +28,8 @@ def placed(model, savings, noise=0.0, room=UNLIMITED, **changes):
         return [sites.index(site) for site in placement.live_structures()]
 
     def losses():
-        saved = sum(savings[site] + wobble * (savings[site] != 0) for site in open_sites())
+        given = [savings[site] for site in open_sites()]
+        saved = joined([0, *given]) + wobble * np.count_nonzero(given)
         return Losses(np.full(100, 2.0) - saved, np.ones(100))
 
     placement.decide(losses, dict)
@@ -35,7 +37,7 @@ def placed(model, savings, noise=0.0, room=UNLIMITED, **changes):
     return open_sites(), [gain for _, gain in parts.config.record.gains]
 
 
-def test_the_runs_that_are_missed_stay_and_their_gains_are_recorded(eight_sites):
+def test_the_runs_that_save_loss_stay_and_their_gains_are_recorded(eight_sites):
     sites, gains = placed(eight_sites, [0.1, 0.05, 0, 0, -0.2, 0.1, 0.02, 0])
     assert sites == [0, 1, 6, 7]
     assert gains == pytest.approx(np.repeat([0.15, 0, -0.1, 0.02], 2))
@@ -48,9 +50,24 @@ def test_a_gain_must_beat_its_noise_and_its_price(eight_sites):
     assert placed(eight_sites, savings, param_price=1000)[0] == [0, 1]
 
 
-def test_if_no_run_is_clearly_missed_those_that_are_level_get_the_rest_of_the_run(eight_sites):
-    assert placed(eight_sites, [0.01, 0, 0, 0, -0.3, 0, 0, 0], noise=0.4)[0] == [0, 1]
-    assert placed(eight_sites, [-0.1, 0, 0, 0, -0.3, 0, 0, 0], noise=0.4)[0] == []
+def test_if_no_earlier_run_pays_the_middle_goes_on_unless_it_clearly_harms(eight_sites):
+    assert placed(eight_sites, [0.01, 0, -0.06, 0, 0.02, 0, 0, 0], noise=0.4)[0] == [2, 3]
+    assert placed(eight_sites, [0.01, 0, -0.1, 0, 0.02, 0, 0, 0], noise=0.4)[0] == []
+    assert placed(eight_sites, [0, 0, 0.01, 0, 0.2, 0, 0, 0], noise=0.4)[0] == [2, 3, 4, 5]
+
+
+def test_a_run_that_only_repeats_an_earlier_one_is_closed(eight_sites):
+    assert placed(eight_sites, [0.2, 0, 0.2, 0, 0, 0, 0.3, 0], joined=max)[0] == [0, 1, 6, 7]
+
+
+def test_measuring_at_half_strength_leaves_the_adapters_as_they_were(model):
+    task, x = model.add_task("t", 2, Recipe(gates=False)), tints(8)[0]
+    (structure, _), before = parts_of(task).structures.values(), own_weights(task)
+    features = np.resize(x, (2, 12, 12, 8)).astype("float32")
+    halved = at_half_strength(parts_of(task), structure.adapter, features)
+    assert np.abs(halved).max() > 0.1
+    np.testing.assert_allclose(2 * halved, structure.adapter(features), rtol=1e-5)
+    np.testing.assert_equal(own_weights(task), before)
 
 
 def test_a_budget_goes_to_the_run_that_saves_most_for_its_weights(eight_sites):
