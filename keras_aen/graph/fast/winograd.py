@@ -20,6 +20,12 @@ from keras_aen.graph.layout import Layout
 _LONGEST_SIDE = 8
 _FEWEST_CHANNELS = 128
 _POINTS = (0.0, 1.0, -1.0, 2.0, -0.5)
+# `_transforms` of an axis so short that its padding spares products. A product with a late
+# block's large kernel is bound by memory, so each one counts.
+_SHORT_AXES = {
+    1: ([[1]], [[0, 1, 0]], [[1]]),
+    2: ([[1, 1], [0, 1], [1, 0]], [[0, 1, 0], [0, -1, 1], [1, -1, 0]], [[1, 1, 0], [1, 0, 1]]),
+}
 
 
 class WinogradConv:
@@ -84,6 +90,8 @@ def _gains(step: Step, layouts: dict[int, Layout]) -> bool:
 
 def _transforms(length: int) -> tuple[tf.Tensor, ...]:
     """Toom-Cook matrices for the input, kernel and output of one axis, with tiling and padding."""
+    if length in _SHORT_AXES:
+        return tuple(tf.constant(matrix, tf.float32) for matrix in _SHORT_AXES[length])
     tile = min(length, 4)
     size, tiles = tile + 2, -(-length // tile)
 
