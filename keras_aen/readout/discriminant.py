@@ -52,6 +52,15 @@ class Discriminant:
         """The expected `rᵀ P r` of a new sample's offset `r` from its class, if it has weight 1."""
         return (self._fitted + self._on_diagonal / self._unfitted) / self._unfitted / self._freedom
 
+    def errors_and_signal(self, sums: Sums) -> tuple[np.ndarray, float]:
+        """What the error of each class's mean adds to its norm, and a usual norm without that."""
+        errors, present = self.noise / sums.unit / np.maximum(sums.sizes, 1), sums.counts > 0
+        signal = np.median((self.norms - errors)[present])
+        return errors, float(max(signal, 0.1 * self.usual_norm(sums), 1e-30))
+
+    def usual_norm(self, sums: Sums) -> float:
+        return float(np.median(self.norms[sums.counts > 0])) or float(self.norms.max())
+
     def spread(self, classes: np.ndarray) -> float:
         """The variance of a new sample's product with these kernels, over their norms."""
         kernel = self.kernel[:, classes]

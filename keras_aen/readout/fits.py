@@ -174,14 +174,12 @@ def _formed(solved: Discriminant, sums: Sums, offset: float, power: float) -> _F
 
     So a gain that was measured on some classes still holds when others come or go.
     """
-    present, norms = sums.counts > 0, solved.norms
-    typical = float(np.median(norms[present])) or float(norms.max())
+    norms, typical = solved.norms, solved.usual_norm(sums)
     if typical <= 1e-30:
         return _Form(*np.zeros((3, len(norms))))
     # The error of a mean of n samples adds about `noise / n` to its norm. With many features that
     # would hide a small class altogether, so each norm is brought to the largest class's error.
-    errors = solved.noise / sums.unit / np.maximum(sums.sizes, 1)
-    signal = max(float(np.median((norms - errors)[present])), 0.1 * typical)
+    errors, signal = solved.errors_and_signal(sums)
     fair_norms = norms * (signal + errors.min()) / (signal + errors)
     # With no scatter at all, it is as if one sample had shown odds of about 3,000 to 1.
     measured = solved.spread(np.flatnonzero(norms > 1e-3 * typical)[:_MOST_MEASURED]) / sums.unit

@@ -23,6 +23,10 @@ UNMEASURED = 2.0  # In place of a cosine, which format version 2 did not keep.
 _FLOOR = 0.05  # Of the mean variance, added to each feature's.
 _SHARES = np.r_[1:0.15:-0.05, 0.15:0.055:-0.01, LEAST_KNOWN, 0.04, 0.03, 0.02, 0.01, 0]
 _ROUNDING = 0.01  # In standard deviations. A sample that is measured again may move this far.
+_MOST_FAIRNESS = 2.0  # Else a class at the very centre would make any input familiar.
+# In standard deviations. Another kind of input lies many of those away. A little distance says only
+# that a sample is unusual, and would drown what the cosine says of unseen classes.
+_FREE_DISTANCE = 1.0
 
 
 class Gaussian:
@@ -38,17 +42,30 @@ class Gaussian:
         self._norms = solved.norms[present].astype("float32")
         # Distances are in this unit, so that those of held-out samples hold as the task grows.
         self.expected = max(solved.noise, 1e-12)
+        usual = _usual_cosines(solved, sums)[present]
+        fairness = np.clip(np.median(usual) / usual, 1 / _MOST_FAIRNESS, _MOST_FAIRNESS)
+        self._along = (fairness * (self._norms + 1e-12) ** -0.5).astype("float32")
 
     def measures(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The log of the squared distance to the nearest class, and the largest cosine."""
+        """The log of the squared distance to the nearest class, and the largest cosine.
+
+        Each class's cosine is scaled so that its own samples reach as much as a usual class's do.
+        """
         x = ops.subtract(x, self._centre)
         scaled, products = x * self._root, ops.matmul(x, self._kernel)
         fitted = ops.sum(ops.square(ops.matmul(scaled, self._basis)), axis=1)
         from_centre = ops.maximum(ops.sum(ops.square(scaled), axis=1) - fitted, 1e-12)
         nearest = from_centre + ops.min(ops.subtract(self._norms, 2 * products), axis=1)
-        along = ops.max(products * (self._norms + 1e-12) ** -0.5, axis=1)
+        along = ops.max(products * self._along, axis=1)
         distance = ops.log(ops.maximum(nearest / self.expected, 1e-6))
         return distance, ops.clip(along * ops.rsqrt(from_centre), -1.0, 1.0)
+
+
+def _usual_cosines(solved: Discriminant, sums: Sums) -> np.ndarray:
+    """Between a new sample of each class and its mean. It is small for a class near the centre."""
+    norms, (errors, signal) = solved.norms + 1e-12, solved.errors_and_signal(sums)
+    true_norms = norms * signal / (signal + errors)
+    return true_norms / np.sqrt(norms * (true_norms + solved.noise / sums.unit))
 
 
 @dataclass(frozen=True)
@@ -145,6 +162,7 @@ class _Scale:
         if self._cosine is None:
             return far
         aside = ops.sum(cosines * self._cosine[0], axis=1) + self._cosine[1]
+        far = far - _FREE_DISTANCE
         return ops.maximum(far, aside) + ops.log(1 + ops.exp(-ops.abs(far - aside)))  # A soft one.
 
     def of_record(self) -> np.ndarray:

@@ -72,8 +72,19 @@ def test_a_strangers_distance_is_scipys():
     in_covariances = distances + np.log(297 * gaussian.expected)
     np.testing.assert_allclose(in_covariances, 2 * np.log(expected), atol=5e-3)
     whiten, centre = np.linalg.cholesky(np.linalg.inv(covariance)), gaussian._centre
-    nearest = cdist((2 * x - centre) @ whiten, (means - centre) @ whiten, "cosine").min(axis=1)
-    np.testing.assert_allclose(cosines, 1 - nearest, atol=5e-3)
+    plain = 1 - cdist((2 * x - centre) @ whiten, (means - centre) @ whiten, "cosine")
+    fairness = gaussian._along * np.sqrt(gaussian._norms)
+    np.testing.assert_allclose(cosines, np.minimum((plain * fairness).max(axis=1), 1), atol=5e-3)
+
+
+def test_a_class_near_the_centre_is_as_familiar_as_one_far_out():
+    random, y = np.random.default_rng(0), np.arange(8000) % 20
+    means = random.normal(size=(20, 200)) * np.linspace(0.3, 0.8, 20)[:, None]
+    x = (means[y] + random.normal(size=(8000, 200))).astype("f4")
+    gaussian = Gaussian(Sums.of(Examples(x, y, np.ones(8000, "f4"))[:4000], 20))
+    cosines, y = np.asarray(gaussian.measures(x[4000:])[1]), y[4000:]
+    # Plain cosines would be 0.3 and 0.6.
+    assert cosines[y < 3].mean() == pytest.approx(cosines[y > 16].mean(), abs=0.03)
 
 
 def test_own_images_are_known_and_strangers_are_not(model, tmp_path):
