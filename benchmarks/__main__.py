@@ -29,7 +29,7 @@ def commands(data: Path, torch_python: str | None) -> dict[str, list[str]]:
         "strangers": ["strangers", f"--data={data}"],
         "ablations": ["ablations", domains],
         "growing_resnet18": ["growing", growing],
-        "growing_dinov2_small": ["growing", growing, "--backbone=dinov2_small"],
+        "cifar100": ["cifar100", f"--data={data / 'cifar100'}"],
         "review": ["review", f"--data={data}"],
         "heat_maps": ["heat_maps", f"--data={data}"],
         "routing": ["routing", *routing],

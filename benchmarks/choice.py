@@ -10,10 +10,12 @@ from absl import app, flags
 
 import keras_aen
 from benchmarks import photos
+from benchmarks.frozen import Frozen
 from benchmarks.results import Results, Row
 
 DATA = flags.DEFINE_string("data", None, "A folder with domains/ and growing/.", required=True)
 SETS = ("domains/flowers", "domains/dtd", "growing/grocery")
+TIMED = 192
 CHOICES = (
     ("resnet18", 112),
     ("resnet50", 112),
@@ -24,15 +26,16 @@ CHOICES = (
 
 
 def measured(backbone: str, size: int) -> Row:
-    model, row, speeds = keras_aen.wrap(getattr(keras_aen.backbones, backbone)(size)), {}, []
+    model, row = keras_aen.wrap(getattr(keras_aen.backbones, backbone)(size)), {}
     for folder in (Path(DATA.value, name) for name in SETS):
         train, test = (photos.read(folder, split, size) for split in ("train", "test"))
-        model.learn(folder.name, *train, epochs=0, seed=0, verbose=2)
-        model.predict(test[0][:2], task=folder.name, verbose=0)  # It traces.
-        start = time.process_time()
-        row[folder.name] = photos.scored(model, folder.name, test)[0]
-        speeds.append(len(test[1]) / (time.process_time() - start))
-    return row | {"Images a second": round(np.median(speeds))}
+        with Frozen(model, train[0]).standing_in():
+            task = model.learn(folder.name, *train, epochs=0, seed=0, verbose=0)
+        row[folder.name] = 100 * float(np.mean(Frozen(model, test[0]).labels(task) == test[1]))
+    model.predict(test[0][:2], task=task.name, verbose=0)  # It traces.
+    start = time.process_time()
+    model.predict(test[0][:TIMED], task=task.name, verbose=0)
+    return row | {"Images a second": round(TIMED / (time.process_time() - start))}
 
 
 def main(_: Sequence[str]) -> None:

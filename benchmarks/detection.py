@@ -22,6 +22,7 @@ from keras_aen.training.optimizer import Rate, ScaledAdam, rate_factor
 DATA = flags.DEFINE_string("data", None, "A folder of the VOC folders.", required=True)
 WORK = flags.DEFINE_string("work", "detection_models", "Folder for the trained models.")
 SETS = ("bccd", "raccoon", "fruit")
+ALONE = flags.DEFINE_enum("alone", None, SETS, "Measure only keras-aen, on only this set.")
 RATES = (1e-4, 3e-4, 1e-3)
 BATCH_SIZE = 4
 HEAD_ALONE = Recipe(max_sites=0)
@@ -132,6 +133,9 @@ def sequentially(rate: float) -> Row:
 
 
 def main(_: Sequence[str]) -> None:
+    if name := ALONE.value:
+        alone = Results(f"detection_{name}", batch_size=BATCH_SIZE)
+        return alone.measure("keras-aen", lambda: learned(backbone(), [name], Recipe(), name))
     results = Results("detection", batch_size=BATCH_SIZE)
     results.measure("keras-aen", lambda: learned(backbone(), SETS, Recipe(), "ours"))
     results.measure("Frozen backbone", lambda: learned(backbone(), SETS, HEAD_ALONE, "frozen"))

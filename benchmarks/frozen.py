@@ -1,20 +1,34 @@
 """Frozen features of a data set, computed once, and the peers that need nothing else."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
+from absl import flags
 from scipy import linalg
+from sklearn.linear_model import LogisticRegression
 
 import keras_aen
-from benchmarks.photos import Pairs
+from benchmarks.photos import Pairs, only
+from keras_aen import atomic
+from keras_aen.feeds.samples import digest
 from keras_aen.graph.depths import candidate_depths
+from keras_aen.learning import reader
 from keras_aen.readout.novelty import LEAST_KNOWN
 from keras_aen.sequence import wrapped_of
 from keras_aen.tasks.task import parts_of
-from keras_aen.training.measuring import traced_values
+from keras_aen.training.measuring import Vectors, traced_values
 
+FEATURES = flags.DEFINE_string(
+    "features", "frozen_features", "Folder that keeps them for later runs. It may be deleted."
+)
 RANDOM_FEATURES = 10_000
-RIDGES = 10.0 ** np.arange(-4, 2)  # Of the mean squared norm of those features.
+RIDGES = 10.0 ** np.arange(-4, 4)  # Of the mean squared norm of those features.
+INVERSE_PENALTIES = (0.1, 1.0, 10.0, 100.0)  # For features with a mean squared norm of 1.
+_BATCH_SIZE, _IMAGES_A_FILE = 32, 1024
 
 
 class Frozen:
@@ -23,17 +37,42 @@ class Frozen:
     def __init__(self, model: keras_aen.TaskSequence, x: np.ndarray) -> None:
         backbone = self._backbone = wrapped_of(model).backbone
         layouts = backbone.layouts_for((x.shape[1:],))
-        depths = candidate_depths(backbone.blocks(), backbone.maps, layouts)
-        wanted = [backbone.features, *backbone.descriptors, *(depth.output for depth in depths)]
+        self._depths = [
+            d.output for d in candidate_depths(backbone.blocks(), backbone.maps, layouts)
+        ]
+        wanted = [backbone.features, *backbone.descriptors, *self._depths]
         compute = traced_values(backbone, backbone.folded(()), wanted)
-        batches = [compute([x[start : start + 32]]) for start in range(0, len(x), 32)]
-        self._values = dict(
-            zip(wanted, map(np.concatenate, zip(*batches, strict=True)), strict=True)
-        )
+        fingerprint, parts = np.array([backbone.fingerprint()], "S"), []
+        for some in np.split(x, range(_IMAGES_A_FILE, len(x), _IMAGES_A_FILE)):
+            name = f"{digest([fingerprint, np.array(wanted), some]).hex()}.npz"
+            parts.append(_vectors(compute, some, Path(FEATURES.value, name)))
+        joined = map(np.concatenate, zip(*parts, strict=True))
+        self._values, self._x = dict(zip(wanted, joined, strict=True)), x
 
     @property
     def last_map(self) -> np.ndarray:
         return self._values[self._backbone.features]
+
+    @property
+    def all_depths(self) -> np.ndarray:
+        return np.concatenate([self._values[tensor] for tensor in self._depths], axis=1)
+
+    @contextlib.contextmanager
+    def standing_in(self) -> Iterator[None]:
+        """`learn` with `epochs=0` and `extend` look these up, in place of running the backbone."""
+        row_of = {digest([image]): row for row, image in enumerate(self._x)}
+
+        def looking_up(backbone, graph, wanted, structures, frozen, traced) -> Vectors:
+            assert not structures
+
+            def vectors(inputs: list[np.ndarray]) -> list[np.ndarray]:
+                rows = [row_of[digest([image])] for image in inputs[0]]
+                return [self._values[tensor][rows] for tensor in (*wanted, *frozen)]
+
+            return vectors
+
+        with mock.patch.object(reader, "traced_values", looking_up):
+            yield
 
     def probabilities(self, task: keras_aen.Task) -> np.ndarray:
         assert not task.active_sites
@@ -42,11 +81,41 @@ class Frozen:
     def labels(self, task: keras_aen.Task) -> np.ndarray:
         return np.take(task.classes, self.probabilities(task).argmax(axis=1))
 
-    def known(self, task: keras_aen.Task) -> np.ndarray:
+    def familiarity(self, task: keras_aen.Task) -> np.ndarray:
         """What `classify` says when `task` is the only one."""
         profile = parts_of(task).profile
-        found = profile.novelty.familiarity([self._values[tensor] for tensor in profile.reads])
-        return np.asarray(found) >= LEAST_KNOWN
+        return np.asarray(profile.novelty.familiarity([self._values[t] for t in profile.reads]))
+
+    def known(self, task: keras_aen.Task) -> np.ndarray:
+        return self.familiarity(task) >= LEAST_KNOWN
+
+
+def _vectors(compute: Vectors, x: np.ndarray, file: Path) -> list[np.ndarray]:
+    if file.exists():
+        return list(np.load(file).values())
+    batches = [compute([batch]) for batch in np.split(x, range(_BATCH_SIZE, len(x), _BATCH_SIZE))]
+    vectors = list(map(np.concatenate, zip(*batches, strict=True)))
+    with atomic.replacing(file) as temporary:
+        np.savez(temporary, *vectors)
+    return vectors
+
+
+def grown(
+    model: keras_aen.TaskSequence,
+    features: Frozen,
+    train: Pairs,
+    steps: Sequence[np.ndarray],
+    test: Frozen,
+    truth: np.ndarray,
+) -> list[float]:
+    """Teaches the task "t" each step's classes. Returns the accuracy among those so far."""
+    curve: list[float] = []
+    with features.standing_in():
+        for classes in steps:
+            learn = model.extend if curve else partial(model.learn, epochs=0, seed=0)
+            task = learn("t", *only(train, classes), verbose=0)
+            curve.append(_accuracy(test.probabilities(task), np.array(task.classes), truth))
+    return curve
 
 
 def nearest_class_mean(train: Pairs, test: Pairs, seen: Sequence[np.ndarray]) -> list[float]:
@@ -58,25 +127,51 @@ def nearest_class_mean(train: Pairs, test: Pairs, seen: Sequence[np.ndarray]) ->
 
 
 def ranpac_head(train: Pairs, test: Pairs, seen: Sequence[np.ndarray]) -> list[float]:
-    """Ridge regression on random ReLU features (McDonnell and others, 2023), in its dual form.
+    """Ridge regression on random ReLU features (McDonnell and others, 2023).
 
     The ridge's strength is chosen on a fifth of all the training images.
     """
     random, y = np.random.default_rng(0), train[1]
     projection = random.standard_normal((train[0].shape[1], RANDOM_FEATURES), "float32")
     own, others = (np.maximum(x @ projection, 0) for x in (train[0], test[0]))
-    unit = np.sum(own**2) / len(own)
-    gram, products = own @ own.T / unit, others @ own.T / unit
+    unit = np.linalg.norm(own) ** 2 / len(own)
 
-    def accuracy(rows: np.ndarray, ridge: float, queries: np.ndarray, truth: np.ndarray) -> float:
-        classes, matrix = np.unique(y[rows]), gram[np.ix_(rows, rows)].astype("float64")
-        matrix[np.diag_indices(len(matrix))] += ridge
-        duals = linalg.cho_solve(linalg.cho_factor(matrix), y[rows, None] == classes)
-        return _accuracy(queries[:, rows] @ duals, classes, truth)
+    def accuracies(rows: np.ndarray, ridges: np.ndarray, scored: Pairs) -> list[float]:
+        classes = np.unique(y[rows])
+        kernels = _ridge_kernels(own[rows], y[rows, None] == classes, ridges * unit)
+        return [_accuracy(scored[0] @ kernel, classes, scored[1]) for kernel in kernels]
 
     held = random.random(len(y)) < 0.2
-    ridge = max(RIDGES, key=lambda r: accuracy(~held, r, gram[held], y[held]))
-    return [accuracy(np.isin(y, classes), ridge, products, test[1]) for classes in seen]
+    best = RIDGES[[np.argmax(accuracies(~held, RIDGES, (own[held], y[held])))]]
+    return [accuracies(np.isin(y, classes), best, (others, test[1]))[0] for classes in seen]
+
+
+def _ridge_kernels(x: np.ndarray, targets: np.ndarray, ridges: np.ndarray) -> Iterator[np.ndarray]:
+    """By the dual form if that is the smaller."""
+    is_dual, targets = len(x) < x.shape[1], targets.astype("float32")
+    gram, right = (x @ x.T, targets) if is_dual else (x.T @ x, x.T @ targets)
+    for ridge in ridges:
+        matrix = gram.astype("float64")
+        matrix[np.diag_indices(len(matrix))] += ridge
+        solved = linalg.solve(matrix, right, overwrite_a=True, assume_a="pos").astype("float32")
+        yield x.T @ solved if is_dual else solved
+
+
+def logistic_regression(train: Pairs, test: Pairs, seen: Sequence[np.ndarray]) -> list[float]:
+    """On standardised features, with its penalty chosen on a fifth of the training images."""
+    (x, y), mean = train, train[0].mean(axis=0)
+    spread = (x.std(axis=0) + 1e-6) * np.float32(x.shape[1] ** 0.5)
+    x, queries = (x - mean) / spread, (test[0] - mean) / spread
+    held, model = np.random.default_rng(0).random(len(y)) < 0.2, LogisticRegression(max_iter=300)
+
+    def fitted(rows: np.ndarray, inverse_penalty: float) -> LogisticRegression:
+        return model.set_params(C=inverse_penalty).fit(x[rows], y[rows])
+
+    best = max(INVERSE_PENALTIES, key=lambda c: fitted(~held, c).score(x[held], y[held]))
+    return [
+        _accuracy(fitted(np.isin(y, classes), best).predict_proba(queries), model.classes_, test[1])
+        for classes in seen
+    ]
 
 
 def _accuracy(scores: np.ndarray, classes: np.ndarray, truth: np.ndarray) -> float:

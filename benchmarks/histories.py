@@ -28,8 +28,8 @@ def data(name: str, split: str) -> photos.Pairs:
 
 
 @cache
-def test_features(name: str) -> Frozen:
-    return Frozen(model(), data(name, "test")[0])
+def features(name: str, split: str) -> Frozen:
+    return Frozen(model(), data(name, split)[0])
 
 
 def histories(y: np.ndarray) -> dict[str, list[np.ndarray]]:
@@ -51,11 +51,12 @@ def histories(y: np.ndarray) -> dict[str, list[np.ndarray]]:
 
 def grown(name: str, calls: Sequence[np.ndarray]) -> Row:
     (x, y), truth, (first, *later) = data(name, "train"), data(name, "test")[1], calls
-    task = model().learn("t", x[first], y[first], epochs=0, seed=0, verbose=0)
-    for rows in later:
-        task = model().extend("t", x[rows], y[rows], verbose=0)
+    with features(name, "train").standing_in():
+        task = model().learn("t", x[first], y[first], epochs=0, seed=0, verbose=0)
+        for rows in later:
+            task = model().extend("t", x[rows], y[rows], verbose=0)
     model().delete_task("t")
-    test = test_features(name)
+    test = features(name, "test")
     return {
         "Accuracy": 100 * float(np.mean(test.labels(task) == truth)),
         "Confidence": 100 * float(test.probabilities(task).max(axis=1).mean()),

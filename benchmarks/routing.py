@@ -29,7 +29,8 @@ def five_domains() -> Row:
     model = new_model()
     for folder in sorted(Path(DOMAINS.value).iterdir()):
         train = photos.read(folder, "train", IMAGE_SIZE)
-        model.learn(folder.name, *train, epochs=0, seed=0, verbose=0)
+        with Frozen(model, train[0]).standing_in():
+            model.learn(folder.name, *train, epochs=0, seed=0, verbose=0)
     tests = {t: photos.read(Path(DOMAINS.value, t), "test", IMAGE_SIZE) for t in model.tasks}
     features = {name: Frozen(model, x) for name, (x, _) in tests.items()}
     alone = {}

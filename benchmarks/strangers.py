@@ -10,7 +10,9 @@ from sklearn.metrics import roc_auc_score
 
 import keras_aen
 from benchmarks import photos
+from benchmarks.frozen import Frozen
 from benchmarks.results import Results, Row
+from keras_aen.readout.novelty import LEAST_KNOWN
 
 DATA = flags.DEFINE_string("data", None, "A folder with domains and growing.", required=True)
 SETS = ("growing/grocery", "growing/cifar100", "domains/dtd", "domains/flowers")
@@ -21,12 +23,14 @@ def measured(backbone: str, name: str) -> Row:
     train, (x, y) = (photos.read(Path(DATA.value, name), s, IMAGE_SIZE) for s in ("train", "test"))
     model = keras_aen.wrap(getattr(keras_aen.backbones, backbone)(IMAGE_SIZE))
     seen = [label for label in np.unique(y) if label % 4 != 3]
-    model.learn("t", *photos.only(train, seen), epochs=0, seed=0, verbose=0)
-    found, is_own = model.classify(x), np.isin(y, seen)
+    with Frozen(model, train[0]).standing_in():
+        task = model.learn("t", *photos.only(train, seen), epochs=0, seed=0, verbose=0)
+    familiarity, is_own = Frozen(model, x).familiarity(task), np.isin(y, seen)
+    is_known = familiarity >= LEAST_KNOWN
     return {
-        "AUROC": 100 * float(roc_auc_score(is_own, found.familiarity)),
-        "Own images known": 100 * float(found.known[is_own].mean()),
-        "Unseen classes refused": 100 * float(1 - found.known[~is_own].mean()),
+        "AUROC": 100 * float(roc_auc_score(is_own, familiarity)),
+        "Own images known": 100 * float(is_known[is_own].mean()),
+        "Unseen classes refused": 100 * float(1 - is_known[~is_own].mean()),
     }
 
 

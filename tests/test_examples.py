@@ -6,10 +6,11 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from PIL import Image
 
 from tests import text_toys
-from tests.toys import colours, run_python, write_folder
+from tests.toys import colours, run_python, tints, write_folder
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -139,3 +140,25 @@ def test_the_support_inbox_learns_a_table_and_then_another_intent(tmp_path):
     printed = run_python(code, f"--data={table}", f"--encoder={encoder}")
     assert "card (32), login (8), refund (32), travel (32)" in printed
     assert "the token that counted most" in printed
+
+
+def test_the_cifar100_example_grows_to_the_score_that_its_benchmark_gives(tmp_path):
+    write_folder(tmp_path / "train", *tints(200, classes=20))
+    write_folder(tmp_path / "test", *tints(100, seed=1, classes=20))
+    code = """
+import runpy, sys, keras_aen
+from tests.toys import convnet
+keras_aen.backbones.dinov2_small = keras_aen.backbones.resnet18 = lambda *_: convnet()
+runpy.run_path(sys.argv.pop(1), run_name="__main__")
+"""
+    task = tmp_path / "task.safetensors"
+    printed = run_python(
+        code, EXAMPLES / "growing_cifar100.py", f"--data_dir={tmp_path}", f"--out={task}"
+    )
+    (score,) = re.findall(r"After 10 steps: (.*)% of 100 test images", printed)
+    folders = [f"--{flag}={tmp_path}" for flag in ("data", "out", "features")]
+    run_python(code, "benchmarks/cifar100.py", *folders, "--only=keras-aen*", "--only=Log*")
+    ours, peer = json.loads((tmp_path / "cifar100.json").read_text())["rows"].values()
+    assert ours["Accuracy"] == pytest.approx(float(score), abs=1)
+    assert min(ours["Accuracy"], peer["Accuracy"]) > 40  # Chance is 5.
+    assert ours["Task file, MB"] == pytest.approx(task.stat().st_size / 1e6, rel=0.01)
