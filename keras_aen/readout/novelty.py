@@ -25,8 +25,9 @@ _SHARES = np.r_[1:0.15:-0.05, 0.15:0.055:-0.01, LEAST_KNOWN, 0.04, 0.03, 0.02, 0
 _ROUNDING = 0.01  # In standard deviations. A sample that is measured again may move this far.
 _MOST_FAIRNESS = 2.0  # Else a class at the very centre would make any input familiar.
 # In standard deviations. Another kind of input lies many of those away. A little distance says only
-# that a sample is unusual, and would drown what the cosine says of unseen classes.
-_FREE_DISTANCE = 1.0
+# that a sample is unusual, and would drown what the cosine says of unseen classes. With more, a
+# task that has grown knows too much, since cosines rise with the number of classes.
+_FREE_DISTANCE = 0.5
 
 
 class Gaussian:

@@ -44,13 +44,14 @@ def check_config(config: TaskConfig, backbone: Backbone, budget: Budget) -> None
     for name, hint in typing.get_type_hints(TaskConfig).items():
         require(name == "record" or _fits(getattr(config, name), hint), f"a valid {name!r}")
     require(bool(_POLICY.fullmatch(config.dtype)), "a valid 'dtype'")
+    require(config.seed >= 0, "a valid 'seed'")
     _check_classes(config)
     check_shapes(config.shapes, backbone)
     tensors = [site.tensor for site in config.sites]
     require(len(set(tensors) & set(backbone.layouts)) == len(tensors), "sites of this backbone")
     for site in config.sites:
         budget.spend(_site_weights(site, backbone.layouts[site.tensor]))
-    _check_head(config.head, backbone)
+    _check_head(config, backbone)
     _check_solver(config, backbone)
     check_size(lambda: TaskParts(backbone, dataclasses.replace(config, sites=[])), budget)
 
@@ -85,6 +86,7 @@ def check_values(parts: TaskParts) -> None:
     if parts.statistics:
         config, backbone = parts.config, parts.backbone
         require(config.head is None and len(config.classes) > 1, "a classifier for its statistics")
+        require(not config.multi_label, "one label a sample, since it has statistics")
         sizes = dict(zip(DESCRIPTORS, backbone.descriptor_sizes, strict=True))
         if config.solver:
             sizes[HEAD] = sum(depth.size(backbone.layouts) for depth in config.solver.depths)
@@ -134,8 +136,8 @@ def _check_classes(config: TaskConfig) -> None:
     require(config.head is not None or bool(classes and config.pool), "classes, or a head")
 
 
-def _check_head(stored: Config | None, backbone: Backbone) -> None:
-    entries = list(objects_in(stored))
+def _check_head(task: TaskConfig, backbone: Backbone) -> None:
+    entries = list(objects_in(stored := task.head))
     require(stored is None or "class_name" in stored, "a Keras layer as its head")
     require(len(entries) <= _MOST_HEAD_OBJECTS, f"at most {_MOST_HEAD_OBJECTS} parts in its head")
     check_objects(stored)
@@ -144,6 +146,7 @@ def _check_head(stored: Config | None, backbone: Backbone) -> None:
             config = entry["config"]
             within = all(0 <= config[key] <= most for key, most in _DETECTOR_LIMITS.items())
             require(within, f"a detector within {_DETECTOR_LIMITS}")
+            require(not task.pool, "maps for its detector to read")
             require(config["taps"] == list(backbone.pyramid()), "a detector of this backbone")
 
 

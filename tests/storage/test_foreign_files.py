@@ -113,6 +113,8 @@ def test_the_sums_and_the_solver_are_checked_too(model, store, tmp_path):
         ((*solver, "depths", [[999, 1]]), "depths of this backbone"),
         (("blueprint", "depths", lambda depths: depths * 2), "its solver's depths"),
         ((*solver, "weight_unit", 0), "possible solver"),
+        (("blueprint", "seed", -1), "valid 'seed'"),
+        (("blueprint", "multi_label", True), "one label a sample"),
         ((*solver, "class_weights", "even"), "valid 'solver'"),
         ((*solver, "class_weights", [1.0]), "weight for each class"),
         (("arrays", "routing/record_rows", lambda a: a[:, :1].copy()), "right shape"),
@@ -132,6 +134,14 @@ def test_the_sums_and_the_solver_are_checked_too(model, store, tmp_path):
     ]
     with pytest.raises(ValueError, match="of rank"):
         model.load_task(rewritten(source, tmp_path / "task", *longer))
+
+
+def test_a_detector_must_read_maps(tmp_path):
+    folder = V1_TASK.parents[2] / "detection"
+    model = keras_aen.wrap(keras.saving.load_model(folder / "detector.keras").backbone)
+    change = ("blueprint", "pool", True)
+    with pytest.raises(ValueError, match="maps for its detector"):
+        model.load_task(rewritten(folder / "task.safetensors", tmp_path / "task", change))
 
 
 @keras.saving.register_keras_serializable("tests")
