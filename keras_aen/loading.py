@@ -34,11 +34,12 @@ def open_store(store: Store, only: Collection[str] | None = None) -> TaskSequenc
     """A task that cannot be loaded is skipped with a warning, unless `only` asks for it."""
     fingerprint = store.manifest()["fingerprint"]
     stored = read_keras_file(store.backbone_path)
-    with _blaming(store.backbone_path):
-        model = wrap(stored)
-        _check_whole(model)
-    backbone = wrapped_of(model).backbone
-    with backbone.fingerprint.held():
+    with contextlib.ExitStack() as unchanging:
+        with _blaming(store.backbone_path):
+            model = wrap(stored)
+            _check_whole(model)
+            backbone = wrapped_of(model).backbone
+            unchanging.enter_context(backbone.fingerprint.held())  # Its layers first run here.
         if not same_backbone(fingerprint, backbone.fingerprint()):
             raise ValueError(
                 f"'{store.backbone_path}' is not the backbone that the store was made with. "

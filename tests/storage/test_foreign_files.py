@@ -213,10 +213,12 @@ def test_files_of_other_kinds_are_not_overwritten(learned, store, tmp_path):
     [
         ('"filters": 16', '"filters": 100000000', "more weights than it holds"),
         ('"activation": "linear"', '"activation": "tanh"', "not the backbone"),
+        (str(1 / 255), "9" * 400, "Cannot use .*backbone.keras"),
         ("12, 12, 3]", "99999, 99999, 3]", "at most"),
         ('"linear"', json.dumps(function("keras.utils", "save_img")), "may not use"),
         ('"linear"', "[" * 200 + "]" * 200, "nested"),
     ],
+    ids=lambda value: value[:20],
 )
 def test_a_backbone_is_checked_before_it_is_built(original, store, old, new, message):
     with (
