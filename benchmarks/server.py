@@ -31,7 +31,7 @@ from keras_aen.storage.store import Store
 DATA = flags.DEFINE_string("data", None, "Class folders in train/ and test/.", required=True)
 PART = flags.DEFINE_enum("part", "speed", ["speed", "changes", "startup"], "What to measure.")
 FILES = flags.DEFINE_integer("files", 480, "Test photos in a round.")
-ROUNDS = flags.DEFINE_integer("rounds", 5, "Times that each contestant runs, in turn.")
+ROUNDS = flags.DEFINE_integer("rounds", 3, "Times that each contestant runs, in turn.")
 EXTENDS = flags.DEFINE_integer("extends", 20, "Commands that add a class while clients ask.")
 
 CLASSES, PHOTOS_A_CLASS, CLIENTS, CLIENTS_DURING_CHANGES = 40, 10, 16, 4

@@ -1,5 +1,6 @@
 """Bringing images of any size to the one size that a task reads them at."""
 
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,8 +13,12 @@ from keras_aen.graph.inputs import first_resizer
 LONGEST_SIDE = 512  # For a backbone that takes any size and does not resize.
 _KEPT_BYTES = 2**28
 _LUMA = (0.299, 0.587, 0.114)
+_MOST_SIZES = 32
 
 Shape = tuple[int, ...]
+
+# Tracing takes longer than classifying a photo does, so a backbone's fitters of one size share it.
+_traces: weakref.WeakKeyDictionary[Backbone, dict[Shape, Any]] = weakref.WeakKeyDictionary()
 
 
 class PhotoFitter:
@@ -47,7 +52,10 @@ class PhotoFitter:
                 free = shape[sides] if shape else _median_size(examples())
                 self.size = tuple(a or b for a, b in zip(self.size, free, strict=True))
         signature = [tf.TensorSpec((None, None, None), tf.float32)]
-        self._traced = tf.function(self.fit, input_signature=signature, autograph=False)
+        if len(by_size := _traces.setdefault(backbone, {})) > _MOST_SIZES:
+            by_size.clear()
+        traced = tf.function(self.fit, input_signature=signature, autograph=False)
+        self._traced = by_size.setdefault(tuple(self.size), traced)
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         image = image[..., None] if image.ndim == 2 else image

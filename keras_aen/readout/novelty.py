@@ -21,7 +21,8 @@ MOST_ROWS = 1024
 UNMEASURED = 2.0  # In place of a cosine, which format version 2 did not keep.
 
 _FLOOR = 0.05  # Of the mean variance, added to each feature's.
-_SHARES = np.r_[1:0.15:-0.05, 0.15:0.055:-0.01, LEAST_KNOWN, 0.04, 0.03, 0.02, 0.01, 0]
+# Wide steps where samples lie close, or a chance cluster would make a steep rise out of rounding.
+_SHARES = np.r_[1, 0.95:0.2:-0.1, 0.15:0.055:-0.01, LEAST_KNOWN, 0.04, 0.03, 0.02, 0.01, 0]
 _ROUNDING = 0.01  # In standard deviations. A sample that is measured again may move this far.
 _MOST_FAIRNESS = 2.0  # Else a class at the very centre would make any input familiar.
 # In standard deviations. Another kind of input lies many of those away. A little distance says only

@@ -9,9 +9,10 @@ from keras import layers
 
 import keras_aen
 from keras_aen.devices import hardware
+from keras_aen.feeds.photos import PhotoFitter
 from keras_aen.serving import stretches
 from keras_aen.serving.runner import Runner
-from tests.toys import EVERY_SITE, HEAD_ALONE, colours, convnet, randomized
+from tests.toys import EVERY_SITE, HEAD_ALONE, colours, convnet, randomized, write_folder
 
 X = colours(9)[0].astype("float32")
 
@@ -114,3 +115,12 @@ def test_weights_loaded_between_tasks_are_used_and_a_deleted_task_is_freed(model
     randomized(model.backbone, seed=1)
     expected = finished(model)(X)
     np.testing.assert_allclose(model.predict(X, task="t", verbose=0), expected, atol=1e-5)
+
+
+def test_a_photo_a_call_is_resized_without_tracing_again(model, tmp_path, monkeypatch):
+    model.learn("t", *colours(), epochs=0, verbose=0)
+    files = sorted(write_folder(tmp_path, *colours(3)).glob("*/*"))
+    traces, fit_batch = [], PhotoFitter.fit_batch
+    monkeypatch.setattr(PhotoFitter, "fit_batch", lambda *a: traces.append(a) or fit_batch(*a))
+    assert [model.classify([file]).label[0] for file in files] == [0, 1, 2]
+    assert len(traces) == 1
