@@ -29,6 +29,6 @@ def test_the_tutorials_code_runs(tmp_path, monkeypatch, capsys):
 
 
 def test_the_docs_show_the_stored_benchmark_tables():
-    assert tables.filled("<!-- speed -->\nstale\n<!-- end -->").count("keras-aen") == 1
+    assert tables.filled("<!-- speed -->\nstale\n<!-- end -->").count("PEFT LoRA") == 1
     for page in tables.DOCS.glob("*.md"):
         assert tables.filled(text := page.read_text("utf-8")) == text, page.name
