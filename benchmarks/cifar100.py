@@ -21,6 +21,7 @@ DATA = flags.DEFINE_string("data", None, "A folder of {train,test}/CLASS/*.", re
 BACKBONE = flags.DEFINE_enum("backbone", "dinov2_small", ("dinov2_small", "dinov2_base"), "Name.")
 IMAGE_SIZE = flags.DEFINE_integer("image_size", 224, "Side of the backbone's input.")
 STEPS = 10
+OWN_SIZE = 32  # The backbone enlarges each batch. All images at 224 px would take 36 GB.
 
 
 @cache
@@ -29,7 +30,7 @@ def model() -> keras_aen.TaskSequence:
 
 
 def data(split: str) -> Pairs:
-    return photos.read(Path(DATA.value), split, IMAGE_SIZE.value)
+    return photos.read(Path(DATA.value), split, OWN_SIZE)
 
 
 @cache
