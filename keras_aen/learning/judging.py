@@ -1,7 +1,6 @@
 """What held-out samples say of a head, of a run of sites, and of a task's adapters as a whole."""
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from keras_aen.feeds.feed import PROBED
 from keras_aen.feeds.labels import ranks_in_class
 from keras_aen.layers.feature_adapter import body_of
 from keras_aen.learning.reader import Reader
-from keras_aen.learning.reading import Reading, read
+from keras_aen.learning.reading import Division, Reading, read
 from keras_aen.readout.calibration import Trial, mean_loss
 from keras_aen.readout.examples import HEAD, Examples
 from keras_aen.readout.fits import Choice, Linear, Menu
@@ -19,14 +18,12 @@ from keras_aen.readout.sums import Sums
 from keras_aen.readout.validation import evidence_of, most_scored, trial_of, validated
 from keras_aen.tasks.parts import TaskParts
 from keras_aen.training import scores
-from keras_aen.training.measuring import Vectors
+from keras_aen.training.measuring import HeadLosses, Vectors
 from keras_aen.training.objectives.classification import ClassificationObjective
 from keras_aen.training.scores import Losses
 
 _LEAST_TO_CALIBRATE = 100  # Validation samples. With fewer, cross-validation knows better.
 _LEAST_TO_JUDGE = 32
-
-HeadLosses = Callable[[Vectors], Losses]
 
 
 @dataclass(frozen=True)
@@ -51,26 +48,24 @@ class Candidate:
 
 
 class Judge:
-    """Holds what `learn` read of the frozen backbone."""
+    """Scores every head of one `learn` on the same held-out samples."""
 
     def __init__(
-        self, objective: ClassificationObjective, reader: Reader, reading: Reading
+        self, objective: ClassificationObjective, reader: Reader, division: Division
     ) -> None:
-        self._objective, self._reader, self._reading = objective, reader, reading
-        self._cluster, self._has_own_data = (
-            objective.cluster,
-            objective.validation_origin is not None,
-        )
+        self._objective, self._reader, self._division = objective, reader, division
+        self._cluster = objective.cluster
+        self._has_own_data = objective.validation_origin is not None
 
-    def frozen(self, menu: Menu) -> Candidate:
+    def frozen(self, menu: Menu, reading: Reading) -> Candidate:
         """Cross-validated, and then on the user's validation data if there is any."""
-        statistics = self._reading.statistics
-        statistics, trials = validated(statistics, self._reading.folds(), menu, statistics.samples)
-        return self._candidate(menu, self._reader, statistics, trials)
+        statistics = reading.statistics
+        statistics, trials = validated(statistics, reading.folds(), menu, statistics.samples)
+        return self._candidate(menu, self._reader, reading, statistics, trials)
 
     def adapted(self, menu: Menu, reader: Reader, frozen: Candidate) -> Candidate:
         """Reads the data again, past the adapters. Only samples that they never saw can judge."""
-        objective, division = self._objective, self._reading.division
+        objective, division = self._objective, self._division
         reading = read(reader, objective.whole, self._cluster, objective.seed, None, division)
         is_held = objective.hold.share and (division.folds == 0).any()
         folds = itertools.islice(reading.folds(), 1 if is_held else 0)
@@ -78,7 +73,7 @@ class Judge:
         sums = {**frozen.statistics.sums, HEAD: found.head}
         statistics = replace(frozen.statistics, sums=sums, evidence=found.evidence)
         if trials or self._has_own_data:
-            return self._candidate(menu, reader, statistics, trials)
+            return self._candidate(menu, reader, reading, statistics, trials)
         nothing = frozen.judged[:0]  # So the frozen head's evidence must do.
         statistics = replace(statistics, evidence=frozen.statistics.evidence)
         head = menu.head(found.head, frozen.choice)
@@ -91,7 +86,7 @@ class Judge:
         """
         objective, cluster, classes = self._objective, self._cluster, frozen.statistics.classes
         probe, fit = objective.whole.probe, frozen.choice.fit
-        is_held = [key in self._reading.division.held_keys for key in objective.whole.probe_keys]
+        is_held = [key in self._division.held_keys for key in objective.whole.probe_keys]
         trained = probe.subset(np.flatnonzero(~(np.array(is_held) & bool(objective.hold.share))))
         targets = self._reader.labelling.targets(trained.labels)
         ranks = ranks_in_class(targets.argmax(axis=1) if targets.ndim == 2 else targets)
@@ -110,15 +105,20 @@ class Judge:
         return measure
 
     def _candidate(
-        self, menu: Menu, reader: Reader, statistics: Statistics, trials: list[Trial]
+        self,
+        menu: Menu,
+        reader: Reader,
+        reading: Reading,
+        statistics: Statistics,
+        trials: list[Trial],
     ) -> Candidate:
         """`trials` are those of the folds, from the first."""
-        trials = trials or [trial_of(menu, statistics.head, self._reading.probe[:0].examples(HEAD))]
+        trials = trials or [trial_of(menu, statistics.head, reading.probe[:0].examples(HEAD))]
         whole = sum(trials[1:], trials[0])
         if self._has_own_data:
             return self._on_validation_data(menu, reader, statistics, whole)
         choice = _choice(menu, statistics, whole)
-        first = trials[0] if (self._reading.division.folds == 0).any() else whole[:0]
+        first = trials[0] if (self._division.folds == 0).any() else whole[:0]
         head = menu.head(statistics.head, choice)
         return Candidate(menu, statistics, choice, head, first.logits(choice), whole.logits(choice))
 

@@ -76,7 +76,9 @@ def read(
         check: Sees all features before they are added.
     """
     classes = len(reader.labelling.classes)
+    hardware.return_memory()
     probe = reader.gathered(feed.probe, cluster)
+    hardware.return_memory()
     check(probe)
 
     if isinstance(division, Division):
@@ -98,9 +100,14 @@ def read(
             is_twin = likeness.is_near(division.folds == 0, descriptors, features.strata)
             held_keys.update(itertools.compress(keys, is_twin))
         is_twin = np.array([key in held_keys for key in keys], bool)
-        others += Statistics.of(features[~is_twin], classes)
         twins += Statistics.of(features[is_twin], classes)
+        more = Statistics.of(features[~is_twin], classes)
+        del features  # Adding makes a copy of its own, and memory peaks there.
+        others += more
+        del more
     others, twins = _of_all_workers(others, cluster), _of_all_workers(twins, cluster)
+    del likeness
+    hardware.return_memory()
 
     added = Statistics.of(probe, classes) + (others + twins)
     hardware.return_memory()
@@ -120,15 +127,23 @@ def summed(reader: Reader, feed: Feed, cluster: Cluster) -> Statistics:
 def _in_large_parts(reader: Reader, feed: Feed) -> Iterable[tuple[Sequence[Hashable], Features]]:
     """The samples outside the probe. Each part costs one compression of the scatter."""
     keys: list[Hashable] = []
-    waiting = []
+    waiting: list[dict[str, np.ndarray]] = []
     for more, samples in feed.rest(reader.batch_size):
         keys += more
         waiting.append(reader(samples).arrays())
         if 3 * len(keys) >= 2 * PROBED:
-            yield keys, Features.joined(waiting)
-            keys, waiting = [], []
+            yield keys, _emptied(waiting)
+            keys = []
     if keys:
-        yield keys, Features.joined(waiting)
+        yield keys, _emptied(waiting)
+
+
+def _emptied(parts: list[dict[str, np.ndarray]]) -> Features:
+    """Joins the `parts` and lets go of them, so that they are not in memory twice."""
+    joined = Features.joined(parts)
+    parts.clear()
+    hardware.return_memory()
+    return joined
 
 
 def _of_all_workers(statistics: Statistics, cluster: Cluster) -> Statistics:

@@ -2,7 +2,7 @@
 
 import gc
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,10 +20,9 @@ from keras_aen.tasks.task import Task, release_optimizer
 from keras_aen.tasks.wrapped import WrappedBackbone
 from keras_aen.training.callbacks import callback_list
 from keras_aen.training.checkpoint import Checkpoint
-from keras_aen.training.measuring import Vectors
+from keras_aen.training.measuring import HeadLosses, Vectors
 from keras_aen.training.objectives.base import Initialization, Objective
 from keras_aen.training.placement import drop_sites_over_budget
-from keras_aen.training.scores import Losses
 from keras_aen.training.train_function import training_graph
 from keras_aen.training.trainer import Plan, Trainer
 
@@ -91,11 +90,12 @@ class Run:
         graph: Graph,
         start: Initialization,
         room: Cost,
-        judge: Callable[[Vectors], Losses] | None = None,
+        judge: HeadLosses | None = None,
     ) -> Trained:
         with self.wrapped.strategy.scope():
             plan = Plan(self.policy(objective), graph, start, self.budget, room, judge)
             trainer = Trainer(task := task_of(parts, self.name), objective, plan, self.checkpoint)
+        hardware.return_memory()
         ratios = trainer.train(self.callbacks, self.verbose)
         return Trained(task, ratios, trainer.function.vectors)
 

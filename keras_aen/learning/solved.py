@@ -45,14 +45,15 @@ def learn_solved(run: Run, objective: ClassificationObjective) -> Task:
     reading = read(shown, objective.whole, run.cluster, objective.seed, None, _folds(objective))
     if not reading.statistics.samples:
         raise ValueError("Every `sample_weight` is zero, so there is nothing to learn from.")
-    judge = Judge(objective, reader, reading)
-    frozen = winner = judge.frozen(menu)
+    judge = Judge(objective, reader, reading.division)
+    frozen = winner = judge.frozen(menu, reading)
     seen = replace(reading.probe.examples(HEAD), x=frozen.logits(reading.probe.vectors[HEAD]))
-
     objective.hold_out(reading.division.held_keys if objective.hold.share else set(), frozen.loss)
+    del reading  # Its features take as much memory as a training step does.
+
     parts, room = _in_training(run, objective, config, graph, frozen)
     trained = None
-    if _should_train(run, objective, hopeful_sites(parts, frozen.loss)):
+    if _should_train(run, objective, hopeful_sites(parts, frozen.loss, objective.effort)):
         with run.wrapped.strategy.scope():
             first = _first_head(frozen, parts, mean_loss(seen))
             start = initialize_classifier(parts, graph, objective, first, reader.describe)

@@ -40,7 +40,8 @@ class Recipe:
         depth_price: The same for a site that has the whole backbone after it, since training must
             then go back through all of it. It falls with the fourth power of that share.
         screen: Whether `learn` closes at once the sites whose price is more than the loss that a
-            head alone leaves. It needs `calibrate`.
+            head alone leaves, and some of the first sites if that loss is small. It needs
+            `calibrate`.
         max_macs: Hard budget on a task's `added_macs`.
         search_share: Share of `learn`'s steps after which held-out samples fix each gate open or
             closed. With `None`, gates learn from the training loss to the end, as in the paper.

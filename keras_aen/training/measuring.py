@@ -15,8 +15,10 @@ from keras_aen.graph.backbone import Backbone
 from keras_aen.graph.graph import Graph
 from keras_aen.layers import ExpandableStructure
 from keras_aen.method.network import Network, cut_values
+from keras_aen.training.scores import Losses
 
 Vectors = Callable[[list[np.ndarray]], list[Tensor]]  # From a batch of inputs.
+HeadLosses = Callable[[Vectors], Losses]  # On held-out samples, of a head solved from the vectors.
 
 
 def frozen_values(

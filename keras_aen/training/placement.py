@@ -26,11 +26,11 @@ class Placement:
     end: The step before which all gates are fixed; `None` if they learn to the last.
     """
 
-    def __init__(self, parts: TaskParts, total_steps: int, room: Cost, head_loss: float) -> None:
-        """`room` is what the task's budget leaves to its adapters."""
+    def __init__(self, parts: TaskParts, total_steps: int, room: Cost, tried: list[int]) -> None:
+        """`room` is what the task's budget leaves to its adapters. Sites not `tried` are closed."""
         self._parts, self._room, recipe = parts, room, parts.config.recipe
         self._gates = {site: s.gate for site, s in parts.structures.items() if s.gate}
-        self._fix(self._gates.keys() - hopeful_sites(parts, head_loss), False)
+        self._fix(self._gates.keys() - tried, False)
         self._by_held_out = recipe.search_share is not None
         self.end: int | None = None
         halfway = -(-total_steps // 2)  # The adapters that stay need time to take over.
@@ -126,10 +126,17 @@ def drop_sites_over_budget(parts: TaskParts, room: Cost) -> None:
     parts.drop(costs.keys() - fitting)
 
 
-def hopeful_sites(parts: TaskParts, head_loss: float) -> list[int]:
-    """With `Recipe.screen`, not those whose price is more than all the loss that there is."""
-    screens = parts.config.recipe.screen and parts.config.recipe.gates
-    return [site for site, price in parts.prices().items() if price <= head_loss or not screens]
+def hopeful_sites(parts: TaskParts, head_loss: float, effort: float) -> list[int]:
+    """With `Recipe.screen`, not those whose price is more than all the loss that there is.
+
+    Nor, with less than full `effort`, up to half of them from the first. A head that does so well
+    shows that the early blocks see what matters, and their adapters are the dearest to train.
+    """
+    recipe, prices = parts.config.recipe, parts.prices()
+    if not (recipe.screen and recipe.gates):
+        return list(prices)
+    skipped = int((1 - effort) / 2 * len(prices))
+    return [site for site in list(prices)[skipped:] if prices[site] <= head_loss]
 
 
 def _logit(gate: GumbelGate) -> float:

@@ -1,7 +1,7 @@
 """The loop of `learn`, with its callbacks and checkpoints."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
 from typing import NamedTuple
@@ -10,16 +10,17 @@ import keras
 import numpy as np
 
 from keras_aen.aliases import Config, Logs
+from keras_aen.devices import hardware
 from keras_aen.graph.graph import Graph
 from keras_aen.method.prune import Cost
 from keras_aen.tasks.task import Task, parts_of
 from keras_aen.training import measuring
 from keras_aen.training.callbacks import callback_list, reads_every_batch
 from keras_aen.training.checkpoint import EVERY_STEPS, Checkpoint
-from keras_aen.training.measuring import Vectors
+from keras_aen.training.measuring import HeadLosses
 from keras_aen.training.objectives.base import Initialization, Objective
 from keras_aen.training.optimizer import ScaledAdam, rate_factor
-from keras_aen.training.placement import Placement
+from keras_aen.training.placement import Placement, hopeful_sites
 from keras_aen.training.scores import Losses
 from keras_aen.training.train_function import TrainFunction
 
@@ -38,7 +39,7 @@ class Plan(NamedTuple):
     start: Initialization
     budget: Cost
     room: Cost
-    judge: Callable[[Vectors], Losses] | None
+    judge: HeadLosses | None
 
 
 class Trainer:
@@ -50,7 +51,8 @@ class Trainer:
         self._task, self._parts, self._objective = task, parts_of(task), objective
         self._plan, self._cluster, self._checkpoint = plan, objective.cluster, checkpoint
         steps = objective.steps * objective.epochs
-        self._placement = Placement(self._parts, steps, plan.room, plan.start.head_loss)
+        tried = hopeful_sites(self._parts, plan.start.head_loss, objective.effort)
+        self._placement = Placement(self._parts, steps, plan.room, tried)
         self._size = self._parts.backbone.batch_size(objective.shapes)
         self._compile()
         self.function = TrainFunction(task, self._parts, plan.graph, self._cluster, self._cache())
@@ -130,6 +132,7 @@ class Trainer:
     def _place(self, step: int) -> None:
         self._placement.decide(self._held_out_losses, self._ratios)
         self.function.retrace(self._placement.live_structures())
+        hardware.return_memory()
         self._note_gates(step)
         # A solved head needs no more steps for itself.
         is_free = self._plan.judge and self._objective.given.epochs is None

@@ -8,7 +8,7 @@ from keras_aen import Recipe, plots
 from keras_aen.learning.judging import at_half_strength
 from keras_aen.method.prune import UNLIMITED, Cost
 from keras_aen.tasks.task import parts_of
-from keras_aen.training.placement import Placement
+from keras_aen.training.placement import Placement, hopeful_sites
 from keras_aen.training.scores import Losses
 from tests.toys import LONG, ONE_PASS, assert_same_task, convnet, far, own_weights, tints
 
@@ -21,7 +21,7 @@ def eight_sites():
 def placed(model, savings, noise=0.0, room=UNLIMITED, joined=sum, **changes):
     """The sites that stay open, counted from 0, if each saves so much loss while it is."""
     parts = parts_of(model.add_task(str(len(model.tasks)), 2, Recipe(**changes)))
-    placement, sites = Placement(parts, 400, room, np.inf), list(parts.structures)
+    placement = Placement(parts, 400, room, sites := list(parts.structures))
     wobble = np.resize([noise, -noise], 100)
 
     def open_sites():
@@ -58,6 +58,23 @@ def test_if_no_earlier_run_pays_the_middle_goes_on_unless_it_clearly_harms(eight
 
 def test_a_run_that_only_repeats_an_earlier_one_is_closed(eight_sites):
     assert placed(eight_sites, [0.2, 0, 0.2, 0, 0, 0, 0.3, 0], joined=max)[0] == [0, 1, 6, 7]
+
+
+@pytest.mark.parametrize(
+    ("effort", "changes", "first"),
+    [(1, {}, 0), (0.5, {}, 2), (0, {}, 4), (0, {"screen": False}, 0), (0, {"gates": False}, 0)],
+)
+def test_the_less_loss_a_head_leaves_the_fewer_early_sites_are_tried(
+    eight_sites, effort, changes, first
+):
+    parts = parts_of(eight_sites.add_task(str(len(eight_sites.tasks)), 2, Recipe(**changes)))
+    assert hopeful_sites(parts, np.inf, effort) == list(parts.structures)[first:]
+
+
+def test_a_lone_site_is_tried_however_little_loss_is_left():
+    model = keras_aen.wrap(convnet(), keras_aen.wrap(convnet()).sites[:1])
+    parts = parts_of(model.add_task("t", 2))
+    assert hopeful_sites(parts, np.inf, 0) == list(parts.structures) != []
 
 
 def test_measuring_at_half_strength_leaves_the_adapters_as_they_were(model):
