@@ -18,6 +18,7 @@ Row = dict[str, Any]
 OUT = flags.DEFINE_string("out", str(Path(__file__).parent / "results"), "Folder for the figures.")
 RESUME = flags.DEFINE_bool("resume", False, "Keep the rows that an earlier run finished.")
 ONLY = flags.DEFINE_multi_string("only", None, "A pattern of the rows to measure, such as 'pacs*'.")
+SKIP = flags.DEFINE_multi_string("skip", [], "A pattern of rows not to measure.")
 
 
 class Results:
@@ -31,7 +32,8 @@ class Results:
         self._take_stored()
 
     def measure(self, name: str, run: Callable[[], Row]) -> None:
-        if name not in self.rows and any(fnmatchcase(name, p) for p in ONLY.value or "*"):
+        is_wanted = _matches(name, ONLY.value or ["*"]) and not _matches(name, SKIP.value)
+        if is_wanted and name not in self.rows:
             print(name, row := run(), flush=True)
             self._take_stored()  # Another process may be measuring other rows.
             self.rows[name] = row
@@ -58,6 +60,10 @@ class Results:
             if not name.startswith("_"):
                 lines.append([name, *(_cell(row.get(column, "")) for column in columns)])
         return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _matches(name: str, patterns: list[str]) -> bool:
+    return any(fnmatchcase(name, pattern) for pattern in patterns)
 
 
 def _cell(value: Any) -> str:

@@ -7,7 +7,6 @@ are RGB from 0 to 255, at a size that is a multiple of 14. Labels count from 0.
 import argparse
 import json
 import math
-import time
 
 import numpy as np
 import peft
@@ -15,7 +14,7 @@ import torch
 import transformers
 from torch.nn import functional
 
-from benchmarks.memory import peak_bytes
+from benchmarks.stopwatch import Stopwatch
 
 MEAN, STD = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
 SHIFT, ZOOM = 0.08, 0.12  # As in `keras_aen.feeds.jitter`.
@@ -42,7 +41,8 @@ def run(options: argparse.Namespace) -> dict[str, float]:
     network = transformers.AutoModelForImageClassification.from_pretrained(
         "facebook/dinov2-small", num_labels=int(y.max()) + 1
     )
-    start, processor_start = time.perf_counter(), time.process_time()
+    steps = options.epochs * math.ceil(len(x) / options.batch_size)
+    watch = Stopwatch(options.timed_steps, steps)
     config = peft.LoraConfig(
         r=options.rank,
         lora_alpha=options.rank,
@@ -52,7 +52,6 @@ def run(options: argparse.Namespace) -> dict[str, float]:
     model = peft.get_peft_model(network, config).train()
     tuned = [parameter for parameter in model.parameters() if parameter.requires_grad]
     optimizer = torch.optim.Adam(tuned, options.rate)
-    steps = options.epochs * math.ceil(len(x) / options.batch_size)
     schedule = transformers.get_cosine_schedule_with_warmup(optimizer, steps // 10, steps)
     for _ in range(options.epochs):
         for batch in torch.randperm(len(x)).split(options.batch_size):
@@ -63,11 +62,8 @@ def run(options: argparse.Namespace) -> dict[str, float]:
             functional.cross_entropy(logits, y[batch].long(), label_smoothing=0.1).backward()
             optimizer.step()
             schedule.step()
-    row = {
-        "_processor_seconds": time.process_time() - processor_start,
-        "_seconds": time.perf_counter() - start,
-        "_peak_bytes": peak_bytes(),
-    }
+            watch.step()
+    row = watch.figures()
     model.eval()
     with torch.no_grad():
         parts = test_x.split(options.batch_size)
@@ -85,5 +81,6 @@ if __name__ == "__main__":
     parser.add_argument("--flip", action="store_true", help="mirror half of the images")
     parser.add_argument("--bfloat16", action="store_true", help="train in mixed precision")
     parser.add_argument("--rank", type=int, default=8, help="on queries and values")
+    parser.add_argument("--timed_steps", type=int, default=0, help="estimate the time from so many")
     parser.add_argument("--seed", type=int, default=0)
     print(json.dumps(run(parser.parse_args())))
