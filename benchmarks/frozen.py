@@ -1,6 +1,7 @@
 """Frozen features of a data set, computed once, and the peers that need nothing else."""
 
 import contextlib
+import copy
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -27,7 +28,7 @@ FEATURES = flags.DEFINE_string(
 )
 RANDOM_FEATURES = 10_000
 RIDGES = 10.0 ** np.arange(-4, 4)  # Of the mean squared norm of those features.
-INVERSE_PENALTIES = (0.1, 1.0, 10.0, 100.0)  # For features with a mean squared norm of 1.
+INVERSE_PENALTIES = (0.3, 1.0, 3.0, 10.0, 30.0)  # Each is divided by the number of features.
 _BATCH_SIZE, _IMAGES_A_FILE = 32, 1024
 
 
@@ -159,19 +160,21 @@ def _ridge_kernels(x: np.ndarray, targets: np.ndarray, ridges: np.ndarray) -> It
 
 def logistic_regression(train: Pairs, test: Pairs, seen: Sequence[np.ndarray]) -> list[float]:
     """On standardised features, with its penalty chosen on a fifth of the training images."""
-    (x, y), mean = train, train[0].mean(axis=0)
-    spread = (x.std(axis=0) + 1e-6) * np.float32(x.shape[1] ** 0.5)
+    (x, y), mean, spread = train, train[0].mean(axis=0), train[0].std(axis=0) + 1e-6
     x, queries = (x - mean) / spread, (test[0] - mean) / spread
-    held, model = np.random.default_rng(0).random(len(y)) < 0.2, LogisticRegression(max_iter=300)
-
-    def fitted(rows: np.ndarray, inverse_penalty: float) -> LogisticRegression:
-        return model.set_params(C=inverse_penalty).fit(x[rows], y[rows])
-
-    best = max(INVERSE_PENALTIES, key=lambda c: fitted(~held, c).score(x[held], y[held]))
-    return [
-        _accuracy(fitted(np.isin(y, classes), best).predict_proba(queries), model.classes_, test[1])
-        for classes in seen
-    ]
+    held = np.random.default_rng(0).random(len(y)) < 0.2
+    model, tried = LogisticRegression(max_iter=300, warm_start=True), []
+    for inverse_penalty in INVERSE_PENALTIES:
+        # The features keep a variance of 1: with smaller ones the solver stops too early.
+        model.set_params(C=inverse_penalty / x.shape[1]).fit(x[~held], y[~held])
+        tried.append((model.score(x[held], y[held]), copy.deepcopy(model)))
+        print(f"Inverse penalty {inverse_penalty}: {tried[-1][0]:.2%} of held images", flush=True)
+    best, accuracies = max(tried, key=lambda pair: pair[0])[1], []
+    for classes in seen:
+        best.set_params(warm_start=np.array_equal(classes, best.classes_))
+        best.fit(x[rows := np.isin(y, classes)], y[rows])
+        accuracies.append(_accuracy(best.predict_proba(queries), best.classes_, test[1]))
+    return accuracies
 
 
 def _accuracy(scores: np.ndarray, classes: np.ndarray, truth: np.ndarray) -> float:
