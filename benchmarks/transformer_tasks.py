@@ -93,7 +93,7 @@ def main(_: Sequence[str]) -> None:
     for name in DOMAINS:
         run = partial(ours, "dinov2_small", 112, name, None)
         results.measure(f"dinov2_small, 112 px: {name}", run)
-    print(compared.table(), results.table(), sep="\n\n")
+    print(*(table.table() for table in (compared, results) if table.rows), sep="\n\n")
 
 
 if __name__ == "__main__":
