@@ -19,6 +19,7 @@ DOCUMENTED_ROWS = {
     "five_tasks": ["--skip=DINOv2*"],
     "few_images": ["--only=*: 2 a class"],
     "growing_resnet18": ["--skip=*defaults", "--skip=pacs*"],
+    "cifar100": ["--skip=The same*"],
     "heat_maps": ["--skip=dinov2*adapters"],
     "routing": ["--only=Five domains"],
     "transformer_tasks": ["--only=gtsrb:*"],
