@@ -16,6 +16,7 @@ from benchmarks import frozen, photos
 from benchmarks.frozen import Frozen
 from benchmarks.photos import Pairs
 from benchmarks.results import Results, Row
+from keras_aen.data.labelled import open_labelled
 
 DATA = flags.DEFINE_string("data", None, "A folder of {train,test}/CLASS/*.", required=True)
 BACKBONE = flags.DEFINE_enum("backbone", "dinov2_small", ("dinov2_small", "dinov2_base"), "Name.")
@@ -53,7 +54,7 @@ def peer(method: Callable[..., list[float]], vectors: str) -> Row:
 
 
 def main(_: Sequence[str]) -> None:
-    images = [len(data(split)[1]) for split in ("train", "test")]
+    images = [len(open_labelled(Path(DATA.value), split)) for split in ("train", "test")]
     setting = {"backbone": BACKBONE.value, "image_size": IMAGE_SIZE.value, "images": images}
     results = Results("cifar100", **setting)
     results.measure("keras-aen, in ten steps", grown)
