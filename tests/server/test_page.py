@@ -26,6 +26,8 @@ def page_of(browser, live, token=None):
     with serving(live, token) as client, browser.new_page(viewport=viewport) as page:
         page.on("request", lambda request: urls.append(request.url.removeprefix("blob:")))
         page.on("pageerror", lambda error: errors.append(error))
+        # Playwright intercepts the dialog only some time after a first listener is added.
+        page.on("filechooser", lambda chooser: None)
         page.goto(home := str(client.base_url))
         yield page
         assert page.evaluate("document.documentElement.scrollWidth") <= 340
