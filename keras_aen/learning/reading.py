@@ -101,8 +101,9 @@ def read(
             held_keys.update(itertools.compress(keys, is_twin))
         is_twin = np.array([key in held_keys for key in keys], bool)
         twins += Statistics.of(features[is_twin], classes)
-        more = Statistics.of(features[~is_twin], classes)
-        del features  # Adding makes a copy of its own, and memory peaks there.
+        features = features[~is_twin]
+        more = Statistics.of(features, classes)
+        del features  # Memory peaks here, so no copy outlives its use.
         others += more
         del more
     others, twins = _of_all_workers(others, cluster), _of_all_workers(twins, cluster)
@@ -140,6 +141,7 @@ def _in_large_parts(reader: Reader, feed: Feed) -> Iterable[tuple[Sequence[Hasha
 
 def _emptied(parts: list[dict[str, np.ndarray]]) -> Features:
     """Joins the `parts` and lets go of them, so that they are not in memory twice."""
+    hardware.return_memory()
     joined = Features.joined(parts)
     parts.clear()
     hardware.return_memory()

@@ -1,7 +1,6 @@
 """All that a task keeps of its data, as one value that adds, subtracts and relabels."""
 
-import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -49,11 +48,13 @@ class Statistics:
             return self.compressed()
         share = (self.samples / (self.samples + more.samples)) ** 2
         evidence = replace(self.evidence, weight=self.evidence.weight * share) + more.evidence
-        sums, record = self._with(more, operator.add), self.record * share + more.record
+        sums = {k: own.added(more.sums[k], _rank(k, own)) for k, own in self.sums.items()}
+        record = self.record * share + more.record
         return Statistics(sums, self.ledger + more.ledger, evidence, record)
 
     def __sub__(self, part: "Statistics") -> "Statistics":
-        return replace(self, sums=self._with(part, operator.sub), ledger=self.ledger - part.ledger)
+        sums = {k: _compressed(k, own - part.sums[k]) for k, own in self.sums.items()}
+        return replace(self, sums=sums, ledger=self.ledger - part.ledger)
 
     def relabelled(self, places: np.ndarray, classes: int) -> "Statistics":
         """As `Sums.relabelled`: it moves, merges and drops classes."""
@@ -172,13 +173,14 @@ class Statistics:
             weight, support = arrays["evidence_weights"]
             require(not weight or support >= 0.5, "possible values in 'evidence_weights'")
 
-    def _with(self, other: "Statistics", join: Callable[[Sums, Sums], Sums]) -> dict[str, Sums]:
-        return {k: _compressed(k, join(sums, other.sums[k])) for k, sums in self.sums.items()}
-
 
 def _compressed(kind: str, sums: Sums) -> Sums:
+    return sums.compressed(_rank(kind, sums))
+
+
+def _rank(kind: str, sums: Sums) -> int:
     rank = HEAD_RANK if kind == HEAD else DESCRIPTOR_RANK
-    return sums.compressed(min(rank, max(_MOST_FACTOR_VALUES // len(sums.diagonal), 1)))
+    return min(rank, max(_MOST_FACTOR_VALUES // len(sums.diagonal), 1))
 
 
 def _check_ledger(arrays: Arrays, classes: int) -> None:

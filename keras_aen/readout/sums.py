@@ -1,5 +1,6 @@
 """Class means and one scatter. They add and subtract, so data may come and go in any order."""
 
+import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -54,14 +55,18 @@ class Sums:
         return cls(sizes, counts, means, factor, diagonal, freedom, data.multi_label)
 
     def __add__(self, other: "Sums") -> "Sums":
+        return self.added(other, sys.maxsize)
+
+    def added(self, other: "Sums", rank: int) -> "Sums":
+        """The sum, `compressed`. It spares a copy of all the rows, which is where memory peaks."""
         counts, means, changed = self.counts + other.counts, self.means.copy(), other.counts > 0
         share = other.counts[changed, None].astype("float32") / _divisors(counts[changed])
         means[changed] = (1 - share) * self.means[changed] + share * other.means[changed]
         between = self._scatter_between(other)
-        factor = np.concatenate([self.factor, other.factor, between])
         freedom = self.freedom + other.freedom + len(between)
         sizes, diagonal = self.sizes + other.sizes, self.diagonal + other.diagonal
-        return Sums(sizes, counts, means, factor, diagonal, freedom, self.multi_label)
+        summed = Sums(sizes, counts, means, between, diagonal, freedom, self.multi_label)
+        return summed._with_rows([self.factor, other.factor, between], rank)
 
     def __sub__(self, part: "Sums") -> "Sums":
         """`part` must be among the samples. It is exact unless the scatter was `compressed`."""
@@ -73,7 +78,7 @@ class Sums:
         left = replace(self, sizes=sizes, counts=counts, means=means)
         between = left._scatter_between(part)
         rows = np.concatenate([part.factor, between])
-        factor = _without(self.factor, rows, self._metric)
+        factor = _without(self.factor, rows, _metric(self.scatter_diagonal))
         diagonal = self.scatter_diagonal - part.diagonal - _squares(rows) - _squares(factor)
         freedom = max(self.freedom - part.freedom - len(between), 0)
         return replace(left, factor=factor, diagonal=np.maximum(diagonal, 0), freedom=freedom)
@@ -103,18 +108,8 @@ class Sums:
 
     def compressed(self, rank: int) -> "Sums":
         """Keeps the main directions of the correlations, and the rest on the diagonal."""
-        factor, (rows, size) = self.factor, self.factor.shape
-        if rows <= min(rank, size):
-            return self
-        if size <= rank:
-            return replace(self, factor=linalg.qr(factor, mode="r")[0][:size])
-        metric = self._metric
-        if rows > 2 * rank:
-            factor = _main_rows(factor, metric, rank + rank // 8)
-        scaled = factor * metric
-        factor = np.linalg.eigh(scaled @ scaled.T)[1][:, -rank:].T @ factor
-        rest = np.maximum(self.scatter_diagonal - _squares(factor), 0)
-        return replace(self, factor=factor, diagonal=rest)
+        is_small = len(self.factor) <= min(rank, len(self.diagonal))
+        return self if is_small else self._with_rows([self.factor], rank)
 
     @property
     def samples(self) -> float:
@@ -148,11 +143,19 @@ class Sums:
         scattered = max(self.freedom + self.divides.sum(), 1) * self.unit
         return self.scatter_diagonal / np.float32(scattered) + shares @ np.square(offsets, offsets)
 
-    @property
-    def _metric(self) -> np.ndarray:
-        """Scales each feature to about the same scatter, without amplifying a constant one."""
-        whole = self.scatter_diagonal
-        return (whole + 0.1 * whole.mean() + 1e-30) ** -0.5
+    def _with_rows(self, blocks: list[np.ndarray], rank: int) -> "Sums":
+        """With the rows of all `blocks` as its factor, compressed to `rank`."""
+        rows, size = sum(map(len, blocks)), len(self.diagonal)
+        if rows <= min(rank, size):
+            return replace(self, factor=np.concatenate(blocks))
+        if size <= rank:
+            return replace(self, factor=linalg.qr(np.concatenate(blocks), mode="r")[0][:size])
+        metric = _metric(whole := sum(map(_squares, blocks), self.diagonal))
+        is_tall = rows > 2 * rank
+        factor = _main_rows(blocks, metric, rank + rank // 8) if is_tall else np.concatenate(blocks)
+        scaled = factor * metric
+        factor = np.linalg.eigh(scaled @ scaled.T)[1][:, -rank:].T @ factor
+        return replace(self, factor=factor, diagonal=np.maximum(whole - _squares(factor), 0))
 
     def _scatter_between(self, other: "Sums") -> np.ndarray:
         """Chan's update: a row for each class that has a mean in both."""
@@ -184,11 +187,22 @@ def _without(factor: np.ndarray, rows: np.ndarray, metric: np.ndarray) -> np.nda
     return (turned @ axes.T).astype("float32") @ factor - (turned @ shares.T).astype("f4") @ rows
 
 
-def _main_rows(factor: np.ndarray, metric: np.ndarray, count: int) -> np.ndarray:
+def _metric(scatter: np.ndarray) -> np.ndarray:
+    """Scales each feature to about the same scatter, without amplifying a constant one."""
+    return (scatter + 0.1 * scatter.mean() + 1e-30) ** -0.5
+
+
+def _main_rows(blocks: list[np.ndarray], metric: np.ndarray, count: int) -> np.ndarray:
     """A randomised range finder with one power iteration (Halko and others, 2011)."""
-    probes = np.random.default_rng(0).standard_normal((len(metric), count), "float32")
-    basis = _orthonormal(factor @ (probes * metric[:, None]))
-    return _orthonormal(factor @ ((basis.T @ factor) * metric**2).T).T @ factor
+    rows = np.random.default_rng(0).standard_normal((len(metric), count), "float32").T
+    ends = np.cumsum([len(block) for block in blocks])
+    for scale in (metric, metric**2):
+        rows *= scale
+        basis = _orthonormal(np.concatenate([block @ rows.T for block in blocks]))
+        rows = np.zeros(rows.shape, "float32")
+        for part, block in zip(np.split(basis, ends[:-1]), blocks, strict=True):
+            rows += part.T @ block
+    return rows
 
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:

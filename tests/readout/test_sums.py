@@ -87,6 +87,18 @@ def test_a_weight_of_zero_is_no_sample():
     assert_sums_of(Sums.of(replace(data, weights=weights), 4), data[20:])
 
 
+@settings(max_examples=20)
+@given(SEEDS, st.integers(0, 120), st.sampled_from([8, 50, 70, 200]))
+def test_adding_at_a_rank_equals_adding_and_then_compressing(seed, cut, rank):
+    data = weighted(seed, 150)
+    first, second = Sums.of(data[:cut], 4), Sums.of(data[cut:], 4)
+    found, expected = first.added(second, rank), (first + second).compressed(rank)
+    assert len(found.factor) == len(expected.factor) <= rank
+    np.testing.assert_allclose(found.scatter_diagonal, Sums.of(data, 4).scatter_diagonal, 1e-3)
+    difference = np.linalg.norm(scatter(found) - scatter(expected))
+    assert difference < 0.01 * np.linalg.norm(scatter(expected))
+
+
 def test_sums_that_are_compressed_and_rounded_at_every_step_lose_little():
     data, test = (blobs(1600, 1400, 20, seed, 1.5) for seed in (0, 1))
 
