@@ -24,7 +24,7 @@ class Wide(Kind):
 
     def __init__(self, weights: Weights, settings: Settings) -> None:
         channels = settings.channels
-        width = settings.width or min(16 if channels <= 128 else 8, channels)
+        width = settings.width or wide_width(channels)
         self.anchor = Anchor.new(weights, channels)
         self.stages = _stages(weights, settings, [width, width], spatial=0)
 
@@ -74,6 +74,10 @@ KINDS: dict[str, type[Kind]] = {
 
 def light_width(channels: int, reduction: float = 12) -> int:
     return min(max(int(channels / reduction), 8), 64, channels)
+
+
+def wide_width(channels: int, share: float = 1.0) -> int:
+    return min(int(share * (16 if channels <= 128 else 8)), channels)
 
 
 def _stages(

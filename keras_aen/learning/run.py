@@ -54,7 +54,7 @@ class Run:
         backbone, sites, recipe = self.wrapped.backbone, self.wrapped.sites, objective.recipe
         if self.checkpoint.run.get("style") == "near":  # Format version 2 had narrow ones too.
             return plan_sites(backbone, sites, replace(recipe, reduction=2 * recipe.reduction))
-        return plan_sites(backbone, sites, recipe, objective.widens)
+        return plan_sites(backbone, sites, recipe, objective.widens, objective.effort)
 
     def settle_sites(self, parts: TaskParts, head: Cost) -> Cost:
         """Drops those that cannot fit. Returns what the budget leaves beside `head`."""

@@ -102,7 +102,9 @@ def _folds(objective: ClassificationObjective) -> int:
     share, is_capped, _ = objective.hold
     gather = objective.cluster.gather
     total, probed = sum(gather(objective.whole.count)), sum(gather(len(objective.whole.probe)))
-    held = min(max(share, 1 / FOLDS) * total, MOST_HELD_OUT)
+    # Much data can spare more, and needs to: a head that is solved from it makes few mistakes.
+    most = np.clip(total / 10, MOST_HELD_OUT, 2 * MOST_HELD_OUT)
+    held = min(max(share, 1 / FOLDS) * total, most)
     held = share * total if share and not is_capped else held
     return int(np.clip(round(probed / held), 2, 12))
 
@@ -118,6 +120,8 @@ def _in_training(
     menu, begun = frozen.menu, run.checkpoint.run
     depths = [menu.depths[index] for index in menu.depths_of(frozen.choice.fit)]
     depths = begun["head"]["read"] if begun else run.cluster.from_chief(depths)
+    if begun:  # Its adapters' widths must fit its weights.
+        objective.effort = begun.get("effort", 1.0)
     if "length" in begun:
         objective.epochs, objective.steps, objective.batch_size = begun["length"]
     config = replace(config, depths=[Depth(*depth) for depth in depths])

@@ -40,7 +40,7 @@ class Recipe:
         depth_price: The same for a site that has the whole backbone after it, since training must
             then go back through all of it. It falls with the fourth power of that share.
         screen: Whether `learn` closes at once the sites whose price is more than the loss that a
-            head alone leaves, and some of the first sites if that loss is small. It needs
+            head alone leaves, and the first and last sites if that loss is small. It needs
             `calibrate`.
         max_macs: Hard budget on a task's `added_macs`.
         search_share: Share of `learn`'s steps after which held-out samples fix each gate open or
@@ -63,7 +63,8 @@ class Recipe:
         jitter: Whether to shift and zoom images a little. `"auto"` does so if there are so few that
             a head alone overfits. It needs `calibrate`, and rules out the cache.
         validation_share: Share of each class held out when `learn` gets no validation data. A task
-            with a solved head holds out a fifth if that is more, up to 500 samples.
+            with a solved head holds out a fifth if that is more, up to 500 samples, or a tenth up
+            to 1,000.
         validate_every_class: Whether each class of five samples or more gives at least one, even
             if that holds out more than the share.
         detection_size: Longest side at which a detection task sees its images. `None` chooses it

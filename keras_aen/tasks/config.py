@@ -11,7 +11,7 @@ from keras_aen.graph.backbone import Backbone, Shapes
 from keras_aen.graph.depths import Depth, spread
 from keras_aen.graph.layout import Layout
 from keras_aen.layers import ExpandableStructure, FeatureAdapter, GumbelGate
-from keras_aen.layers.adapter_kinds import light_width
+from keras_aen.layers.adapter_kinds import light_width, wide_width
 from keras_aen.layers.shared import offset_seed
 from keras_aen.method.recipe import Recipe, stored_recipe
 from keras_aen.readout.head import DepthHead, Solver
@@ -107,9 +107,18 @@ class TaskConfig:
 
 
 def plan_sites(
-    backbone: Backbone, sites: dict[int, str], recipe: Recipe, widen: bool = False
+    backbone: Backbone,
+    sites: dict[int, str],
+    recipe: Recipe,
+    widen: bool = False,
+    effort: float = 1.0,
 ) -> list[SiteConfig]:
-    """The structures that a new task starts with. `widen` is what `Recipe.widen` comes to."""
+    """The structures that a new task starts with.
+
+    Args:
+        widen: What `Recipe.widen` comes to.
+        effort: The share of their full width that wide adapters get.
+    """
     planned = []
     for tensor in spread(list(sites), len(sites) if recipe.max_sites is None else recipe.max_sites):
         layout, resolved = backbone.layouts[tensor], recipe
@@ -117,7 +126,7 @@ def plan_sites(
             # Gate noise would show later sites a mixture of features with and without batch norm.
             kind = "token" if _takes_token_adapter(backbone, layout) else "wide"
             resolved = replace(recipe, adapter=kind, gate_noise=False)
-        planned.append(_plan(tensor, sites[tensor], layout, resolved))
+        planned.append(_plan(tensor, sites[tensor], layout, resolved, effort if widen else 1.0))
     return planned
 
 
@@ -148,9 +157,12 @@ def new_head(config: TaskConfig, backbone: Backbone) -> keras.Layer:
     return keras.layers.Dense(units, activation, True, initializer, dtype="float32", name="head")
 
 
-def _plan(tensor: int, name: str, layout: Layout, recipe: Recipe) -> SiteConfig:
+def _plan(tensor: int, name: str, layout: Layout, recipe: Recipe, effort: float) -> SiteConfig:
     data_format = "channels_first" if layout.channels_first else "channels_last"
-    width = light_width(layout.channels, recipe.reduction) if recipe.adapter == "light" else None
+    width = {
+        "light": light_width(layout.channels, recipe.reduction),
+        "wide": wide_width(layout.channels, effort),
+    }.get(recipe.adapter)
     grid = {"grid": list(layout.patches)} if recipe.adapter == "token" and layout.patches else {}
     # On a map smaller than it, a wide adapter's large kernel would see mostly padding.
     is_tiny = recipe.adapter == "wide" and recipe.depths and layout.positions < 9

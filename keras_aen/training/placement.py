@@ -92,7 +92,8 @@ class Placement:
         self._fix(sites, False)
         if len((so_far := losses()).values) < 2:  # With nothing to judge by, they stay.
             return dict.fromkeys(sites, 1.0)
-        runs = [part.tolist() for part in np.array_split(sites, min(RUNS, len(sites)))]
+        count = np.clip(round(RUNS * len(sites) / len(self._gates)), 1, len(sites))
+        runs = [part.tolist() for part in np.array_split(sites, count)]
         gains: dict[int, float] = {}
         worth: dict[int, float] = {}
         for run in runs:
@@ -129,14 +130,16 @@ def drop_sites_over_budget(parts: TaskParts, room: Cost) -> None:
 def hopeful_sites(parts: TaskParts, head_loss: float, effort: float) -> list[int]:
     """With `Recipe.screen`, not those whose price is more than all the loss that there is.
 
-    Nor, with less than full `effort`, up to half of them from the first. A head that does so well
-    shows that the early blocks see what matters, and their adapters are the dearest to train.
+    With less than full `effort` the range also narrows, down to the third quarter of the sites. A
+    head that does so well shows that the early blocks see what matters, and their adapters are the
+    dearest to train. The last ones would only learn its few mistakes by heart.
     """
     recipe, prices = parts.config.recipe, parts.prices()
     if not (recipe.screen and recipe.gates):
         return list(prices)
-    skipped = int((1 - effort) / 2 * len(prices))
-    return [site for site in list(prices)[skipped:] if prices[site] <= head_loss]
+    early = int(min(1 - effort, 0.5) * len(prices))
+    middle = list(prices)[early : len(prices) - early // 2]
+    return [site for site in middle if prices[site] <= head_loss]
 
 
 def _logit(gate: GumbelGate) -> float:

@@ -210,6 +210,7 @@ class Trainer:
             "data": [objective.classes, objective.class_counts, objective.shapes],
             "samples": self._checksums,
             "epochs or batch size": [objective.epochs, objective.steps, objective.batch_size],
+            "effort": objective.effort,
             "budget": str(self._plan.budget),
             "precision": self._plan.policy.name,
             "head": config.solver and {"summed": config.solver.depths, "read": config.depths},

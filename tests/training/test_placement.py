@@ -10,7 +10,17 @@ from keras_aen.method.prune import UNLIMITED, Cost
 from keras_aen.tasks.task import parts_of
 from keras_aen.training.placement import Placement, hopeful_sites
 from keras_aen.training.scores import Losses
-from tests.toys import LONG, ONE_PASS, assert_same_task, convnet, far, own_weights, tints
+from tests.toys import (
+    EVERY_SITE,
+    LONG,
+    ONE_PASS,
+    QUICK,
+    assert_same_task,
+    convnet,
+    far,
+    own_weights,
+    tints,
+)
 
 
 @pytest.fixture(scope="module")
@@ -18,10 +28,11 @@ def eight_sites():
     return keras_aen.wrap(convnet((48, 48, 3), (8,) * 8))
 
 
-def placed(model, savings, noise=0.0, room=UNLIMITED, joined=sum, **changes):
+def placed(model, savings, noise=0.0, room=UNLIMITED, joined=sum, tried=slice(None), **changes):
     """The sites that stay open, counted from 0, if each saves so much loss while it is."""
     parts = parts_of(model.add_task(str(len(model.tasks)), 2, Recipe(**changes)))
-    placement = Placement(parts, 400, room, sites := list(parts.structures))
+    sites = list(parts.structures)
+    placement = Placement(parts, 400, room, sites[tried])
     wobble = np.resize([noise, -noise], 100)
 
     def open_sites():
@@ -60,15 +71,29 @@ def test_a_run_that_only_repeats_an_earlier_one_is_closed(eight_sites):
     assert placed(eight_sites, [0.2, 0, 0.2, 0, 0, 0, 0.3, 0], joined=max)[0] == [0, 1, 6, 7]
 
 
+def test_runs_keep_their_length_when_fewer_sites_are_tried(eight_sites):
+    savings = [0, 0, 0.2, -0.1, 0.3, -0.1, 0, 0]
+    assert placed(eight_sites, savings, tried=slice(4, 6)) == ([4, 5], [0.2, 0.2])
+    assert placed(eight_sites, savings, tried=slice(2, 6)) == ([2, 3, 4, 5], [0.1, 0.1, 0.2, 0.2])
+    assert placed(eight_sites, savings, tried=slice(4, 5)) == ([4], [0.3])
+
+
 @pytest.mark.parametrize(
-    ("effort", "changes", "first"),
-    [(1, {}, 0), (0.5, {}, 2), (0, {}, 4), (0, {"screen": False}, 0), (0, {"gates": False}, 0)],
+    ("effort", "changes", "first", "end"),
+    [
+        (1, {}, 0, 8),
+        (0.75, {}, 2, 7),
+        (0.5, {}, 4, 6),
+        (0.25, {}, 4, 6),
+        (0.25, {"screen": False}, 0, 8),
+        (0.25, {"gates": False}, 0, 8),
+    ],
 )
-def test_the_less_loss_a_head_leaves_the_fewer_early_sites_are_tried(
-    eight_sites, effort, changes, first
+def test_the_less_loss_a_head_leaves_the_fewer_sites_are_tried(
+    eight_sites, effort, changes, first, end
 ):
     parts = parts_of(eight_sites.add_task(str(len(eight_sites.tasks)), 2, Recipe(**changes)))
-    assert hopeful_sites(parts, np.inf, effort) == list(parts.structures)[first:]
+    assert hopeful_sites(parts, np.inf, effort) == list(parts.structures)[first:end]
 
 
 def test_a_lone_site_is_tried_however_little_loss_is_left():
@@ -120,6 +145,14 @@ def test_with_too_few_samples_to_judge_adapters_none_are_tried(model):
     task = model.learn("t", *tints(16), seed=0, verbose=0)
     assert parts_of(task).config.record.steps == 0
     assert_same_task(task, model.learn("alone", *tints(16), **ONE_PASS))
+
+
+@pytest.mark.parametrize(("count", "held"), [(1000, 200), (4000, 512), (10_000, 1024)])
+def test_much_data_holds_out_more(model, count, held):
+    random = np.random.default_rng(0)
+    x, y = random.integers(0, 256, (count, 12, 12, 3), "uint8"), np.arange(count) % 2
+    task = model.learn("t", x, y, **QUICK, steps_per_epoch=1, recipe=EVERY_SITE)
+    assert parts_of(task).config.record.validation.samples == pytest.approx(held, abs=8)
 
 
 def test_the_score_without_adapters_is_on_the_same_samples(model):

@@ -8,7 +8,18 @@ import tensorflow as tf
 
 import keras_aen
 from keras_aen import Recipe
-from tests.toys import LONG, accuracy, assert_same_task, colours, convnet, far, stripes
+from keras_aen.training.objectives import classification
+from tests.toys import (
+    EVERY_SITE,
+    LONG,
+    QUICK,
+    accuracy,
+    assert_same_task,
+    colours,
+    convnet,
+    far,
+    stripes,
+)
 
 
 def kinds(task):
@@ -29,6 +40,30 @@ def test_adapters_are_wide_for_near_and_far_tasks_alike(model):
     ):
         with pytest.raises(InterruptedError, match=f"^{kind}$"):
             model.learn("t", *data, epochs=1, recipe=recipe, callbacks=[Stop()], verbose=0)
+
+
+def widths(task):
+    return [structure.adapter.kernels[0].shape[-1] for structure in task.layers[1:-1]]
+
+
+def test_adapters_are_narrower_if_the_head_leaves_little_loss(widened, model):
+    assert widths(widened["far"])[0] == 8  # All the channels of that site.
+    assert widths(model.learn("t", *colours(), recipe=EVERY_SITE, **QUICK)) == [4, 4]
+
+
+def test_a_run_resumes_with_its_widths_though_its_head_now_leaves_another_loss(
+    model, tmp_path, monkeypatch
+):
+    class Interrupt(keras.callbacks.Callback):
+        def on_epoch_end(self, epoch, logs=None):
+            raise InterruptedError
+
+    options = QUICK | {"epochs": 2, "recipe": EVERY_SITE}
+    whole = model.learn("whole", *colours(), **options)
+    with pytest.raises(InterruptedError):
+        model.learn("t", *colours(), callbacks=[Interrupt()], checkpoint_dir=tmp_path, **options)
+    monkeypatch.setattr(classification, "_LEAST_EFFORT", 1.0)
+    assert_same_task(model.learn("t", *colours(), checkpoint_dir=tmp_path, **options), whole)
 
 
 @pytest.mark.parametrize("gates", [True, False])

@@ -27,6 +27,7 @@ from keras_aen.training.objectives.base import (
 
 _SMALLEST_BATCH = 16
 _FULL_RUN_LOSS = 0.3  # A head that leaves less loss leaves the adapters less to learn.
+_LEAST_EFFORT = 0.25  # With less, adapters would have one channel and hardly move.
 _WIDE_LABEL_SMOOTHING = 0.1
 
 
@@ -94,7 +95,7 @@ class ClassificationObjective(Objective):
         self._plan(self._own_size, (_SMALLEST_BATCH, self.recipe.batch_size), each)
         # The loss of several labels is a mean over them, and so small however much is left.
         loss = np.inf if self.multi_label else self.cluster.from_chief(head_loss)
-        self.effort = min(loss / _FULL_RUN_LOSS, 1)
+        self.effort = float(np.clip(loss / _FULL_RUN_LOSS, _LEAST_EFFORT, 1))
         if self.given.epochs is None:
             enough = min(self.recipe.min_steps / self.steps, MOST_DEFAULT_EPOCHS)
             self.epochs = max(round(self.effort * max(self.recipe.epochs, enough)), 1)
