@@ -168,12 +168,12 @@ def has_enough_evidence(objective: ClassificationObjective) -> bool:
     return sum(objective.cluster.gather(len(objective.validation))) >= _LEAST_TO_JUDGE
 
 
-def is_clearly_better(adapted: Candidate, frozen: Candidate) -> bool:
-    """In loss, by a standard error."""
+def is_clearly_better(adapted: Candidate, frozen: Candidate, effort: float) -> bool:
+    """In loss, by a standard error. Adapters that were trained with less `effort` risk less."""
     if len(adapted.judged) < 2:
         return False
     gain, error = Losses.of(adapted.judged).saving(Losses.of(frozen.judged))
-    return gain > error
+    return gain > effort * error
 
 
 def _choice(menu: Menu, statistics: Statistics, trial: Trial) -> Choice:

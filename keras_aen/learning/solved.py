@@ -66,7 +66,8 @@ def learn_solved(run: Run, objective: ClassificationObjective) -> Task:
         halve_if_better(parts, losses, vectors)
         shown = reader.through(vectors).showing(objective.whole.count, run.verbose)
         adapted = judge.adapted(menu_of(backbone, config, parts.adapter_cost()), shown, frozen)
-        stays = not _needs_verdict(objective) or is_clearly_better(adapted, frozen)
+        is_better = is_clearly_better(adapted, frozen, objective.effort)
+        stays = is_better or not _needs_verdict(objective)
         winner = adapted if run.cluster.from_chief(stays) else frozen
 
     record = config.record

@@ -1,12 +1,15 @@
 """Which runs of sites stay, by held-out loss, and whether the adapters stay at all."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import keras_aen
 from keras_aen import Recipe, plots
-from keras_aen.learning.judging import at_half_strength
+from keras_aen.learning.judging import at_half_strength, is_clearly_better
 from keras_aen.method.prune import UNLIMITED, Cost
+from keras_aen.readout.examples import Examples
 from keras_aen.tasks.task import parts_of
 from keras_aen.training.placement import Placement, hopeful_sites
 from keras_aen.training.scores import Losses
@@ -178,3 +181,16 @@ def test_two_replicas_measure_and_keep_what_one_does(model, mirrored):
     assert np.abs(gains).max() > 0.01
     np.testing.assert_allclose(*gains, atol=0.005)
     assert one.sites == two.sites
+
+
+@pytest.mark.parametrize(
+    ("errors", "effort", "stays"),
+    [(1.1, 1, True), (0.9, 1, False), (0.6, 0.5, True), (0.4, 0.5, False)],
+)
+def test_the_verdict_asks_for_a_standard_error_in_proportion_to_the_effort(errors, effort, stays):
+    def candidate(losses):
+        logits = np.stack([np.zeros(400), np.log(np.expm1(losses))], axis=1)
+        return SimpleNamespace(judged=Examples(logits, np.zeros(400, int), np.ones(400)))
+
+    savings = np.resize([0.2, -0.2], 400) + errors * 0.2 / 400**0.5
+    assert is_clearly_better(candidate(1 - savings), candidate(np.ones(400)), effort) == stays

@@ -48,7 +48,7 @@ def widths(task):
 
 def test_adapters_are_narrower_if_the_head_leaves_little_loss(widened, model):
     assert widths(widened["far"])[0] == 8  # All the channels of that site.
-    assert widths(model.learn("t", *colours(), recipe=EVERY_SITE, **QUICK)) == [4, 4]
+    assert widths(model.learn("t", *colours(), recipe=EVERY_SITE, **QUICK)) == [5, 5]
 
 
 def test_a_run_resumes_with_its_widths_though_its_head_now_leaves_another_loss(

@@ -27,7 +27,7 @@ from keras_aen.training.objectives.base import (
 
 _SMALLEST_BATCH = 16
 _FULL_RUN_LOSS = 0.3  # A head that leaves less loss leaves the adapters less to learn.
-_LEAST_EFFORT = 0.25  # With less, adapters would have one channel and hardly move.
+_LEAST_EFFORT = 1 / 3  # Two epochs, so that each image is seen from both sides.
 _WIDE_LABEL_SMOOTHING = 0.1
 
 
