@@ -66,9 +66,7 @@ class Objective(abc.ABC):
     Every worker of a cluster ends with the same classes, shapes and steps.
     """
 
-    effort = (
-        1.0  # The share of a full run that the task needs: of its length, rate, sites and width.
-    )
+    effort = 1.0  # The share of a full run's length, rate, sites and width that the task needs.
     widens = False  # What `Recipe.widen` comes to for this task.
     classes: list[Label]
     class_counts: list[list[int]]  # Of each worker.
