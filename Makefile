@@ -10,7 +10,7 @@ test: $(VENV)/.dev
 	$(VENV)/bin/python -m pytest -n 2 --dist loadfile
 
 test-xla: $(VENV)/.dev
-	$(VENV)/bin/python -m pytest -n 2 --dist loadfile --xla tests/test_rules.py tests/test_sequence.py tests/serving
+	$(VENV)/bin/python -m pytest -n 2 --dist loadfile --xla tests/test_rules.py tests/test_model.py tests/tasks/inference
 
 lint: $(VENV)/.dev
 	$(VENV)/bin/ruff check .

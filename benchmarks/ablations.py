@@ -11,7 +11,7 @@ from absl import app
 from benchmarks import domains
 from benchmarks.results import Results, Row
 from keras_aen import Recipe
-from keras_aen.feeds.labels import ranks_in_class
+from keras_aen.data.feeds.labels import ranks_in_class
 
 EACH = 30
 RECIPES = {

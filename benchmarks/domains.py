@@ -15,7 +15,7 @@ from benchmarks import peers, photos, processes
 from benchmarks.peers import Pairs
 from benchmarks.results import Results, Row
 from keras_aen import Recipe
-from keras_aen.feeds.labels import ranks_in_class
+from keras_aen.data.feeds.labels import ranks_in_class
 
 DATA = flags.DEFINE_string("data", None, "A folder of DOMAIN/{train,test}/CLASS/*.", required=True)
 IMAGE_SIZE = flags.DEFINE_integer("image_size", 64, "Side of the backbone's input.")

@@ -15,13 +15,13 @@ from sklearn.linear_model import LogisticRegression
 import keras_aen
 from benchmarks.photos import Pairs, only
 from keras_aen import atomic
-from keras_aen.feeds.samples import digest
-from keras_aen.graph.depths import candidate_depths
-from keras_aen.learning import reader
-from keras_aen.readout.novelty import LEAST_KNOWN
-from keras_aen.sequence import wrapped_of
+from keras_aen.adapters.training.measuring import Vectors, traced_values
+from keras_aen.backbones.graph.depths import candidate_depths
+from keras_aen.data.feeds.samples import digest
+from keras_aen.heads.novelty import LEAST_KNOWN
+from keras_aen.model import wrapped_of
+from keras_aen.tasks.learning import reader
 from keras_aen.tasks.task import parts_of
-from keras_aen.training.measuring import Vectors, traced_values
 
 FEATURES = flags.DEFINE_string(
     "features", "frozen_features", "Folder that keeps them for later runs. It may be deleted."

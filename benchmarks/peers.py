@@ -7,9 +7,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_aen.adapters.training.optimizer import Rate, ScaledAdam
 from keras_aen.backbones import resnet18
-from keras_aen.feeds.jitter import jittered
-from keras_aen.training.optimizer import Rate, ScaledAdam
+from keras_aen.data.feeds.jitter import jittered
 
 HEAD_RATE = 5e-3
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 import keras_aen
+from keras_aen.data.feeds.labels import ranks_in_class
+from keras_aen.data.feeds.samples import from_photos
 from keras_aen.data.labelled import open_labelled
-from keras_aen.feeds.labels import ranks_in_class
-from keras_aen.feeds.samples import from_photos
-from keras_aen.sequence import wrapped_of
+from keras_aen.model import wrapped_of
 
 Pairs = tuple[np.ndarray, np.ndarray]
 

@@ -15,8 +15,8 @@ import keras_aen
 from benchmarks import photos
 from benchmarks.photos import Pairs
 from benchmarks.results import Results, Row
+from keras_aen.data.feeds.labels import ranks_in_class
 from keras_aen.data.labelled import open_labelled
-from keras_aen.feeds.labels import ranks_in_class
 from keras_aen.tasks.task import parts_of
 
 DATA = flags.DEFINE_string("data", None, "A folder with cifar10 and domains.", required=True)

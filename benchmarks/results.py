@@ -11,7 +11,7 @@ from typing import Any
 
 from absl import flags
 
-from keras_aen.devices.hardware import fastest_precision
+from keras_aen.backbones.devices.hardware import fastest_precision
 
 Row = dict[str, Any]
 

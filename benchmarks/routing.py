@@ -12,7 +12,7 @@ import keras_aen
 from benchmarks import photos
 from benchmarks.frozen import Frozen
 from benchmarks.results import Results, Row
-from keras_aen.readout import routing
+from keras_aen.heads import routing
 
 DOMAINS = flags.DEFINE_string("domains", None, "A folder of DOMAIN/{train,test}/CLASS/*.")
 CIFAR100 = flags.DEFINE_string("cifar100", None, "A folder of its {train,test}/CLASS/* images.")

@@ -26,7 +26,7 @@ import keras_aen
 from benchmarks.memory import current_bytes
 from benchmarks.results import Results, Row
 from keras_aen.cli.teaching import run_extend, run_learn
-from keras_aen.storage.store import Store
+from keras_aen.files.store import Store
 
 DATA = flags.DEFINE_string("data", None, "Class folders in train/ and test/.", required=True)
 PART = flags.DEFINE_enum("part", "speed", ["speed", "changes", "startup"], "What to measure.")

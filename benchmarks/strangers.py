@@ -12,7 +12,7 @@ import keras_aen
 from benchmarks import photos
 from benchmarks.frozen import Frozen
 from benchmarks.results import Results, Row
-from keras_aen.readout.novelty import LEAST_KNOWN
+from keras_aen.heads.novelty import LEAST_KNOWN
 
 DATA = flags.DEFINE_string("data", None, "A folder with domains and growing.", required=True)
 SETS = ("growing/grocery", "growing/cifar100", "domains/dtd", "domains/flowers")

@@ -13,7 +13,7 @@ from absl import app, flags
 
 from benchmarks.results import Results, Row
 from keras_aen.backbones import text_encoder
-from keras_aen.graph.backbone import Backbone
+from keras_aen.backbones.graph.backbone import Backbone
 
 TORCH_PYTHON = flags.DEFINE_string(
     "torch_python", None, "A Python with transformers.", required=True

@@ -16,7 +16,7 @@ import keras_aen
 from benchmarks import photos
 from benchmarks.photos import Pairs
 from benchmarks.results import Results, Row
-from keras_aen.devices.hardware import fastest_precision
+from keras_aen.backbones.devices.hardware import fastest_precision
 
 DATA = flags.DEFINE_string("data", None, "A folder of DOMAIN/{train,test}/CLASS/*.", required=True)
 TORCH_PYTHON = flags.DEFINE_string("torch_python", None, "One with torch, transformers and peft.")

@@ -17,7 +17,7 @@ from torch.nn import functional
 from benchmarks.stopwatch import Stopwatch
 
 MEAN, STD = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
-SHIFT, ZOOM = 0.08, 0.12  # As in `keras_aen.feeds.jitter`.
+SHIFT, ZOOM = 0.08, 0.12  # As in `keras_aen.data.feeds.jitter`.
 
 
 def prepare(images: torch.Tensor) -> torch.Tensor:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from keras_aen import backbones, data, detection, layers, metrics, plots
+    from keras_aen.adapters.recipe import Recipe
+    from keras_aen.heads.routing import Classification
     from keras_aen.loading import load
-    from keras_aen.method.recipe import Recipe
-    from keras_aen.readout.routing import Classification
-    from keras_aen.sequence import TaskSequence, wrap
+    from keras_aen.model import TaskSequence, wrap
     from keras_aen.tasks.task import Task
 
 __version__ = "0.3.0"
@@ -29,12 +29,12 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Classification": "readout.routing",
-    "Recipe": "method.recipe",
+    "Classification": "heads.routing",
+    "Recipe": "adapters.recipe",
     "Task": "tasks.task",
-    "TaskSequence": "sequence",
+    "TaskSequence": "model",
     "load": "loading",
-    "wrap": "sequence",
+    "wrap": "model",
 }
 
 
@@ -59,4 +59,4 @@ def _is_command_line() -> bool:
 # Importing registers our classes, which `keras.saving.load_model` needs. The command line waits,
 # so that `--help` and `list` start at once and TensorFlow's settings can still be chosen.
 if not _is_command_line():
-    importlib.import_module("keras_aen.sequence")
+    importlib.import_module("keras_aen.model")

@@ -6,12 +6,12 @@ import warnings
 from collections.abc import Collection, Iterator
 
 from keras_aen.aliases import FilePath
-from keras_aen.graph.identity import same_backbone
-from keras_aen.sequence import TaskSequence, wrap, wrapped_of
-from keras_aen.storage.keras_file import read_keras_file
-from keras_aen.storage.model_file import cause_of
-from keras_aen.storage.store import Store
-from keras_aen.storage.task_checks import check_shapes, check_values
+from keras_aen.files.keras_file import read_keras_file
+from keras_aen.files.model_file import cause_of
+from keras_aen.files.store import Store
+from keras_aen.files.task_checks import check_shapes, check_values
+from keras_aen.fingerprints import same_backbone
+from keras_aen.model import TaskSequence, wrap, wrapped_of
 from keras_aen.tasks.task import parts_of
 
 

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from keras_aen.aliases import Config, Data, Label
-from keras_aen.feeds import labels as label_forms
-from keras_aen.feeds.meaning import meaning_of
-from keras_aen.graph.depths import MEAN
+from keras_aen.backbones.graph.depths import MEAN
+from keras_aen.data.feeds import labels as label_forms
+from keras_aen.data.feeds.meaning import meaning_of
 from keras_aen.metrics import AccuracyMatrix
-from keras_aen.sequence import TaskSequence, tasks_of, wrapped_of
+from keras_aen.model import TaskSequence, tasks_of, wrapped_of
 from keras_aen.tasks.task import Task, known_to, parts_of
 
 __all__ = [

@@ -9,7 +9,7 @@ import tensorflow as tf
 from hypothesis import settings
 
 import keras_aen
-from tests.devices.gpu import as_if_one_gpu
+from tests.backbones.devices.gpu import as_if_one_gpu
 from tests.toys import EVERY_SITE, LONG, colours, convnet, far, stripes
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

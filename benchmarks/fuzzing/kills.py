@@ -30,8 +30,8 @@ from absl import app, flags
 # Under the command's name, importing keras_aen leaves TensorFlow out, so forks are quick and safe.
 with mock.patch("sys.argv", ["keras-aen"]):
     from keras_aen.atomic import SCRATCH_PREFIX, replacing
-    from keras_aen.storage.store import Store
-    from keras_aen.storage.task_header import KEY, checksum, read_verified
+    from keras_aen.files.store import Store
+    from keras_aen.files.task_header import KEY, checksum, read_verified
 
 KILLS = flags.DEFINE_integer("kills", 200, "How many writers to kill.")
 SMALL_DISK = flags.DEFINE_string("small_disk", None, "A folder whose file system may be filled.")

@@ -16,11 +16,11 @@ import safetensors.numpy
 import keras_aen
 from benchmarks.fuzzing.changes import NUMBERS, changed_bytes, changed_json
 from keras_aen.cli.catalogue import run_list
-from keras_aen.sequence import wrapped_of
-from keras_aen.storage.store import Store
-from keras_aen.storage.task_header import KEY, checksum, read_verified
+from keras_aen.files.store import Store
+from keras_aen.files.task_header import KEY, checksum, read_verified
+from keras_aen.model import wrapped_of
 
-_RELEASED = Path(__file__).parents[2] / "tests" / "storage" / "v1"
+_RELEASED = Path(__file__).parents[2] / "tests" / "files" / "v1"
 _Y = np.arange(48) % 3
 _X = np.random.default_rng(0).integers(0, 128, (48, 12, 12, 3)) + 99 * np.eye(3)[_Y, None, None]
 

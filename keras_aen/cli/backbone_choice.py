@@ -3,13 +3,13 @@
 import keras
 
 from keras_aen import backbones
+from keras_aen.backbones.graph.inputs import first_resizer
 from keras_aen.cli.arguments import BACKBONES, IMAGE_BACKBONES
-from keras_aen.graph.identity import same_backbone
-from keras_aen.graph.inputs import first_resizer
+from keras_aen.files.keras_file import read_h5_file, read_keras_file
+from keras_aen.files.store import Store
+from keras_aen.fingerprints import same_backbone
 from keras_aen.loading import open_store
-from keras_aen.sequence import TaskSequence, wrap, wrapped_of
-from keras_aen.storage.keras_file import read_h5_file, read_keras_file
-from keras_aen.storage.store import Store
+from keras_aen.model import TaskSequence, wrap, wrapped_of
 
 _DEFAULTS = {
     "images": ("resnet18", 112),

@@ -7,8 +7,8 @@ from typing import TextIO
 from rich.cells import cell_len
 
 from keras_aen.aliases import FilePath
-from keras_aen.storage.store import Store
-from keras_aen.storage.task_header import read_header
+from keras_aen.files.store import Store
+from keras_aen.files.task_header import read_header
 
 
 def run_list(results: TextIO, store: FilePath) -> None:

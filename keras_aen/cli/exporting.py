@@ -6,7 +6,7 @@ from typing import TextIO
 
 from keras_aen.aliases import FilePath
 from keras_aen.cli.shared import open_model
-from keras_aen.storage.store import Store
+from keras_aen.files.store import Store
 
 _FORMATS = {".onnx": "onnx", ".tflite": "litert", ".litert": "litert", ".lite": "litert"}
 # Whoever names one of these expects a file in a format that `export` does not write.

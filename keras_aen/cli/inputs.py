@@ -5,11 +5,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from keras_aen.data.feeds.sources import open_photos
 from keras_aen.data.images import has_image_suffix
 from keras_aen.data.labelled import LabelledImages
 from keras_aen.data.strings import decode
 from keras_aen.data.texts import LabelledTexts, names_table, open_unlabelled_texts
-from keras_aen.feeds.sources import open_photos
 
 STDIN = "-"
 

@@ -19,9 +19,9 @@ from keras_aen.cli.shared import open_model, takes_text, verbosity
 from keras_aen.data.labelled import LabelledImages
 from keras_aen.detection.drawing import drawn
 from keras_aen.detection.scoring import Found
-from keras_aen.detection.task import DetectionTask
-from keras_aen.sequence import TaskSequence
-from keras_aen.storage.store import Store
+from keras_aen.files.store import Store
+from keras_aen.model import TaskSequence
+from keras_aen.tasks.detection_task import DetectionTask
 from keras_aen.tasks.task import known_to, parts_of
 
 Row = tuple[object, ...]

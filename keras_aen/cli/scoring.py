@@ -8,10 +8,10 @@ from keras_aen.aliases import Data, FilePath
 from keras_aen.atomic import replacing
 from keras_aen.cli.shared import checked_split, open_model, open_samples, takes_text, verbosity
 from keras_aen.data.boxes.annotated import open_boxed, open_to_score
-from keras_aen.detection.task import DetectionTask
+from keras_aen.files.store import Store
 from keras_aen.loading import open_store
-from keras_aen.sequence import TaskSequence
-from keras_aen.storage.store import Store
+from keras_aen.model import TaskSequence
+from keras_aen.tasks.detection_task import DetectionTask
 from keras_aen.tasks.task import known_to, parts_of
 
 
@@ -62,7 +62,7 @@ def run_review(
 
 
 def run_report(results: TextIO, store: FilePath, out: FilePath) -> None:
-    from keras_aen.report import report_html  # Only this command needs matplotlib.
+    from keras_aen.review.report import report_html  # Only this command needs matplotlib.
 
     _check_page(Store(store), out, "report")
     page = report_html(open_store(Store(store)), Path(store).resolve().name)

@@ -8,9 +8,9 @@ from typing import TextIO
 
 from keras_aen.aliases import FilePath
 from keras_aen.cli import startup
+from keras_aen.files.store import Store
 from keras_aen.server.access import TOKEN_VARIABLE, bound_socket, url_of
 from keras_aen.server.limits import Limits
-from keras_aen.storage.store import Store
 
 
 def run_serve(

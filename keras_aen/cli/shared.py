@@ -5,9 +5,9 @@ import sys
 from keras_aen.aliases import Data, FilePath
 from keras_aen.data.labelled import open_labelled
 from keras_aen.data.texts import open_texts
+from keras_aen.files.store import Store
 from keras_aen.loading import open_store
-from keras_aen.sequence import TaskSequence, wrapped_of
-from keras_aen.storage.store import Store
+from keras_aen.model import TaskSequence, wrapped_of
 
 
 def open_model(store: Store, task: str | None) -> TaskSequence:

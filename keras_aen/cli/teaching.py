@@ -18,12 +18,12 @@ from keras_aen.data.boxes.annotated import has_boxes, open_boxed
 from keras_aen.data.labelled import open_labelled
 from keras_aen.data.splits import split_in
 from keras_aen.data.texts import holds_texts, open_texts
-from keras_aen.learning.versions import check_can_change
+from keras_aen.files.store import ConflictError, Store
+from keras_aen.files.task_header import read_header
 from keras_aen.loading import open_store
-from keras_aen.sequence import TaskSequence
-from keras_aen.storage.store import ConflictError, Store
-from keras_aen.storage.task_header import read_header
+from keras_aen.model import TaskSequence
 from keras_aen.tasks.account import held_conclusions
+from keras_aen.tasks.learning.versions import check_can_change
 from keras_aen.tasks.task import Task, parts_of
 
 # Makes the next version of a task in the model, under the given name.

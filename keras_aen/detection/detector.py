@@ -9,21 +9,21 @@ import numpy as np
 import tensorflow as tf
 
 from keras_aen.aliases import Data, Outputs, Verbosity
+from keras_aen.backbones.devices.hardware import is_slow_on_one_sample
+from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.checks import check_count
 from keras_aen.data.boxes.annotated import as_boxed
 from keras_aen.data.boxes.in_memory import as_image
+from keras_aen.data.feeds import labels, sources, streams
+from keras_aen.data.feeds.order import warn_if_shuffled
+from keras_aen.data.feeds.photos import PhotoFitter
+from keras_aen.data.feeds.pixel_scale import Range, warn_of_scale
+from keras_aen.data.feeds.samples import EMPTY
 from keras_aen.data.labelled import LabelledImages
 from keras_aen.detection import scoring
 from keras_aen.detection.drawing import drawn
 from keras_aen.detection.samples import indexed
 from keras_aen.detection.scoring import Found
-from keras_aen.devices.hardware import is_slow_on_one_sample
-from keras_aen.feeds import labels, sources, streams
-from keras_aen.feeds.order import warn_if_shuffled
-from keras_aen.feeds.photos import PhotoFitter
-from keras_aen.feeds.pixel_scale import Range, warn_of_scale
-from keras_aen.feeds.samples import EMPTY
-from keras_aen.graph.backbone import Backbone
 
 DRAWN_SCORE = 0.5
 _BATCH_SIZE = 8

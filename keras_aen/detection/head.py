@@ -9,11 +9,11 @@ import numpy as np
 import tensorflow as tf
 
 from keras_aen.aliases import Config, Outputs
+from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.detection import anchors, boxes, losses
+from keras_aen.detection.map_head import MapHead, Shape
 from keras_aen.detection.neck import Neck
-from keras_aen.graph.backbone import Backbone
 from keras_aen.layers.shared import offset_seed
-from keras_aen.tasks.map_head import MapHead, Shape
 
 _CANDIDATES_A_PROPOSAL = 8
 _PROPOSAL_OVERLAP, _DETECTION_OVERLAP = 0.7, 0.5

@@ -8,11 +8,11 @@ import tensorflow as tf
 from keras import layers
 
 from keras_aen.aliases import Config
+from keras_aen.backbones.devices.hardware import on_cpu_if_deterministic
 from keras_aen.detection.boxes import area
+from keras_aen.detection.map_head import Shape
 from keras_aen.detection.roi_align import roi_align
-from keras_aen.devices.hardware import on_cpu_if_deterministic
 from keras_aen.layers.shared import offset_seed
-from keras_aen.tasks.map_head import Shape
 
 _CELLS = 5  # A box is read as this many cells a side.
 _HIDDEN_FACTOR = 4

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
-from keras_aen.devices.hardware import on_cpu_if_deterministic
+from keras_aen.backbones.devices.hardware import on_cpu_if_deterministic
 
 
 def roi_align(

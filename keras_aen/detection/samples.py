@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from keras_aen.aliases import Data, Label
+from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.data.boxes.boxed import BoxedImages, Objects
+from keras_aen.data.feeds import labels
+from keras_aen.data.feeds.jitter import Warp
+from keras_aen.data.feeds.photos import PhotoFitter, photo_reader
+from keras_aen.data.feeds.samples import Samples, checked_weights
 from keras_aen.detection.losses import IGNORED, PADDING
-from keras_aen.feeds import labels
-from keras_aen.feeds.jitter import Warp
-from keras_aen.feeds.photos import PhotoFitter, photo_reader
-from keras_aen.feeds.samples import Samples, checked_weights
-from keras_aen.graph.backbone import Backbone
 
 Size = tuple[int, int]  # Height and width.
 

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from keras_aen.aliases import FilePath
 from keras_aen.atomic import replacing
+from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.checks import check_choice
-from keras_aen.detection.task import DetectionTask
 from keras_aen.export import earlier, litert, onnx_file, saved_model
 from keras_aen.export.programs import Programs
-from keras_aen.graph.backbone import Backbone
-from keras_aen.serving.classification import routable
+from keras_aen.tasks.detection_task import DetectionTask
+from keras_aen.tasks.inference.classification import routable
 from keras_aen.tasks.task import Task, parts_of
 from keras_aen.tasks.wrapped import WrappedBackbone
 

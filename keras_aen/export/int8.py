@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_aen.devices.internals import litert_schema
+from keras_aen.backbones.devices.internals import litert_schema
 from keras_aen.export.programs import BACKBONE_SCOPE
 
 _LIMIT = 127

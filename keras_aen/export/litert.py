@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_aen.aliases import Label
-from keras_aen.devices.internals import litert_schema
+from keras_aen.backbones.devices.internals import litert_schema
 from keras_aen.export import litert_metadata as metadata
 from keras_aen.export import substitutes
 from keras_aen.export.int8 import quantize

@@ -6,7 +6,7 @@ import flatbuffers
 import numpy as np
 
 from keras_aen.aliases import Shape
-from keras_aen.feeds.pixel_scale import PixelScale
+from keras_aen.data.feeds.pixel_scale import PixelScale
 
 # A table of the metadata schema, by the index of each field. `bytes` stands for a one-byte enum.
 Table: TypeAlias = dict[int, "str | bytes | int | Table | list[Table] | np.ndarray"]

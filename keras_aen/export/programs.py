@@ -7,18 +7,18 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from keras_aen.adapters.network import cut_values
 from keras_aen.aliases import Config, Outputs, Shape
-from keras_aen.detection.task import DetectionTask
+from keras_aen.backbones.graph.backbone import Backbone
+from keras_aen.backbones.graph.inputs import first_resizer
+from keras_aen.data.feeds.photos import PhotoFitter
+from keras_aen.data.feeds.pixel_scale import PixelScale, scale_of
 from keras_aen.export.decoding import decode
 from keras_aen.export.portable import Traced, widened
-from keras_aen.feeds.photos import PhotoFitter
-from keras_aen.feeds.pixel_scale import PixelScale, scale_of
-from keras_aen.graph.backbone import Backbone
-from keras_aen.graph.inputs import first_resizer
-from keras_aen.method.network import cut_values
-from keras_aen.readout.novelty import LEAST_KNOWN
-from keras_aen.readout.routing import Router
-from keras_aen.serving.classification import routable, route_in_graph, router_of
+from keras_aen.heads.novelty import LEAST_KNOWN
+from keras_aen.heads.routing import Router
+from keras_aen.tasks.detection_task import DetectionTask
+from keras_aen.tasks.inference.classification import routable, route_in_graph, router_of
 from keras_aen.tasks.task import Task, parts_of
 
 Program = Callable[..., Any]

@@ -10,7 +10,7 @@ import tensorflow as tf
 from keras_aen.export.earlier import EXTRAS
 from keras_aen.export.portable import Traced
 from keras_aen.export.programs import Program, Programs, holder, traced
-from keras_aen.serving.classification import routable
+from keras_aen.tasks.inference.classification import routable
 
 
 def write(path: Path, programs: Programs, files: Mapping[str, str], alone: bool) -> None:

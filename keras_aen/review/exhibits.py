@@ -7,8 +7,8 @@ import matplotlib
 import numpy as np
 from PIL import Image
 
-from keras_aen.feeds.pixel_scale import scale_of
-from keras_aen.graph.inputs import first_resizer
+from keras_aen.backbones.graph.inputs import first_resizer
+from keras_aen.data.feeds.pixel_scale import scale_of
 from keras_aen.review.heat_maps import HeatMaps, changes_frame, tensors_with_places
 from keras_aen.review.outcome import Outcome
 from keras_aen.review.pages import photo_url

@@ -5,11 +5,11 @@ import tensorflow as tf
 
 from keras_aen.aliases import Data, Tensor
 from keras_aen.checks import check_count
-from keras_aen.detection.task import DetectionTask
-from keras_aen.feeds import sources
+from keras_aen.data.feeds import sources
 from keras_aen.review.heat_maps import HeatMaps
 from keras_aen.review.token_weights import TokenWeights
-from keras_aen.serving import inference
+from keras_aen.tasks.detection_task import DetectionTask
+from keras_aen.tasks.inference import inference
 from keras_aen.tasks.task import Task, parts_of
 
 Tokens = list[tuple[str, float]]

@@ -8,9 +8,9 @@ from keras import layers
 from scipy import ndimage
 
 from keras_aen.aliases import Tensor
-from keras_aen.graph.backbone import Backbone
-from keras_aen.graph.fast.resize import MatrixResize
-from keras_aen.graph.layout import Layout
+from keras_aen.backbones.graph.backbone import Backbone
+from keras_aen.backbones.graph.fast.resize import MatrixResize
+from keras_aen.backbones.graph.layout import Layout
 from keras_aen.review.attribution import Attribution
 from keras_aen.tasks.task import Task, parts_of
 

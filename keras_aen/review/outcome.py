@@ -7,8 +7,8 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 
 from keras_aen.aliases import Label
+from keras_aen.data.feeds.samples import Samples
 from keras_aen.data.labelled import LabelledImages
-from keras_aen.feeds.samples import Samples
 from keras_aen.review.answers import Answers, Mistakes
 from keras_aen.review.thresholds import Curve
 from keras_aen.tasks.task import Task

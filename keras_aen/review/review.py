@@ -7,15 +7,15 @@ import numpy as np
 
 from keras_aen.aliases import Data
 from keras_aen.checks import check_count
+from keras_aen.data.feeds import labels, sources, streams
+from keras_aen.data.feeds.samples import Samples
 from keras_aen.data.tables.in_memory import as_paths
-from keras_aen.feeds import labels, sources, streams
-from keras_aen.feeds.samples import Samples
-from keras_aen.learning.unseen import unseen_probabilities
 from keras_aen.review.answers import NO_CLASS, Answers
 from keras_aen.review.explain import check_classifies
 from keras_aen.review.outcome import Outcome, Version
 from keras_aen.review.result import Review
-from keras_aen.serving.runner import Runner
+from keras_aen.tasks.inference.runner import Runner
+from keras_aen.tasks.learning.unseen import unseen_probabilities
 from keras_aen.tasks.task import Task, known_to, parts_of
 from keras_aen.tasks.wrapped import WrappedBackbone
 

@@ -8,12 +8,12 @@ from typing import Any, Literal
 import numpy as np
 
 from keras_aen.aliases import Config, Data
+from keras_aen.data.feeds.photos import PhotoFitter, Shape
 from keras_aen.data.texts import LabelledTexts
 from keras_aen.detection.detector import detect_fitted, fitter_of
-from keras_aen.detection.task import DetectionTask
-from keras_aen.feeds.photos import PhotoFitter, Shape
-from keras_aen.sequence import TaskSequence, wrapped_of
-from keras_aen.serving.classification import routable
+from keras_aen.model import TaskSequence, wrapped_of
+from keras_aen.tasks.detection_task import DetectionTask
+from keras_aen.tasks.inference.classification import routable
 from keras_aen.tasks.task import Task, known_to, parts_of
 
 Kind = Literal["one_label", "several_labels", "boxes", "custom"]

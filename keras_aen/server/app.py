@@ -25,7 +25,7 @@ from keras_aen.server.limits import Limits
 from keras_aen.server.live_store import LiveStore
 from keras_aen.server.page import page_response
 from keras_aen.server.uploads import Upload
-from keras_aen.serving.registry import UnknownTaskError
+from keras_aen.tasks.inference.registry import UnknownTaskError
 
 _MOST_DECODERS = 4  # Each may hold a whole photo as floats.
 

@@ -9,14 +9,14 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from keras_aen.devices.hardware import return_memory
-from keras_aen.feeds.photos import PhotoFitter
-from keras_aen.graph.identity import same_backbone
+from keras_aen.backbones.devices.hardware import return_memory
+from keras_aen.data.feeds.photos import PhotoFitter
+from keras_aen.files.model_file import cause_of
+from keras_aen.files.store import Store
+from keras_aen.fingerprints import same_backbone
 from keras_aen.loading import open_store
-from keras_aen.sequence import sibling_of, wrapped_of
+from keras_aen.model import sibling_of, wrapped_of
 from keras_aen.server.answers import Snapshot
-from keras_aen.storage.model_file import cause_of
-from keras_aen.storage.store import Store
 from keras_aen.tasks.task import Task
 
 # Polling also works on network shares and in containers, where notifications get lost.

@@ -6,15 +6,15 @@ from dataclasses import asdict, dataclass, field, replace
 
 import keras
 
+from keras_aen.adapters.recipe import Recipe, stored_recipe
 from keras_aen.aliases import Config, Label
-from keras_aen.graph.backbone import Backbone, Shapes
-from keras_aen.graph.depths import Depth, spread
-from keras_aen.graph.layout import Layout
+from keras_aen.backbones.graph.backbone import Backbone, Shapes
+from keras_aen.backbones.graph.depths import Depth, spread
+from keras_aen.backbones.graph.layout import Layout
+from keras_aen.heads.head import DepthHead, Solver
 from keras_aen.layers import ExpandableStructure, FeatureAdapter, GumbelGate
 from keras_aen.layers.adapter_kinds import light_width, wide_width
 from keras_aen.layers.shared import offset_seed
-from keras_aen.method.recipe import Recipe, stored_recipe
-from keras_aen.readout.head import DepthHead, Solver
 from keras_aen.tasks.record import TrainingRecord
 from keras_aen.versions import check_version
 

@@ -9,18 +9,18 @@ from functools import cached_property
 import keras
 import numpy as np
 
+from keras_aen.adapters import prune
+from keras_aen.adapters.network import Network
+from keras_aen.adapters.prune import Cost
+from keras_aen.adapters.step import TRACKED_TERMS
 from keras_aen.aliases import Data, Tensor
-from keras_aen.graph.augmentation import augmenters, with_augmenters
-from keras_aen.graph.backbone import Backbone
+from keras_aen.backbones.graph.augmentation import augmenters, with_augmenters
+from keras_aen.backbones.graph.backbone import Backbone
+from keras_aen.detection.map_head import MapHead
+from keras_aen.heads.head import DepthHead
+from keras_aen.heads.routing import Profile
 from keras_aen.layers import ExpandableStructure
-from keras_aen.method import prune
-from keras_aen.method.network import Network
-from keras_aen.method.prune import Cost
-from keras_aen.method.step import TRACKED_TERMS
-from keras_aen.readout.head import DepthHead
-from keras_aen.readout.routing import Profile
 from keras_aen.tasks.config import TaskConfig, new_head
-from keras_aen.tasks.map_head import MapHead
 
 # A small backbone is cheap to run, so its adapters need not be cheap beside it.
 _LEAST_REFERENCE_MACS = 1e8

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from keras_aen.graph.backbone import Backbone
-from keras_aen.method.prune import Cost, check_head_fits
-from keras_aen.readout.calibration import Evidence
-from keras_aen.readout.fits import FITS, READS, SHRINKAGES, Choice, Fit, Menu
-from keras_aen.readout.statistics import Statistics
+from keras_aen.adapters.prune import Cost, check_head_fits
+from keras_aen.backbones.graph.backbone import Backbone
+from keras_aen.heads.calibration import Evidence
+from keras_aen.heads.fits import FITS, READS, SHRINKAGES, Choice, Fit, Menu
+from keras_aen.heads.statistics import Statistics
 from keras_aen.tasks.config import TaskConfig
 from keras_aen.tasks.parts import TaskParts, reference_params
 from keras_aen.tasks.task import Task, finish

@@ -9,14 +9,14 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_aen.adapters.recipe import Recipe
+from keras_aen.adapters.step import train_step
 from keras_aen.aliases import Config, Data, FilePath, Label, Logs, Outputs, Tensor
-from keras_aen.devices import xla
-from keras_aen.devices.distribution import MultiWorkerFit
-from keras_aen.feeds import labels, samples
-from keras_aen.feeds.meaning import Known, aligned
-from keras_aen.graph.backbone import Backbone
-from keras_aen.method.recipe import Recipe
-from keras_aen.method.step import train_step
+from keras_aen.backbones.devices import xla
+from keras_aen.backbones.devices.distribution import MultiWorkerFit
+from keras_aen.backbones.graph.backbone import Backbone
+from keras_aen.data.feeds import labels, samples
+from keras_aen.data.feeds.meaning import Known, aligned
 from keras_aen.tasks.average_precision import MeanAveragePrecision
 from keras_aen.tasks.config import TaskConfig, built_model
 from keras_aen.tasks.parts import TaskParts

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import tensorflow as tf
 
-from keras_aen.devices.distribution import Cluster, cluster_of
-from keras_aen.graph.backbone import Backbone
+from keras_aen.backbones.devices.distribution import Cluster, cluster_of
+from keras_aen.backbones.graph.backbone import Backbone
 
 
 @dataclass(frozen=True)

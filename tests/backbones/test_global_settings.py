@@ -6,9 +6,9 @@ import pytest
 
 import keras_aen
 from keras_aen.backbones import resnet
+from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.backbones.preprocessing import normalized, resized
-from keras_aen.graph.backbone import Backbone
-from keras_aen.graph.identity import same_backbone
+from keras_aen.fingerprints import same_backbone
 from tests.toys import colours, randomized, tiny_vit
 
 

@@ -5,8 +5,8 @@ from safetensors.numpy import save_file
 
 import keras_aen
 from keras_aen.backbones import base_task_optimizer, resnet18, resnet50, seresnet50, wrn28_4
+from keras_aen.backbones.graph.fast.resize import MatrixResize
 from keras_aen.backbones.timm_weights import TIMM_NAMES
-from keras_aen.graph.fast.resize import MatrixResize
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ import tokenizers
 from safetensors.numpy import save_file
 
 from keras_aen.backbones import text_encoder
-from keras_aen.graph.backbone import Backbone
+from keras_aen.backbones.graph.backbone import Backbone
 from tests import text_toys
 from tests.text_toys import DEPTH, HEADS, VOCABULARY, encoder_folder
 

@@ -13,7 +13,7 @@ import pytest
 import keras_aen
 from keras_aen.cli.main import main
 from keras_aen.cli.startup import UNUSED_BY_COMMANDS
-from keras_aen.storage.store import Store
+from keras_aen.files.store import Store
 from tests.toys import colours, convnet, run_python, stripes, tints, write_folder
 
 LABELS = np.array(["=1+1", "<b>", "007"])

@@ -12,10 +12,10 @@ from ai_edge_litert.interpreter import Interpreter
 from PIL import Image
 
 import keras_aen
+from keras_aen.adapters.training import checkpoint
 from keras_aen.detection import faster_rcnn
 from keras_aen.export import formats
-from keras_aen.storage import model_file, store, task_header
-from keras_aen.training import checkpoint
+from keras_aen.files import model_file, store, task_header
 from tests import text_toys
 from tests.export.runtimes import run
 from tests.toys import ONE_PASS, colours, convnet, stripes

@@ -10,7 +10,7 @@ from tests.server.serving import stored
 from tests.text_toys import encoder, requests
 from tests.toys import ONE_PASS, colours, stripes
 
-DETECTION = Path(__file__).parents[1] / "storage/v1/detection"
+DETECTION = Path(__file__).parents[1] / "files/v1/detection"
 TINTS = "<i>tints</i> & co"
 COLOURS = np.array(["<img src=x onerror=alert(1)>", "green", "bleu 猫"])
 

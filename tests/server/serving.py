@@ -9,11 +9,11 @@ from functools import partial
 import httpx
 from PIL import Image
 
-from keras_aen.sequence import wrapped_of
+from keras_aen.files.store import Store
+from keras_aen.model import wrapped_of
 from keras_aen.server.access import bound_socket, url_of
 from keras_aen.server.limits import Limits
 from keras_aen.server.running import make_server
-from keras_aen.storage.store import Store
 
 
 def stored(model, folder):

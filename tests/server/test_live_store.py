@@ -35,7 +35,7 @@ def store(versions, tmp_path):
 def grow(store, versions):
     """As `keras-aen extend` writes it."""
     with store.replace("t") as replacement:
-        replacement.commit(partial(keras_aen.storage.task_file.save, versions["grown"], "t"))
+        replacement.commit(partial(keras_aen.files.task_file.save, versions["grown"], "t"))
 
 
 def served(live):

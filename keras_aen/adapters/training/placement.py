@@ -1,0 +1,146 @@
+"""Which gates stay open, by the loss of samples that the adapters have not trained on.
+
+A fixed gate is one with a huge bias. The structure thus lives in the weights, where checkpoints
+and callbacks that restore weights find it.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+
+import numpy as np
+
+from keras_aen.adapters import prune
+from keras_aen.adapters.prune import Cost
+from keras_aen.adapters.training.optimizer import Rate
+from keras_aen.adapters.training.scores import Losses
+from keras_aen.layers import ExpandableStructure, GumbelGate
+from keras_aen.tasks.parts import TaskParts
+
+FIXED_LOGIT = 1e4
+RUNS = 4  # Neighbours stand in for each other, so one site alone shows too little to measure.
+
+HeldOutLosses = Callable[[], Losses]  # With the gates as they are now.
+
+
+class Placement:
+    """Attributes:
+    end: The step before which all gates are fixed; `None` if they learn to the last.
+    """
+
+    def __init__(self, parts: TaskParts, total_steps: int, room: Cost, tried: list[int]) -> None:
+        """`room` is what the task's budget leaves to its adapters. Sites not `tried` are closed."""
+        self._parts, self._room, recipe = parts, room, parts.config.recipe
+        self._gates = {site: s.gate for site, s in parts.structures.items() if s.gate}
+        self._fix(self._gates.keys() - tried, False)
+        self._by_held_out = recipe.search_share is not None
+        self.end: int | None = None
+        halfway = -(-total_steps // 2)  # The adapters that stay need time to take over.
+        if recipe.search_share is not None:
+            least, most = recipe.search_steps
+            self.end = min(max(round(recipe.search_share * total_steps), least), most, halfway)
+        elif room != prune.UNLIMITED:
+            self.end = halfway
+
+    @property
+    def undecided(self) -> list[int]:
+        return [site for site, gate in self._gates.items() if abs(_logit(gate)) < FIXED_LOGIT / 2]
+
+    def rates(self) -> dict[int, Rate]:
+        """By `id`. Gates that wait for held-out samples must not learn from the training loss.
+
+        That would favour late sites, which learn the training samples by heart.
+        """
+        gates = self._gates.values() if self._by_held_out else ()
+        return {id(weight): Rate(0.0) for gate in gates for weight in gate.trainable_weights}
+
+    def live_structures(self) -> dict[int, ExpandableStructure]:
+        """Without closed sites, and without the gates of those that are open for good."""
+        undecided = self.undecided
+        return {
+            site: s if site in undecided or not s.gate else prune.without_gate(s)
+            for site, s in self._parts.structures.items()
+            if site in undecided or not s.gate or _logit(s.gate) > 0
+        }
+
+    def openness(self, ratios: Callable[[], Mapping[int, float]]) -> dict[int, float]:
+        """How likely each site is to be on. `ratios` runs the gates that read their input."""
+        chances = dict.fromkeys(self._parts.structures, 1.0)
+        chances |= {s: float(0.5 + 0.5 * np.tanh(_logit(g) / 2)) for s, g in self._gates.items()}
+        if reading := [site for site in self.undecided if self._gates[site].units]:
+            measured = ratios()
+            chances |= {site: measured[site] for site in reading}
+        return chances
+
+    def decide(self, losses: HeldOutLosses, ratios: Callable[[], Mapping[int, float]]) -> None:
+        """Fixes every gate that is still undecided."""
+        if not (sites := self.undecided):
+            return
+        if self._by_held_out:
+            worth = self._measured(sites, losses)
+        else:
+            worth = {site: chance - 0.5 for site, chance in self.openness(ratios).items()}
+        best_first = sorted((s for s in sites if worth[s] > 0), key=lambda s: (-worth[s], -s))
+        self._fix(sites, False)
+        self._fix(prune.affordable(best_first, self._parts.site_costs(False), self._room), True)
+
+    def _measured(self, sites: list[int], losses: HeldOutLosses) -> dict[int, float]:
+        """Opens each run of sites in turn, from the first, and closes it again unless it pays.
+
+        That is, unless it saves more than its price by a standard error. Returns a worth for each
+        site, which is positive if it should stay.
+        """
+        prices, costs = self._parts.prices(), self._parts.site_costs(False)
+        self._fix(sites, False)
+        if len((so_far := losses()).values) < 2:  # With nothing to judge by, they stay.
+            return dict.fromkeys(sites, 1.0)
+        count = np.clip(round(RUNS * len(sites) / len(self._gates)), 1, len(sites))
+        runs = [part.tolist() for part in np.array_split(sites, count)]
+        gains: dict[int, float] = {}
+        worth: dict[int, float] = {}
+        for run in runs:
+            self._fix(run, True)
+            gain, error = (with_run := losses()).saving(so_far)
+            # On data like the backbone's own, early sites have little to mend and late ones
+            # overfit. The middle ones gain, but that shows only once the learning rate has fallen.
+            gets_time = run is runs[(len(runs) - 1) // 2] and max(worth.values(), default=0) <= 0
+            surplus = gain + (2 * error if gets_time else -error) - sum(prices[s] for s in run)
+            gains |= dict.fromkeys(run, gain)
+            worth |= dict.fromkeys(run, surplus / sum(costs[site].params for site in run))
+            if surplus > 0:
+                so_far = with_run
+            else:
+                self._fix(run, False)
+        measured = [site for site in self._parts.config.sites if site.tensor in gains]
+        self._parts.config.record.gains = [(s.name, round(gains[s.tensor], 4)) for s in measured]
+        return worth
+
+    def _fix(self, sites: Iterable[int], is_open: bool) -> None:
+        for gate in map(self._gates.__getitem__, sites):
+            gate.bias.assign((FIXED_LOGIT if is_open else -FIXED_LOGIT) / gate.gain)
+
+
+def drop_sites_over_budget(parts: TaskParts, room: Cost) -> None:
+    costs = parts.site_costs(False)
+    if parts.config.recipe.gates:
+        fitting = [site for site, cost in costs.items() if cost.within(room)]
+    else:
+        fitting = prune.affordable(list(costs)[::-1], costs, room)
+    parts.drop(costs.keys() - fitting)
+
+
+def hopeful_sites(parts: TaskParts, head_loss: float, effort: float) -> list[int]:
+    """With `Recipe.screen`, not those whose price is more than all the loss that there is.
+
+    With less than full `effort` the range also narrows, down to the third quarter of the sites. A
+    head that does so well shows that the early blocks see what matters, and their adapters are the
+    dearest to train. The last ones would only learn its few mistakes by heart.
+    """
+    recipe, prices = parts.config.recipe, parts.prices()
+    if not (recipe.screen and recipe.gates):
+        return list(prices)
+    early = int(min(1 - effort, 0.5) * len(prices))
+    middle = list(prices)[early : len(prices) - early // 2]
+    return [site for site in middle if prices[site] <= head_loss]
+
+
+def _logit(gate: GumbelGate) -> float:
+    return float(gate.bias.numpy()) * gate.gain

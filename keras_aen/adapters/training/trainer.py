@@ -1,0 +1,243 @@
+"""The loop of `learn`, with its callbacks and checkpoints."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import partial
+from typing import NamedTuple
+
+import keras
+import numpy as np
+
+from keras_aen.adapters.prune import Cost
+from keras_aen.adapters.training import measuring
+from keras_aen.adapters.training.callbacks import callback_list, reads_every_batch
+from keras_aen.adapters.training.checkpoint import EVERY_STEPS, Checkpoint
+from keras_aen.adapters.training.measuring import HeadLosses
+from keras_aen.adapters.training.objective import Initialization, Objective
+from keras_aen.adapters.training.optimizer import ScaledAdam, rate_factor
+from keras_aen.adapters.training.placement import Placement, hopeful_sites
+from keras_aen.adapters.training.scores import Losses
+from keras_aen.adapters.training.train_function import TrainFunction
+from keras_aen.aliases import Config, Logs
+from keras_aen.backbones.devices import hardware
+from keras_aen.backbones.graph.graph import Graph
+from keras_aen.tasks.task import Task, parts_of
+
+
+class Plan(NamedTuple):
+    """What is settled before the first step.
+
+    Attributes:
+        room: What `budget` leaves to the adapters.
+        judge: The held-out losses of a head that is solved from these vectors. With none, the head
+            in training is judged.
+    """
+
+    policy: keras.DTypePolicy
+    graph: Graph
+    start: Initialization
+    budget: Cost
+    room: Cost
+    judge: HeadLosses | None
+
+
+class Trainer:
+    """The loop of `learn`. Make it in the strategy's scope."""
+
+    def __init__(
+        self, task: Task, objective: Objective, plan: Plan, checkpoint: Checkpoint
+    ) -> None:
+        self._task, self._parts, self._objective = task, parts_of(task), objective
+        self._plan, self._cluster, self._checkpoint = plan, objective.cluster, checkpoint
+        steps = objective.steps * objective.epochs
+        tried = hopeful_sites(self._parts, plan.start.head_loss, objective.effort)
+        self._placement = Placement(self._parts, steps, plan.room, tried)
+        self._size = self._parts.backbone.batch_size(objective.shapes)
+        self._compile()
+        self.function = TrainFunction(task, self._parts, plan.graph, self._cluster, self._cache())
+        self._trace: list[list[float]] = []  # Rows of a step, then each site's openness.
+        self._history: list[dict[str, float]] = []
+        self._fingerprint = ""
+        self._checksums: list[str | None] = []
+
+    def train(
+        self, callbacks: Sequence[keras.callbacks.Callback], verbose: int
+    ) -> dict[int, float]:
+        """Returns the activation ratios by which to prune."""
+        task, objective = self._task, self._objective
+        step = self._resume()
+        listeners = callback_list(
+            callbacks, task, self._cluster, verbose, objective.epochs, objective.steps
+        )
+        self._set_policy(self._plan.policy)
+        self.function.retrace(self._placement.live_structures())
+        self._note_gates(step)
+        batches = objective.batches(step, self._plan.start)
+        task.stop_training, logs, last_read = False, {}, {}
+        reads_all = reads_every_batch(callbacks)
+        listeners.on_train_begin()
+        for epoch in range(step // objective.steps, objective.epochs):
+            if step % objective.steps == 0:
+                task.reset_metrics()
+            listeners.on_epoch_begin(epoch)
+            for index in range(step % objective.steps, objective.steps):
+                listeners.on_train_batch_begin(index)
+                logs = self.function.train(*next(batches))
+                step += 1
+                if step % EVERY_STEPS == 1 or reads_all:  # Reading the loss waits for the device.
+                    last_read = {name: float(value) for name, value in logs.items()}
+                    _check_finite(last_read)
+                listeners.on_train_batch_end(index, dict(last_read))
+                if step >= (self._placement.end or math.inf) and self._placement.undecided:
+                    self._place(step)
+                if task.stop_training:
+                    break
+                if step % EVERY_STEPS == 0 and step % objective.steps:
+                    self._save(step)
+            logs = {name: float(value) for name, value in logs.items()} | self._validate()
+            _check_finite(logs)
+            self._history.append(dict(logs))
+            self._note_gates(step)
+            self._save(step)
+            listeners.on_epoch_end(epoch, logs)
+            if any(self._cluster.gather(bool(task.stop_training))):
+                break
+        listeners.on_train_end(logs)
+        return self._conclude(step)
+
+    def _cache(self) -> int:
+        """Its size. It pays only if the same images come again, flipped the same way."""
+        objective, recipe, start = self._objective, self._task.recipe, self._plan.start
+        passes = objective.steps * objective.epochs * objective.batch_size / objective.feed.count
+        pays = objective.feed.repeats and not start.jitter and passes / (1 + start.flip) > 1.2
+        return recipe.cache_bytes if recipe.fast and pays else 0
+
+    def _compile(self) -> None:
+        recipe, objective = self._task.recipe, self._objective
+        optimizer = ScaledAdam(
+            self._plan.start.rates | self._placement.rates(),
+            partial(rate_factor, recipe, objective.steps, objective.epochs),
+            learning_rate=recipe.learning_rate,
+            weight_decay=recipe.weight_decay,
+            coupled=recipe.coupled_decay,
+        )
+        if self._plan.policy.compute_dtype == "float16":
+            optimizer = keras.optimizers.LossScaleOptimizer(optimizer, initial_scale=2.0**10)
+        objective.compile(self._task, self._plan.start)
+        # Set apart from `compile`, so that a task that a callback saves does not name it.
+        self._task.optimizer = optimizer
+        self._task.optimizer.build(self._task.trainable_variables)
+
+    def _place(self, step: int) -> None:
+        self._placement.decide(self._held_out_losses, self._ratios)
+        self.function.retrace(self._placement.live_structures())
+        hardware.return_memory()
+        self._note_gates(step)
+        # A solved head needs no more steps for itself.
+        is_free = self._plan.judge and self._objective.given.epochs is None
+        if is_free and not self.function.structures:
+            self._task.stop_training = True
+
+    def _held_out_losses(self) -> Losses:
+        if self._plan.judge:
+            return self._plan.judge(self.function.vectors)
+        self._validate()
+        return Losses(**self._cluster.arrays_from_chief(self._objective.losses._asdict()))
+
+    def _note_gates(self, step: int) -> None:
+        if not self._trace or self._trace[-1][0] < step:
+            chances = self._placement.openness(partial(self._ratios, 1))
+            self._trace.append([step, *(round(chance, 2) for chance in chances.values())])
+
+    def _ratios(self, most_batches: int | None = None) -> dict[int, float]:
+        data = (
+            self._objective.validation
+            if len(self._objective.validation)
+            else self._objective.feed.probe
+        )
+        if most_batches:
+            data = data.subset(np.arange(min(len(data), most_batches * self._size)))
+        network, batches = self._parts.network(), data.in_order(self._size)
+        return measuring.activation_ratios(network, self._parts.backbone, batches, self._cluster)
+
+    def _validate(self) -> dict[str, float]:
+        return self._objective.validate(self.function.features, self._parts.head, self._size)
+
+    def _conclude(self, step: int) -> dict[int, float]:
+        # A callback may have stopped the run, or restored weights, from before the search's end.
+        if (
+            self._placement.live_structures().keys() != self.function.structures.keys()
+            or self._placement.undecided
+        ):
+            self.function.retrace(self._placement.live_structures())
+        if self._placement.end and self._placement.undecided:
+            self._place(step)
+        if self._parts.config.solver is None:  # Else the head that is solved next gives the score.
+            self._validate()
+        self._set_policy(keras.DTypePolicy("float32"))
+        weights = self._parts.named_weights().values()
+        _check_finite({"loss": sum(float(np.sum(weight.numpy())) for weight in weights)})
+        record, start = self._parts.config.record, self._plan.start
+        record.steps, record.gates = step, self._trace
+        record.flip, record.jitter = start.flip, start.jitter
+        record.head_loss = round(start.head_loss, 4) if math.isfinite(start.head_loss) else None
+        history = self._task.history
+        earlier = self._history[: len(self._history) - len(history.epoch)]
+        history.epoch = [*range(len(earlier)), *history.epoch]
+        for name in earlier[0] if earlier else ():
+            history.history[name] = [logs[name] for logs in earlier] + history.history.get(name, [])
+        return self._ratios()
+
+    def _set_policy(self, policy: keras.DTypePolicy) -> None:
+        for structure in self._parts.structures.values():
+            structure.dtype_policy = structure.adapter.dtype_policy = policy
+            if structure.gate:
+                structure.gate.dtype_policy = policy
+
+    def _state(self) -> list[keras.Variable]:
+        parts, task = self._parts, self._task
+        owners = (*parts.layers, *parts.augmenters.values(), *parts.trackers.values())
+        return [v for owner in (*owners, task.optimizer, *task.metrics) for v in owner.variables]
+
+    def _description(self) -> Config:
+        objective, config = self._objective, self._parts.config
+        return {
+            "recipe": asdict(config.recipe),
+            "seed": config.seed,
+            "backbone": self._fingerprint,
+            "sites": list(self._parts.structures),
+            "data": [objective.classes, objective.class_counts, objective.shapes],
+            "samples": self._checksums,
+            "epochs or batch size": [objective.epochs, objective.steps, objective.batch_size],
+            "effort": objective.effort,
+            "budget": str(self._plan.budget),
+            "precision": self._plan.policy.name,
+            "head": config.solver and {"summed": config.solver.depths, "read": config.depths},
+        }
+
+    def _resume(self) -> int:
+        checkpoint = self._checkpoint
+        if not checkpoint.enabled:
+            return 0
+        self._fingerprint = self._parts.backbone.fingerprint()
+        self._checksums = self._cluster.gather(self._objective.checksum())
+        checkpoint.restore(self._state(), self._description())
+        progress = checkpoint.progress or {"trace": [], "history": [], "step": 0}
+        self._trace, self._history = progress["trace"], progress["history"]
+        self._parts.config.record.gains = progress.get("gains")
+        return progress["step"]
+
+    def _save(self, step: int) -> None:
+        if self._checkpoint.enabled:
+            progress: Config = {"step": step, "trace": self._trace, "history": self._history}
+            progress |= {"gains": self._parts.config.record.gains, "run": self._description()}
+            self._checkpoint.save(self._state(), progress)
+
+
+def _check_finite(logs: Logs) -> None:
+    if not math.isfinite(logs["loss"]):
+        raise FloatingPointError(
+            "The loss became NaN or infinite, so the task was not added. Check the scale of the "
+            "inputs and the sample weights, or lower `Recipe(learning_rate=...)`."
+        )

@@ -1,0 +1,117 @@
+"""Dividing samples for validation, with near-duplicates kept together."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from keras_aen.heads.examples import Examples
+from keras_aen.heads.sums import Sums
+
+NEVER_HELD = -1
+
+# Two samples of a class are near-duplicates if they are this alike, are nearer to each other than
+# one of them is to any other class (Lowe's ratio test), and are nearer than chance would put them.
+_LEAST_COSINE = 0.7
+_RATIO = 0.8
+_BY_CHANCE = 0.1  # Such neighbours, for each sample. Near 1, chains would run through the class.
+_SAME = 1e-6  # Only rounding apart. These stay together however many they are.
+_LARGEST_SHARE = 0.8  # Of a class, in one group. Else it could not be divided.
+_LONG_CHAIN = 20  # Times the mean size of the class's groups.
+
+
+class Likeness:
+    """Around each sample, the region in which another of its class is a near-duplicate.
+
+    Attributes:
+        groups: A number for each sample, shared by chains of near-duplicates within a class.
+    """
+
+    def __init__(self, descriptors: Sequence[np.ndarray], classes: np.ndarray) -> None:
+        self._centres = [x.mean(axis=0, dtype="float64").astype("float32") for x in descriptors]
+        pairs = zip(descriptors, self._centres, strict=True)
+        self._spreads = [np.linalg.norm(x - centre) + 1e-12 for x, centre in pairs]
+        self._directions, self._classes = self._directions_of(descriptors), classes
+        distances = np.maximum(1 - self._directions @ self._directions.T, 0)
+        np.fill_diagonal(distances, 0)
+        to_others = np.where(classes[:, None] == classes, 2, distances).min(axis=1)
+        self._radii = np.minimum(_RATIO * to_others, 1 - _LEAST_COSINE)
+        self.groups, half = np.arange(len(classes)), _dimensions(self._directions, classes) / 2
+        for label in np.flatnonzero(np.bincount(classes) > 1):
+            rows = np.flatnonzero(classes == label)
+            within = distances[np.ix_(rows, rows)]
+            # In so many dimensions, squared distances follow a gamma distribution.
+            rare, usual = special.gammaincinv(half, [_BY_CHANCE / len(rows), 0.5])
+            by_chance = np.median(within[np.triu_indices(len(rows), 1)]) * rare / usual
+            self._radii[rows] = np.maximum(np.minimum(self._radii[rows], by_chance), _SAME)
+            self.groups[rows] = rows[_chained(within, self._radii[rows])]
+
+    def is_near(
+        self, rows: np.ndarray, descriptors: Sequence[np.ndarray], classes: np.ndarray
+    ) -> np.ndarray:
+        """Whether each of some other samples is a near-duplicate of one of these `rows`."""
+        near = 1 - self._directions_of(descriptors) @ self._directions[rows].T < self._radii[rows]
+        return (near & (classes[:, None] == self._classes[rows])).any(axis=1)
+
+    def _directions_of(self, descriptors: Sequence[np.ndarray]) -> np.ndarray:
+        parts = zip(descriptors, self._centres, self._spreads, strict=True)
+        x = np.concatenate([(x - centre) / spread for x, centre, spread in parts], axis=1)
+        return x / (np.linalg.norm(x, axis=1, keepdims=True) + 1e-12)
+
+
+def _dimensions(x: np.ndarray, classes: np.ndarray) -> float:
+    """In how many directions samples vary within their classes: the participation ratio."""
+    offsets = Sums.of(Examples(x, classes, np.ones(len(x))), classes.max() + 1).factor
+    offsets = offsets[:: len(x) // 512 + 1]
+    offsets = offsets / (np.linalg.norm(offsets, axis=1, keepdims=True) + 1e-12)
+    cosines = (offsets @ offsets.T)[np.triu_indices(len(offsets), 1)]
+    return float(np.clip(len(cosines) / (cosines @ cosines + 1e-12), 1, x.shape[1]))
+
+
+def _chained(distances: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """For each sample of one class, the first sample of its chain of near-duplicates."""
+    from scipy.cluster import hierarchy  # Slow to import, and a prediction does not need it.
+
+    links = np.where(distances < np.maximum(radii[:, None], radii), distances, 2)
+    tree = hierarchy.linkage(links[np.triu_indices(len(links), 1)], "single")
+    joins = (tree[:, 2] < 2) & (tree[:, 3] <= _LARGEST_SHARE * len(links)) | (tree[:, 2] < _SAME)
+    chains = hierarchy.fcluster(tree, 0.5, "monocrit", monocrit=1.0 - joins)
+    return np.unique(chains, return_index=True)[1][chains - 1]
+
+
+def assign_folds(
+    groups: np.ndarray,
+    classes: np.ndarray,
+    count: int,
+    seed: int,
+    earlier: np.ndarray | None = None,
+) -> np.ndarray:
+    """A fold for each sample, with whole groups and about the classes' proportions in each.
+
+    A class with one group cannot be both learned and tested, so it is `NEVER_HELD`.
+
+    Args:
+        earlier: How many other samples each class has. Those are never held, so the more there
+            are, the fewer folds these need.
+    """
+    random = np.random.default_rng(seed)
+    folds, sizes = np.full(len(groups), NEVER_HELD), np.zeros(count)
+    for label in random.permutation(np.unique(classes)):
+        rows = np.flatnonzero(classes == label)
+        names, members, lengths = np.unique(groups[rows], return_inverse=True, return_counts=True)
+        learned = 0 if earlier is None else earlier[label]
+        if len(names) < 2 and not learned:
+            continue
+        needed = math.ceil(count * len(rows) / (len(rows) + learned))
+        order, loads, places = random.permutation(len(names)), np.zeros(count), np.zeros_like(names)
+        for group in order[np.argsort(-lengths[order], kind="stable")]:
+            # Fold 0 is kept from the adapters and judges them. So it gets no group that is most of
+            # a class, and no long chain among small groups: such samples are the easiest ones.
+            is_large = lengths[group] > min(len(rows) / 2, _LONG_CHAIN * lengths.mean())
+            first = int(is_large and not learned)
+            places[group] = fold = first + np.lexsort((sizes[first:needed], loads[first:needed]))[0]
+            loads[fold] += lengths[group]
+            sizes[fold] += lengths[group]
+        folds[rows] = places[members]
+    return folds

@@ -1,0 +1,443 @@
+"""`wrap` and the model that it returns."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import keras
+
+from keras_aen.adapters.recipe import Recipe
+from keras_aen.adapters.training.objective import FitArguments
+from keras_aen.aliases import Config, Data, FilePath, Label, Outputs, Verbosity
+from keras_aen.backbones.graph.backbone import Backbone
+from keras_aen.backbones.graph.sites import SiteSelector
+from keras_aen.checks import check_count
+from keras_aen.data.feeds import sources
+from keras_aen.export import export
+from keras_aen.files import model_file, task_file
+from keras_aen.heads.routing import Classification
+from keras_aen.review.summary import print_summary
+from keras_aen.tasks.account import held_conclusions
+from keras_aen.tasks.inference import evaluation, inference
+from keras_aen.tasks.inference.classification import classify
+from keras_aen.tasks.inference.registry import Registry
+from keras_aen.tasks.inference.runner import Runner
+from keras_aen.tasks.learning import by_hand
+from keras_aen.tasks.learning.edit import edit
+from keras_aen.tasks.learning.extend import extend
+from keras_aen.tasks.learning.forget import forget
+from keras_aen.tasks.learning.learn import learn
+from keras_aen.tasks.learning.versions import Change
+from keras_aen.tasks.task import Task
+from keras_aen.tasks.wrapped import WrappedBackbone
+
+if TYPE_CHECKING:
+    from keras_aen.review.result import Review
+
+
+def wrap(backbone: keras.Model, sites: SiteSelector = None) -> "TaskSequence":
+    """Make a model that learns one task after another on `backbone`, which is frozen and shared.
+
+    Args:
+        backbone: A pretrained model, with or without its classifier, or a trained `FasterRCNN`.
+        sites: Where adapters may go: layer names, a pattern, or a predicate on layers. The default
+            is after every block.
+
+    Example:
+
+    >>> model = keras_aen.wrap(keras_aen.backbones.resnet18(image_size=112))
+    >>> task = model.learn("pets", images, labels)
+    """
+    return TaskSequence(backbone, sites)
+
+
+@keras.saving.register_keras_serializable("keras_aen")
+class TaskSequence(keras.Model):
+    """One frozen backbone and its tasks. Make it with `wrap`; docs/api.md describes every call."""
+
+    def __init__(self, backbone: keras.Model, sites: SiteSelector = None, **kwargs: Any) -> None:
+        super().__init__(autocast=False, **kwargs)
+        shared = Backbone(backbone)
+        self._wrapped = WrappedBackbone(shared, shared.find_sites(sites), self.distribute_strategy)
+        self._registry, self._runner = Registry(), Runner(shared)
+        backbone.trainable = False
+        if shared.top:  # Its optimizer would triple the size of every file.
+            backbone.optimizer, backbone.compiled = None, False
+        self.backbone = backbone
+        self.built = True
+
+    @property
+    def tasks(self) -> list[str]:
+        return list(self._registry.tasks)
+
+    @property
+    def sites(self) -> list[str]:
+        """Names of the places where an adapter can go, in order."""
+        return list(self._wrapped.sites.values())
+
+    @property
+    def layers(self) -> list[keras.Layer]:
+        return [self.backbone, *self._registry.tasks.values()]
+
+    @property
+    def weights(self) -> list[keras.Variable]:
+        return list({id(w): w for layer in self.layers for w in layer.weights}.values())
+
+    @property
+    def variables(self) -> list[keras.Variable]:
+        return list({id(v): v for layer in self.layers for v in layer.variables}.values())
+
+    def __getitem__(self, name: str) -> Task:
+        return self._registry.get(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._registry.tasks
+
+    __iter__ = None  # `__getitem__` takes names, so Python must not try it with numbers.
+
+    def learn(
+        self,
+        name: str,
+        x: Data,
+        y: Data = None,
+        *,
+        epochs: int | None = None,
+        batch_size: int | None = None,
+        validation_data: Data = None,
+        validation_split: float | None = None,
+        sample_weight: Data = None,
+        class_weight: Mapping[Label, float] | Sequence[float] | str | None = None,
+        steps_per_epoch: int | None = None,
+        validation_steps: int | None = None,
+        callbacks: Sequence[keras.callbacks.Callback] | None = None,
+        verbose: Verbosity = "auto",
+        seed: int | None = None,
+        recipe: Recipe | None = None,
+        max_params: int | None = None,
+        checkpoint_dir: FilePath | None = None,
+    ) -> Task:
+        """Add a task, train it and prune it. If this fails, nothing is added.
+
+        Args:
+            name: Any text that no other task has.
+            x: Arrays, a `tf.data.Dataset`, a `PyDataset`, a generator, a DataFrame, a list
+                of files, or a path to class folders, a table or boxes. Boxes make a detection
+                task. The other data arguments are those of `keras.Model.fit`.
+            epochs: With 0, only the head is solved, in one pass with no gradient step.
+            seed: With it, the task comes out the same whatever was learned before.
+            recipe: The settings of the method.
+            max_params: Hard budget on the task's `added_params`.
+            checkpoint_dir: Where to keep the run's state. The same call goes on from it.
+        """
+        self._registry.check_new(name)
+        arguments = FitArguments(
+            x=x,
+            y=y,
+            epochs=epochs,
+            batch_size=batch_size,
+            validation_data=validation_data,
+            validation_split=validation_split,
+            sample_weight=sample_weight,
+            class_weight=class_weight,
+            steps_per_epoch=steps_per_epoch,
+            validation_steps=validation_steps,
+        )
+        options = (recipe, max_params, seed, callbacks, verbose, checkpoint_dir)
+        return self._registry.add(name, learn(self._wrapped, name, arguments, *options))
+
+    def extend(
+        self,
+        task: str,
+        x: Data,
+        y: Data = None,
+        *,
+        name: str | None = None,
+        batch_size: int | None = None,
+        validation_data: Data = None,
+        validation_split: float | None = None,
+        sample_weight: Data = None,
+        class_weight: Mapping[Label, float] | Sequence[float] | str | None = None,
+        steps_per_epoch: int | None = None,
+        validation_steps: int | None = None,
+        verbose: Verbosity = "auto",
+    ) -> Task:
+        """Teach a task new classes, or more samples of its own, with none of its earlier data.
+
+        It returns a new version, with the same adapters and a head that is solved again. The
+        earlier `Task` does not change, and if this fails, nothing does.
+
+        Args:
+            task: The name of the task to extend.
+            x: As for `learn`, and so are the other data arguments. One class is enough.
+            name: For the new version, which then stands beside the earlier one.
+
+        Example:
+
+        >>> model.learn("shelf", "photos", epochs=0)
+        >>> model.extend("shelf", "more_photos")
+        """
+        arguments = FitArguments(
+            x=x,
+            y=y,
+            batch_size=batch_size,
+            validation_data=validation_data,
+            validation_split=validation_split,
+            sample_weight=sample_weight,
+            class_weight=class_weight,
+            steps_per_epoch=steps_per_epoch,
+            validation_steps=validation_steps,
+        )
+        return self._changed(task, name, lambda change: extend(change, arguments, verbose))
+
+    def edit(
+        self,
+        task: str,
+        rename: Mapping[Label, Label] | None = None,
+        remove: Iterable[Label] | Label | None = None,
+        *,
+        name: str | None = None,
+    ) -> Task:
+        """Rename, merge or remove classes, with no data. Like `extend`, it makes a new version.
+
+        Args:
+            rename: New labels by old ones. Classes that end with the same label are merged.
+            remove: The classes to take out.
+            name: For the new version, which then stands beside the earlier one.
+
+        Example:
+
+        >>> model.edit("shelf", rename={"banan": "banana"}, remove=["kiwi"])
+        """
+        return self._changed(task, name, lambda change: edit(change, rename, remove))
+
+    def forget(
+        self,
+        task: str,
+        x: Data,
+        y: Data = None,
+        *,
+        name: str | None = None,
+        batch_size: int | None = None,
+        steps_per_epoch: int | None = None,
+        verbose: Verbosity = "auto",
+    ) -> Task:
+        """Take samples out of a task again. It returns a new version, as `extend` does.
+
+        Args:
+            x: As for `extend`, but labels are optional. Samples that the task has not learned are
+                skipped with a warning.
+            name: For the new version, which then stands beside the earlier one.
+        """
+        given = FitArguments(x=x, y=y, batch_size=batch_size, steps_per_epoch=steps_per_epoch)
+        return self._changed(task, name, lambda change: forget(change, given, verbose))
+
+    def add_task(
+        self,
+        name: str,
+        classes: int | Sequence[Label] | None = None,
+        recipe: Recipe | None = None,
+        *,
+        head: keras.Layer | None = None,
+        pool: bool = True,
+        seed: int | None = None,
+    ) -> Task:
+        """Add a task to compile, fit and then `prune` by hand.
+
+        Args:
+            classes: Their number, or their labels in the order of the output's columns.
+            head: A layer of your own in place of the softmax, as for regression.
+            pool: Whether `head` gets pooled features rather than the backbone's last maps.
+        """
+        self._registry.check_new(name)
+        if any(head is task.head for task in self._registry.tasks.values()):
+            raise ValueError("Another task has this `head`, and tasks share none. Make a new one.")
+        task = by_hand.new_task(self._wrapped, name, classes, recipe, head, pool, seed)
+        return self._registry.add(name, task)
+
+    def prune(self, name: str, x: Data, y: Data = None, *, steps: int | None = None) -> Task:
+        """Remove the adapters that are never on for this validation data, and freeze the task."""
+        several = len(self._wrapped.backbone.inputs.specs) > 1
+        is_pair = isinstance(x, tuple) and (not several or isinstance(x[0], tuple | list | dict))
+        data = sources.as_arguments(x) if is_pair and y is None else (x, y, None)
+        by_hand.prune(self._wrapped, self[name], data, steps)
+        return self[name]
+
+    def delete_task(self, name: str) -> None:
+        self._registry.remove(name)
+
+    def call(self, inputs: Outputs, training: bool | None = None) -> dict[str, Outputs]:
+        backbone = self._wrapped.backbone
+        flat = backbone.inputs.conform(backbone.inputs.flatten(inputs))
+        return inference.by_name(backbone.graph, self._registry.tasks, flat)
+
+    def predict(
+        self,
+        x: Data,
+        batch_size: int | None = None,
+        verbose: Verbosity = "auto",
+        steps: int | None = None,
+        *,
+        task: str | None = None,
+        draw: bool | float = False,
+    ) -> Outputs:
+        """One task's outputs, or with no `task` a dict of all. `x` may be images' paths.
+
+        A detection task gives `boxes`, `scores` and `labels`, and with `draw` also `images`.
+        """
+        tasks = self._registry.some() if task is None else {task: self[task]}
+        request = inference.Request(x, batch_size, verbose, steps)
+        found = inference.predict(self._runner, tasks, request, draw)
+        return found if task is None else found[task]
+
+    def classify(
+        self,
+        x: Data,
+        batch_size: int | None = None,
+        verbose: Verbosity = 0,
+        steps: int | None = None,
+        *,
+        task: str | None = None,
+        top: int | None = 1,
+    ) -> Classification:
+        """Pick the task and the label of each sample, and say whether it is known.
+
+        Args:
+            task: The one to ask. The default is the newest version of every classifier.
+            top: How many of the best classes to give in `labels` and `confidences`.
+        """
+        check_count("top", top)
+        tasks, router = self._registry.router(task)
+        request = inference.Request(x, batch_size, verbose, steps)
+        return classify(self._runner, router, tasks, request, top or 1)
+
+    def evaluate(
+        self, x: Data, y: Data = None, *, task: str | None = None, **options: Any
+    ) -> Outputs:
+        """`keras.Model.evaluate` of one task: loss and accuracy, mAP, or what you compiled."""
+        return evaluation.evaluate(self._registry.get(task), x, y, options)
+
+    def explain(
+        self, x: Data, *, task: str | None = None, batch_size: int | None = None
+    ) -> Outputs:
+        """What spoke for each sample's label: a heat map an image, or a weight a token."""
+        from keras_aen.review.explain import explain
+
+        return explain(self._registry.named_or_only(task), x, batch_size)
+
+    def review(
+        self,
+        task: str,
+        x: Data,
+        y: Data = None,
+        *,
+        against: str | None = None,
+        batch_size: int | None = None,
+        steps: int | None = None,
+    ) -> "Review":
+        """How a task does on labelled data: by class, by threshold, and which labels to doubt.
+
+        Args:
+            x: As for `evaluate`, and so are the other data arguments.
+            against: The name of another version of the task, to see what changed.
+        """
+        from keras_aen.review.review import review  # It imports scikit-learn.
+
+        versions = [(name, self[name]) for name in ([task] if against is None else [task, against])]
+        return review(self._wrapped, self._runner, versions, (x, y), batch_size, steps)
+
+    def fit(self, *args: Any, **kwargs: Any) -> None:
+        raise RuntimeError(
+            "A TaskSequence learns one task at a time. Call `model.learn(name, x, y)`, or "
+            "`task = model.add_task(name, classes)` and then `task.compile` and `task.fit`."
+        )
+
+    def set_weights(self, weights: object) -> None:
+        raise RuntimeError("Tasks do not change. Use `load_task` or `keras.saving.load_model`.")
+
+    def load_weights(self, *args: Any, **kwargs: Any) -> None:
+        self.set_weights(None)
+
+    def summary(self, line_length: int | None = None, print_fn: Any = None, **_: Any) -> None:
+        """Print a row for each task."""
+        print_summary(self._wrapped, self._registry.tasks, line_length, print_fn)
+
+    def save(self, filepath: FilePath, overwrite: bool = True, **kwargs: Any) -> None:
+        """Write the backbone and all tasks to a `.keras` file."""
+        model_file.save(self, filepath, overwrite, kwargs)
+
+    def export(
+        self,
+        filepath: FilePath,
+        format: str = "saved_model",
+        *,
+        task: str | None = None,
+        int8: bool = False,
+        known: bool = False,
+        verbose: bool | None = None,
+    ) -> None:
+        """Write a model that runs without keras-aen.
+
+        Args:
+            format: `"saved_model"`, `"litert"` or `"onnx"`.
+            task: The one to export. A SavedModel may hold all, which is the default.
+            int8: Whether to quantise a LiteRT model's weights.
+            known: Whether to add the output `familiarity`, as `classify` gives it.
+        """
+        tasks = self._registry.some() if task is None else {task: self[task]}
+        export(self._wrapped, tasks, filepath, format, task is not None, int8, known)
+
+    def save_task(self, name: str, filepath: FilePath) -> None:
+        """Write one finished task, without the backbone, as a safetensors file."""
+        task_file.save(self[name], name, filepath)
+
+    def load_task(self, filepath: FilePath, name: str | None = None) -> Task:
+        """Add a task from a file, under its stored name unless `name` is given."""
+        name, task = task_file.load(filepath, self._wrapped, name, self._registry.check_new)
+        return self._registry.add(name, task)
+
+    def _changed(self, task: str, name: str | None, make: Callable[[Change], Task]) -> Task:
+        registry = self._registry
+        with registry.changing, held_conclusions():
+            earlier, name = self[task], task if name is None else name
+            if is_beside := name != task:
+                registry.check_new(name)
+            revision = registry.next_revision(earlier)
+            changed = make(Change(self._wrapped, earlier, name, revision, is_beside))
+            return (
+                registry.add(name, changed)
+                if is_beside
+                else registry.replace(name, earlier, changed)
+            )
+
+    def get_config(self) -> Config:
+        return {"name": self.name} | model_file.describe(self._wrapped, self._registry.tasks)
+
+    @classmethod
+    def from_config(cls, config: Config, custom_objects: Config | None = None) -> "TaskSequence":
+        with keras.saving.custom_object_scope(custom_objects or {}):
+            backbone, sites = model_file.read_backbone(config)
+            model = cls(backbone, list(sites.values()), name=config["name"])
+            model._wrapped = replace(model._wrapped, sites=sites)
+            for name, task in model_file.read_tasks(config, model._wrapped.backbone):
+                model._registry.add(name, task)
+        return model
+
+
+def tasks_of(model: TaskSequence) -> dict[str, Task]:
+    """At least one, by name. This and `wrapped_of` are for the library's own modules."""
+    return model._registry.some()
+
+
+def wrapped_of(model: TaskSequence) -> WrappedBackbone:
+    return model._wrapped
+
+
+def sibling_of(model: TaskSequence, tasks: Mapping[str, Task]) -> TaskSequence:
+    """Another model with these tasks, which shares the backbone and all that is traced on it."""
+    sibling = TaskSequence.__new__(TaskSequence)
+    keras.Model.__init__(sibling, autocast=False)
+    sibling._wrapped, sibling._runner, sibling._registry = model._wrapped, model._runner, Registry()
+    sibling.backbone, sibling.built = model.backbone, True
+    for name, task in tasks.items():
+        sibling._registry.add(name, task)
+    return sibling

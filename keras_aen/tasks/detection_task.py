@@ -1,0 +1,75 @@
+"""A task that finds boxes."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from keras_aen.adapters.network import Network
+from keras_aen.adapters.step import replica_mean
+from keras_aen.aliases import Config, Data, Outputs, Tensor
+from keras_aen.backbones.graph.backbone import Backbone
+from keras_aen.backbones.graph.graph import Graph
+from keras_aen.data.feeds.photos import PhotoFitter
+from keras_aen.data.feeds.pixel_scale import Range
+from keras_aen.detection.detector import Detector
+from keras_aen.detection.head import DetectionHead
+from keras_aen.detection.samples import fitter_for
+from keras_aen.tasks.parts import TaskParts
+from keras_aen.tasks.task import Task
+
+
+@keras.saving.register_keras_serializable("keras_aen")
+class DetectionTask(Detector, Task):  # type: ignore[misc]  # Its `evaluate` takes fewer options.
+    """Called on a batch, it returns padded `boxes`, `scores` and `labels`, and their `count`."""
+
+    def __init__(self, parts: TaskParts, name: str) -> None:
+        Task.__init__(self, parts, name)
+        self.supports_jit = False
+        self._photos = fitter_for(parts.backbone, parts.config.shapes[0])
+
+    def call(self, inputs: Outputs, training: bool | None = None) -> dict[str, tf.Tensor]:
+        return self.detect_with(self._parts.backbone.graph, inputs)
+
+    def compute_loss(
+        self,
+        x: Data = None,
+        y: Data = None,
+        y_pred: Outputs = None,
+        sample_weight: Data = None,
+        training: bool = True,
+    ) -> Tensor:
+        return replica_mean(self.head.loss_of(y_pred, y), sample_weight)
+
+    def get_compile_config(self) -> Config:
+        return {}
+
+    def detect_with(self, graph: Graph, images: Data) -> dict[str, tf.Tensor]:
+        """`graph` is the backbone's, or a folded copy."""
+        return self._in_pixels(images, lambda fitted: self._on_fitted(fitted, graph))
+
+    def _on_fitted(self, images: tf.Tensor, graph: Graph | None = None) -> dict[str, tf.Tensor]:
+        parts = self._parts
+        network = Network(
+            graph or parts.backbone.graph, parts.structures, self.head, self.head.taps
+        )
+        return network.forward(parts.feed(images))[0]
+
+    def _frozen(self) -> Backbone:
+        return self._parts.backbone
+
+    def _input_range(self) -> Range | None:
+        return self._parts.config.input_range
+
+    def _fitter(self) -> PhotoFitter:
+        return self._photos
+
+    def _targets(self, y: Data) -> Any:
+        return y
+
+    def _compile_for_evaluation(self) -> None:
+        self.compile(optimizer=None, jit_compile=False)
+
+
+def task_of(parts: TaskParts, name: str) -> Task:
+    return (DetectionTask if isinstance(parts.head, DetectionHead) else Task)(parts, name)

@@ -1,1 +1,0 @@
-"""What differs between classification and detection: the data, the head, the loss and the score."""
