@@ -1,10 +1,10 @@
-"""Short runs of the fuzzer and of the kills. benchmarks/ has the long ones."""
+"""Short runs of the fuzzers and of the kills. `python -m tests.fuzzing` makes a long one."""
 
 from pathlib import Path
 
 import pytest
 
-from benchmarks.fuzzing.trial import TARGETS, is_clear, outcome
+from tests.fuzzing.trial import TARGETS, is_clear, outcome
 from tests.toys import run_python
 
 
@@ -25,5 +25,5 @@ def test_another_librarys_error_is_not_clear():
 
 
 def test_killed_writers_lose_no_task():
-    code = "from benchmarks.fuzzing.kills import app, main; app.run(main)"
+    code = "from tests.fuzzing.kills import app, main; app.run(main)"
     assert run_python(code, "--kills", 20).startswith("20 kills")

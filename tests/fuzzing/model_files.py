@@ -14,11 +14,11 @@ import numpy as np
 import safetensors.numpy
 
 import keras_aen
-from benchmarks.fuzzing.changes import NUMBERS, changed_bytes, changed_json
 from keras_aen.cli.catalogue import run_list
 from keras_aen.files.store import Store
 from keras_aen.files.task_header import KEY, checksum, read_verified
 from keras_aen.model import wrapped_of
+from tests.fuzzing.changes import NUMBERS, changed_bytes, changed_json
 
 _RELEASED = Path(__file__).parents[2] / "tests" / "files" / "v1"
 _Y = np.arange(48) % 3

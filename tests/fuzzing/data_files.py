@@ -9,10 +9,10 @@ from random import Random
 import numpy as np
 from PIL import Image
 
-from benchmarks.fuzzing.changes import changed_text
 from keras_aen.data.boxes.annotated import has_boxes, open_boxed
 from keras_aen.data.labelled import LabelledImages, open_labelled
 from keras_aen.data.texts import holds_texts, open_texts
+from tests.fuzzing.changes import changed_text
 
 _ROWS = [(f"{index}.png", ("ash", "elm")[index % 2]) for index in range(4)]
 

@@ -1,6 +1,6 @@
 """Changes good files at random, and checks that each gives a result or a clear error.
 
-    python -m benchmarks.fuzz --kind task --seconds 600
+    python -m tests.fuzzing --kind task --seconds 600
 
 An input is settled by the seed and its number, so `--start N --inputs 1` repeats a finding.
 """
@@ -17,7 +17,7 @@ from pathlib import Path
 
 from absl import app, flags
 
-from benchmarks.fuzzing.trial import TARGETS, outcome
+from tests.fuzzing.trial import TARGETS, outcome
 
 KIND = flags.DEFINE_enum("kind", "task", list(TARGETS), "The kind of file to change.")
 SECONDS = flags.DEFINE_float("seconds", 600, "How long to go on, in processor time.")

@@ -1,7 +1,7 @@
 """Kills a store's writers at random moments, or fills its disk, and checks that no task is lost.
 
-    python -m benchmarks.fuzzing.kills --kills 200
-    python -m benchmarks.fuzzing.kills --small_disk FOLDER   # on a file system of a few megabytes
+    python -m tests.fuzzing.kills --kills 200
+    python -m tests.fuzzing.kills --small_disk FOLDER   # on a file system of a few megabytes
 
 The tasks are real files with made-up arrays, so the writers need no TensorFlow.
 """

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
 
-from benchmarks.fuzzing.data_files import Annotations, Tables, YoloSettings
-from benchmarks.fuzzing.model_files import Stores, TaskFiles
+from tests.fuzzing.data_files import Annotations, Tables, YoloSettings
+from tests.fuzzing.model_files import Stores, TaskFiles
 
 
 class Target(Protocol):

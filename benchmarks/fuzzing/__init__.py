@@ -1,1 +1,0 @@
-"""The parts of `benchmarks.fuzz`, and the test of a store by kills."""
