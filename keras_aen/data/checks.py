@@ -90,11 +90,10 @@ def check_classes(classes: Sequence[Label], counts: Sequence[int] | None = None)
         [repr(label) for label in unlikely],
     )
     if counts is not None and len(numbers) >= _FEWEST_VALUES and _are_measured(numbers, counts):
-        warn(
-            f"The labels look like measurements, but each of these {len(numbers):,} numbers from "
-            f"{min(numbers)} to {max(numbers)} counts as a class. For regression, use "
-            "`add_task(name, head=...)`, then `compile` and `fit`. If they are classes, give them "
-            "names."
+        raise ValueError(
+            "Expected classes, but the labels look like measurements. To predict a number, learn "
+            'a task with `kind="number"`. If they are classes, give them names. '
+            f"Received: {len(numbers):,} different numbers from {min(numbers)} to {max(numbers)}"
         )
 
 

@@ -35,6 +35,8 @@ def check_scale(data: Samples, backbone: Backbone, learned: Learned | None) -> N
 
 
 def check_new_classes(found: np.ndarray, classes: list[Label], known: Known) -> None:
+    if known.numbers:
+        return
     if not known.classes and found.ndim == 1:
         check_classes(classes, labels.counts_of(found, classes).tolist())
     else:

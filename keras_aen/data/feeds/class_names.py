@@ -25,10 +25,12 @@ class ClassNames(NamedTuple):
     """Attributes:
     names: What each integer, or each column of a row, stands for.
     traced: Whether only an earlier step of the pipeline tells them.
+    of_columns: Whether the labels are rows, even if there is one name only.
     """
 
     names: list[Label]
     traced: bool = False
+    of_columns: bool = False
 
 
 def names_of(source: Data) -> ClassNames | None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from keras_aen.backbones.devices.distribution import Cluster
 from keras_aen.data.feeds import streams
-from keras_aen.data.feeds.labels import ranks_in_class
+from keras_aen.data.feeds.labels import are_numbers, ranks_in_class
 from keras_aen.data.feeds.samples import Batch, Samples, digest
 from keras_aen.data.feeds.streams import Sample, Stream
 
@@ -213,7 +213,9 @@ class StreamFeed:
 
 
 def _key(label: np.ndarray) -> Any:
-    return int(label.argmax()) if label.ndim else label.item()
+    if label.ndim:
+        return int(label.argmax())
+    return 0 if label.dtype.kind == "f" else label.item()
 
 
 def _only(batch: Batch) -> list[np.ndarray]:
@@ -221,6 +223,9 @@ def _only(batch: Batch) -> list[np.ndarray]:
 
 
 def _groups(labels: np.ndarray) -> np.ndarray:
+    """The class of each sample, counted from 0. Numbers to predict are all one group."""
+    if are_numbers(labels):
+        return np.zeros(len(labels), "int64")
     return labels.argmax(axis=1) if labels.ndim == 2 else np.unique(labels, return_inverse=True)[1]
 
 

@@ -7,12 +7,13 @@ import numpy as np
 import tensorflow as tf
 
 from keras_aen.aliases import Data, Label
+from keras_aen.data.strings import number
 
 MOST_CLASSES = 100_000
 
 
 def as_labels(y: Data) -> np.ndarray:
-    """A vector of integers, booleans or strings, or else a matrix of float rows."""
+    """A vector of integers, booleans, strings or fractions, or else a matrix of float rows."""
     try:
         labels = np.asarray(y.toarray() if hasattr(y, "toarray") else y)  # SciPy's sparse rows.
         if labels.dtype == object and any(map(np.ndim, labels.flat[:1])):
@@ -36,17 +37,38 @@ def as_labels(y: Data) -> np.ndarray:
         return labels
     if labels.dtype.kind == "f" and not np.isfinite(labels).all():
         raise ValueError("The labels contain NaN or infinity. Remove or label those samples.")
-    if labels.ndim == 1 and labels.dtype.kind == "f" and (labels == labels.round()).all():
-        return labels.astype("int64")
+    if labels.ndim == 1 and labels.dtype.kind == "f":
+        are_whole = (labels == labels.round()).all() and (np.abs(labels) < np.float64(2**62)).all()
+        return labels.astype("int64") if are_whole else labels
     is_matrix = labels.ndim == 2 and labels.dtype.kind in "biuf"
     if is_matrix and (labels >= 0).all() and (_sum_to_one(labels) or _are_marks(labels)):
         return labels.astype("float32")
     raise ValueError(
         "Expected classes as labels: integers, strings, one-hot rows, or rows of 0 and 1 for "
-        "several labels a sample. For regression, use `add_task(name, head=...)`, then `compile` "
-        "and `fit`. "
+        "several labels a sample. For several numbers a sample, use `add_task(name, head=...)`, "
+        "then `compile` and `fit`. "
         f"Received: labels of shape {labels.shape} and type {labels.dtype}"
     )
+
+
+def as_numbers(labels: np.ndarray) -> np.ndarray:
+    """The float32 targets of a task that predicts a number. `labels` come from `as_labels`."""
+    expected = "Expected one finite number a sample, since the task predicts numbers."
+    if labels.ndim != 1:
+        raise ValueError(f"{expected} Received: labels of shape {labels.shape}")
+    try:
+        values = [number(text) for text in labels.tolist()] if labels.dtype.kind == "U" else labels
+    except ValueError as error:
+        raise ValueError(f"{expected} Received: {error}") from None
+    with np.errstate(over="ignore"):
+        numbers = np.asarray(values, "float32")
+    if not np.isfinite(numbers).all():
+        raise ValueError(f"{expected} Received: {labels[~np.isfinite(numbers)][0]}")
+    return numbers
+
+
+def are_numbers(labels: np.ndarray) -> bool:
+    return labels.ndim == 1 and labels.dtype.kind == "f"
 
 
 def is_multi_label(labels: np.ndarray) -> bool:
@@ -68,7 +90,7 @@ def from_lists(y: Data) -> tuple[np.ndarray, list[str]] | None:
     rows = np.zeros((len(items), len(names)), "float32")
     for row, own in zip(rows, items, strict=True):
         row[[column[name] for name in own]] = 1
-    return (rows, names) if len(names) > 1 else None
+    return (rows, names) if items else None
 
 
 def counts_of(labels: np.ndarray, classes: Sequence[Label]) -> np.ndarray:
@@ -103,6 +125,8 @@ def checked_classes(classes: int | Sequence[Label], fewest: int = 2) -> list[Lab
     if isinstance(classes, int | np.integer):
         return list(range(count))
     listed = as_labels(np.array(list(classes), object)).tolist()
+    if count and isinstance(listed[0], float):
+        raise ValueError(f"Expected names or integers. Received: classes={str(listed)[:200]}")
     if len(set(listed)) != count:
         raise ValueError(f"Expected each class once. Received: classes={str(listed)[:200]}")
     return listed

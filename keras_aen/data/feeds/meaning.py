@@ -8,8 +8,9 @@ A task that was fitted by hand tries 3 before 2, because its `fit` does.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,9 @@ class Known(NamedTuple):
         by_hand: Whether it was trained by its own `fit`.
         input_range: The extremes of the pixels that it learned on.
         source_names: What its integer classes were called in the data that it learned on.
+        numbers: Whether its targets are numbers rather than classes.
+        renamed: The present label of each former name, or None if the class was removed. A name
+            that a class has now means that class.
     """
 
     classes: Sequence[Label] = ()
@@ -39,28 +43,43 @@ class Known(NamedTuple):
     by_hand: bool = False
     input_range: tuple[float, float] | None = None
     source_names: Sequence[str] = ()
+    numbers: bool = False
+    renamed: Mapping[str, Label | None] = MappingProxyType({})
 
 
 @dataclass(frozen=True)
 class Meaning:
-    """Attributes:
-    classes: The known ones, then any that are new.
-    columns: The column among `classes` of each label, or of each column of a row.
+    """What the labels of one source stand for.
+
+    Attributes:
+        classes: The known ones, then any that are new.
+        columns: The column among `classes` of each label, or of each column of a row.
         as_rows: Whether single labels become rows too, for a task that takes several.
+        removed: The labels, or the columns of a row, of classes that were removed from the task.
+        numbers: Whether the labels are numbers to predict.
     """
 
     classes: list[Label]
     columns: dict[Label, int]
     as_rows: bool = False
+    removed: Sequence[Label] = ()
+    numbers: bool = False
+
+    def kept(self, labels: np.ndarray) -> np.ndarray:
+        """Tells which samples are of no removed class. One with tags only loses the tag."""
+        if not self.removed or (labels.ndim == 2 and self.as_rows):
+            return np.ones(len(labels), bool)
+        return ~np.isin(labels.argmax(axis=1) if labels.ndim == 2 else labels, self.removed)
 
     def __call__(self, labels: np.ndarray) -> np.ndarray:
         """Returns the classes themselves, or rows with a column for each of them."""
+        if self.numbers:
+            return label_arrays.as_numbers(labels)
         if labels.ndim == 2:
-            if list(self.columns.values()) == list(range(len(self.classes))):
-                return labels
             rows = np.zeros((len(labels), len(self.classes)), "float32")
-            rows[:, list(self.columns.values())] = labels[:, list(self.columns)]
-            return rows
+            for given, column in self.columns.items():  # Merged classes share a column.
+                rows[:, column] += labels[:, given]
+            return np.minimum(rows, 1)
         found, inverse = np.unique(labels, return_inverse=True)
         if unknown := [label for label in found.tolist() if label not in self.columns]:
             raise label_arrays.not_among(unknown, self.classes)
@@ -70,13 +89,29 @@ class Meaning:
 
 def meaning_of(labels: np.ndarray, names: ClassNames | None, known: Known) -> Meaning:
     """`labels` are all that a source has, and `names` those that it knows."""
+    if known.numbers:
+        return Meaning([], {}, numbers=True)
+    if label_arrays.are_numbers(labels):
+        raise ValueError(
+            "Expected classes as labels: integers or names. To predict a number, learn a task with "
+            f'`kind="number"`. Received: labels such as {labels[labels != labels.round()][:3]}'
+        )
     classes = list(known.classes)
     if classes and not known.multi_label and label_arrays.is_multi_label(labels):
         raise ValueError(
             "Expected one class a sample, as the task has learned. Learn a new task from this "
             "data. Received: rows with several classes, or with none"
         )
+    if names and known.renamed and isinstance(names.names[0], str):
+        present = [_renamed(name, known) for name in names.names]
+        pairs = zip(names.names, present, strict=True)
+        names = names._replace(names=[old if new is None else str(new) for old, new in pairs])
     given = _respelled(_given(labels, names, known), known)
+    removed = [key for key, own in given.items() if known.growing and _renamed(own, known) is None]
+    for key, own in given.items():
+        if (label := _renamed(own, known)) is not None:
+            given[key] = label
+    given = {key: own for key, own in given.items() if key not in removed}
     column_of = {str(label): column for column, label in enumerate(classes)}
     new = [label for label in dict.fromkeys(given.values()) if str(label) not in column_of]
     if classes and labels.ndim == 2 and not known.growing:  # A column with no sample says nothing.
@@ -90,14 +125,31 @@ def meaning_of(labels: np.ndarray, names: ClassNames | None, known: Known) -> Me
         column_of[str(label)] = len(classes)
         classes.append(_of_type(label, classes[0]) if classes else label)
     columns = {key: column_of[str(label)] for key, label in given.items()}
-    return Meaning(classes, columns, known.multi_label)
+    meaning = Meaning(classes, columns, known.multi_label, removed)
+    if skipped := np.count_nonzero(~meaning.kept(labels)):
+        gone = [name for name, label in known.renamed.items() if label is None]
+        if skipped == len(labels):
+            raise ValueError(
+                "Expected samples of classes that were not removed from the task. To bring such a "
+                f"class back, give it a new name. Received: only samples of {gone}"
+            )
+        warn(f"Skipped {skipped:,} samples of classes that were removed from the task: {gone}")
+    return meaning
+
+
+def _renamed(label: Label, known: Known) -> Label | None:
+    if str(label) not in known.renamed or str(label) in map(str, known.classes):
+        return label
+    return known.renamed[str(label)]
 
 
 def depends_on_all_labels(names: ClassNames | None, known: Known) -> bool:
     """Whether one batch of integers could be read otherwise than the whole."""
-    return _mislead(names.names if names else ()) or (
-        isinstance(known.classes[0], str) and _mislead(known.classes)
-    )
+    if known.numbers:
+        return False
+    has_names = isinstance(known.classes[0], str)
+    own = [*known.classes, *known.renamed] if has_names else []
+    return _mislead(names.names if names else ()) or _mislead(own)
 
 
 def warn_if_ambiguous(labels: np.ndarray, names: ClassNames | None, known: Known) -> None:
@@ -106,6 +158,7 @@ def warn_if_ambiguous(labels: np.ndarray, names: ClassNames | None, known: Known
         return
     found = np.unique(labels).tolist()
     is_either = _are_columns(found, known) and _are_names(found, known)
+    found = [label for label in found if str(label) not in known.renamed]
     if other := [
         label for label in found if is_either and plain_name(known.classes[label]) != str(label)
     ]:
@@ -153,7 +206,9 @@ def _given(labels: np.ndarray, names: ClassNames | None, known: Known) -> dict[L
             )
         return dict(enumerate(found if are_numbered else classes))
     are_names = _are_names(found, known) and not known.by_hand
-    if known.growing and classes and all(plain_name(label).isdecimal() for label in classes):
+    first_names = [label for label in classes if label not in known.renamed.values()]
+    first_names += known.renamed
+    if known.growing and classes and all(plain_name(name).isdecimal() for name in first_names):
         are_names = True
     if _are_columns(found, known) and not are_names:
         return {label: classes[label] for label in found}
@@ -178,8 +233,11 @@ def _respelled(given: dict[Label, Label], known: Known) -> dict[Label, Label]:
 
 
 def _as_called(known: Known) -> list[Label]:
+    """The classes, under the names that they had in the data that the task learned on."""
     names = dict(enumerate(known.source_names))
-    return [names.get(label, label) for label in known.classes]
+    if len(names) > len(known.classes):  # Some of that pipeline's folders had no sample.
+        return [names.get(label, label) for label in known.classes]
+    return [names.get(column) or label for column, label in enumerate(known.classes)]
 
 
 def _warn_of_look_alikes(new: Sequence[Label], classes: Sequence[Label]) -> None:
@@ -200,7 +258,9 @@ def _are_believed(given: ClassNames, found: list[int], is_rows: bool, known: Kno
     # Given a list of labels, Keras's `class_names` are those integers themselves, as text.
     if found[0] < 0 or found[-1] >= len(names) or (is_rows and len(found) != len(names)):
         return False
-    if not isinstance(names[0], str) or not set(known.source_names).isdisjoint(names):
+    if given.of_columns or not isinstance(names[0], str):
+        return True
+    if not set(known.source_names).isdisjoint(names):
         return True
     if not classes:
         # Programs index `class_names` with the integers that such a task gives, so those stay,
@@ -223,7 +283,7 @@ def _are_believed(given: ClassNames, found: list[int], is_rows: bool, known: Kno
 
 
 def _are_names(found: list[int], known: Known) -> bool:
-    return set(map(str, found)) <= set(map(plain_name, known.classes))
+    return set(map(str, found)) <= set(map(plain_name, [*known.classes, *known.renamed]))
 
 
 def _are_columns(found: list[int], known: Known) -> bool:

@@ -114,7 +114,7 @@ def labelled(
         warn_of_scale(stream.first_inputs, backbone, {"": known.input_range})
         check_new_classes(stream.labels, meaning.classes, known)
         return Labelled(stream, meaning.classes, "")
-    y, names = _with_names(y)
+    y, names = _with_names(y, known)
     if y is None and not isinstance(x, LabelledImages):
         with texts.noticing_texts(x):
             x = open_labelled(x, split, known.multi_label)
@@ -229,7 +229,7 @@ def input_batches(
 
 
 def _of_columns(columns: Sequence[Label] | None) -> ClassNames | None:
-    return ClassNames(list(map(str, columns))) if columns else None
+    return ClassNames(list(map(str, columns)), of_columns=True) if columns else None
 
 
 def _labelled_texts(
@@ -245,7 +245,7 @@ def _labelled_texts(
         found = _streamed_texts(x, backbone, known, streams.steps_of_pass(x, steps, argument))
         return Labelled(*found, "")
     if y is not None:
-        y, names = _with_names(y)
+        y, names = _with_names(y, known)
         return _settled(texts.from_texts(texts.as_texts(x), y, weights, backbone), names, known)
     table = open_texts(x, split, known.multi_label) if brings_labels(x) else x
     if not isinstance(table, LabelledTexts):
@@ -259,7 +259,7 @@ def _streamed_texts(
     x: Data, backbone: Backbone, known: Known, steps: int | None
 ) -> tuple[Samples, list[Label]]:
     strings, y, weights = texts.gathered(x, steps, labelled=True)
-    y, listed = _with_names(y)
+    y, listed = _with_names(y, known)
     found, names = texts.from_texts(strings, y, weights, backbone), listed or names_of(x)
     data, classes, _ = _settled(found, names, known)
     warn_if_ambiguous(found.labels, names, known)
@@ -279,14 +279,26 @@ def _texts_to_predict(x: Data, steps: int | None) -> list[str]:
     return strings
 
 
-def _with_names(y: Data) -> tuple[Data, ClassNames | None]:
+def _with_names(y: Data, known: Known) -> tuple[Data, ClassNames | None]:
     """Lists of names become rows of 0 and 1."""
     listed = None if tf.is_tensor(y) else labels.from_lists(y)
-    return (listed[0], ClassNames(listed[1])) if listed else (y, names_of(y))
+    if listed and len(listed[1]) > (0 if known.multi_label else 1):
+        return listed[0], _of_columns(listed[1])
+    if listed and known.multi_label and known.classes:  # No sample has any tag.
+        return np.zeros((len(y), len(known.classes))), _of_columns(known.classes)
+    if known.multi_label and is_frame(y) and y.shape[1] == 1 and y.isin([0, 1]).all(axis=None):
+        return y, _of_columns(list(y.columns))
+    return y, names_of(y)
 
 
 def _settled(found: Samples, names: ClassNames | None, known: Known, origin: str = "") -> Labelled:
+    if names and names.of_columns and found.labels.ndim == 1:
+        found = replace(found, labels=found.labels[:, None].astype("float32"))
     meaning = meaning_of(found.labels, names, known)
+    if not (kept := meaning.kept(found.labels)).all():
+        if found.positions is None:
+            found = replace(found, positions=np.arange(len(found)))
+        found = found.subset(np.flatnonzero(kept))
     data = replace(found, labels=meaning(found.labels))
     check_new_classes(data.labels, meaning.classes, known)
     return Labelled(data, meaning.classes, origin)

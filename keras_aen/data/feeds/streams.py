@@ -6,7 +6,7 @@ import math
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterable, Iterator, MappingView, Sequence, Set, Sized
+from collections.abc import Iterable, Iterator, MappingView, Sequence, Set, Sized
 from typing import Any, NamedTuple
 
 import keras
@@ -17,6 +17,7 @@ from keras_aen.aliases import Data
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.data.feeds import samples
 from keras_aen.data.feeds.labels import as_labels
+from keras_aen.data.feeds.meaning import Meaning
 from keras_aen.data.feeds.photos import PhotoFitter
 from keras_aen.data.feeds.samples import Batch, Samples
 
@@ -127,7 +128,7 @@ class Stream:
         self._open: Iterator[Batch] | None = None
         self._fitter: PhotoFitter | None = None
         self._first_pass: Samples | None = None
-        self._relabel: Callable[[np.ndarray], np.ndarray] = lambda labels: labels
+        self._meaning: Meaning | None = None
         self.batch_size = 1
         batches: Iterable[Batch] = self._batches()
         if is_read_once(source):  # It cannot be rewound.
@@ -139,9 +140,10 @@ class Stream:
     def __len__(self) -> int:
         return len(self.labels)
 
-    def relabel(self, relabel: Callable[[np.ndarray], np.ndarray]) -> None:
-        """From now on, labels are what `relabel` makes of the source's."""
-        self.labels, self._relabel = relabel(self.labels), relabel
+    def relabel(self, meaning: Meaning) -> None:
+        """From now on, labels are what `meaning` makes of the source's."""
+        self.labels = meaning(self.labels[meaning.kept(self.labels)])
+        self._meaning = meaning
 
     def one_pass(self, fresh: bool = False) -> Iterator[Sample]:
         """The samples that were surveyed or, if `fresh`, the next ones of an endless source."""
@@ -194,8 +196,11 @@ class Stream:
 
     def _samples(self, batches: Iterable[Batch]) -> Iterator[Sample]:
         for batch in batches:
-            labels = self._relabel(batch.labels)
-            for i, (label, weight) in enumerate(zip(labels, batch.weights, strict=True)):
+            kept, labels = np.arange(len(batch.labels)), batch.labels
+            if self._meaning:
+                kept = kept[self._meaning.kept(labels)]
+                labels = self._meaning(labels[kept]) if len(kept) else labels[kept]
+            for i, label, weight in zip(kept, labels, batch.weights[kept], strict=True):
                 inputs = [array[i] for array in batch.inputs]
                 if self._fitter:
                     inputs = [self._fitter(self._channels_last(inputs[0]))]
