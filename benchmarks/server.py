@@ -26,7 +26,7 @@ import keras_aen
 from benchmarks.memory import current_bytes
 from benchmarks.results import Results, Row
 from keras_aen.cli.teaching import run_extend, run_learn
-from keras_aen.files.store import Store
+from keras_aen.files.store_folder import StoreFolder
 
 DATA = flags.DEFINE_string("data", None, "Class folders in train/ and test/.", required=True)
 PART = flags.DEFINE_enum("part", "speed", ["speed", "changes", "startup"], "What to measure.")
@@ -138,7 +138,7 @@ def changes(store: Path, steps: list[Path], files: list[Path]) -> Row:
         try:
             for count, step in enumerate(steps, CLASSES + 1):
                 run_extend(io.StringIO(), store, TASK, step)
-                written, watcher = Store(store).find(TASK).stat().st_mtime, Client(port)
+                written, watcher = StoreFolder(store).find(TASK).stat().st_mtime, Client(port)
                 while len(watcher.classes()) < count:
                     assert time.time() < written + _LONGEST_WAIT, "The change is not served."
                     time.sleep(0.05)

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from keras_aen.aliases import FilePath
 from keras_aen.files.keras_file import read_keras_file
 from keras_aen.files.model_file import cause_of
-from keras_aen.files.store import Store
+from keras_aen.files.store_folder import StoreFolder
 from keras_aen.files.task_checks import check_shapes, check_values
 from keras_aen.fingerprints import same_backbone
 from keras_aen.model import TaskSequence, wrap, wrapped_of
@@ -21,7 +21,7 @@ def load(path: FilePath) -> TaskSequence:
     What is then learned or deleted in the model does not change the store.
     """
     if not os.path.isfile(path):
-        return open_store(Store(path))
+        return open_store(StoreFolder(path))
     model = read_keras_file(path)
     if not isinstance(model, TaskSequence):
         raise ValueError(f"'{path}' holds a plain model. Open it with Keras, and `wrap` it.")
@@ -30,7 +30,7 @@ def load(path: FilePath) -> TaskSequence:
     return model
 
 
-def open_store(store: Store, only: Collection[str] | None = None) -> TaskSequence:
+def open_store(store: StoreFolder, only: Collection[str] | None = None) -> TaskSequence:
     """A task that cannot be loaded is skipped with a warning, unless `only` asks for it."""
     fingerprint = store.manifest()["fingerprint"]
     stored = read_keras_file(store.backbone_path)

@@ -6,7 +6,7 @@ from keras_aen import backbones
 from keras_aen.backbones.graph.inputs import first_resizer
 from keras_aen.cli.arguments import BACKBONES, IMAGE_BACKBONES
 from keras_aen.files.keras_file import read_h5_file, read_keras_file
-from keras_aen.files.store import Store
+from keras_aen.files.store_folder import StoreFolder
 from keras_aen.fingerprints import same_backbone
 from keras_aen.loading import open_store
 from keras_aen.model import TaskSequence, wrap, wrapped_of
@@ -18,7 +18,9 @@ _DEFAULTS = {
 }
 
 
-def model_to_teach(store: Store, choice: str | None, size: int | None, holds: str) -> TaskSequence:
+def model_to_teach(
+    store: StoreFolder, choice: str | None, size: int | None, holds: str
+) -> TaskSequence:
     """With no tasks. `holds` is what the data holds: `"images"`, `"boxes"` or `"texts"`."""
     if store.exists:
         model = open_store(store, only=())
@@ -35,7 +37,7 @@ def model_to_teach(store: Store, choice: str | None, size: int | None, holds: st
     return model
 
 
-def _is_backbone_of(store: Store, model: TaskSequence, choice: str) -> bool:
+def _is_backbone_of(store: StoreFolder, model: TaskSequence, choice: str) -> bool:
     if choice in IMAGE_BACKBONES:
         return choice == model.backbone.name
     if choice.startswith("text_encoder") and wrapped_of(model).backbone.takes == "images":

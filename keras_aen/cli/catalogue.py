@@ -7,13 +7,13 @@ from typing import TextIO
 from rich.cells import cell_len
 
 from keras_aen.aliases import FilePath
-from keras_aen.files.store import Store
+from keras_aen.files.store_folder import StoreFolder
 from keras_aen.files.task_header import read_header
 
 
 def run_list(results: TextIO, store: FilePath) -> None:
     rows = [["task", "classes", "sites", "added_params", "added_macs", "routing_bytes"]]
-    for name, (_, header) in Store(store).entries(warnings.warn).items():
+    for name, (_, header) in StoreFolder(store).entries(warnings.warn).items():
         counts = [len(header["blueprint"][key]) for key in ("classes", "sites")]
         figures = map(str, counts + [header[key] for key in rows[0][3:]])
         rows.append([name if name.isprintable() else repr(name), *figures])
@@ -24,12 +24,12 @@ def run_list(results: TextIO, store: FilePath) -> None:
 
 
 def run_delete(results: TextIO, store: FilePath, task: str) -> None:
-    Store(store).delete(task)
+    StoreFolder(store).delete(task)
     print(f"Deleted {task!r}.", file=sys.stderr)
 
 
 def run_undo(results: TextIO, store: FilePath, task: str) -> None:
-    opened = Store(store)
+    opened = StoreFolder(store)
     undone = opened.undo(task)
     current = opened.find(task)
     print(f"To redo the step, copy '{undone}' over '{current}'.", file=sys.stderr)

@@ -6,7 +6,7 @@ from typing import TextIO
 
 from keras_aen.aliases import FilePath
 from keras_aen.cli.shared import open_model
-from keras_aen.files.store import Store
+from keras_aen.files.store_folder import StoreFolder
 
 _FORMATS = {".onnx": "onnx", ".tflite": "litert", ".litert": "litert", ".lite": "litert"}
 # Whoever names one of these expects a file in a format that `export` does not write.
@@ -33,9 +33,9 @@ def run_export(
     int8: bool = False,
     known: bool = False,
 ) -> None:
-    Store(store).check_outside(out)
+    StoreFolder(store).check_outside(out)
     format = _format_of(out, format)
-    open_model(Store(store), task).export(out, format, task=task, int8=int8, known=known)
+    open_model(StoreFolder(store), task).export(out, format, task=task, int8=int8, known=known)
     print(out, file=results)
 
 

@@ -8,7 +8,7 @@ from keras_aen.aliases import Data, FilePath
 from keras_aen.atomic import replacing
 from keras_aen.cli.shared import checked_split, open_model, open_samples, takes_text, verbosity
 from keras_aen.data.boxes.annotated import open_boxed, open_to_score
-from keras_aen.files.store import Store
+from keras_aen.files.store_folder import StoreFolder
 from keras_aen.loading import open_store
 from keras_aen.model import TaskSequence
 from keras_aen.tasks.detection_task import DetectionTask
@@ -18,7 +18,7 @@ from keras_aen.tasks.task import known_to, parts_of
 def run_evaluate(
     results: TextIO, store: FilePath, task: str, data: FilePath, *, split: str | None = None
 ) -> None:
-    model = open_model(Store(store), task)
+    model = open_model(StoreFolder(store), task)
     samples, known = _scored_samples(model, task, data, split), known_to(model[task])
     has_default_head = parts_of(model[task]).config.head is None
     review = model.review(task, samples) if has_default_head else None
@@ -48,7 +48,7 @@ def run_review(
 ) -> None:
     from keras_aen.review.thresholds import check_precision
 
-    opened = Store(store)
+    opened = StoreFolder(store)
     check_precision(precision)
     _check_page(opened, out, "review")
     other = None if against is None else _other_version(opened, task, against)
@@ -64,8 +64,8 @@ def run_review(
 def run_report(results: TextIO, store: FilePath, out: FilePath) -> None:
     from keras_aen.review.report import report_html  # Only this command needs matplotlib.
 
-    _check_page(Store(store), out, "report")
-    page = report_html(open_store(Store(store)), Path(store).resolve().name)
+    _check_page(StoreFolder(store), out, "report")
+    page = report_html(open_store(StoreFolder(store)), Path(store).resolve().name)
     with replacing(out) as scratch:
         scratch.write_text(page, "utf-8", errors="replace")
     print(out, file=results)
@@ -77,14 +77,14 @@ def _scored_samples(model: TaskSequence, task: str, data: FilePath, split: str |
     return open_samples(model, data, split or "test", known_to(model[task]).multi_label)
 
 
-def _other_version(store: Store, task: str, against: str) -> tuple[str, Path]:
+def _other_version(store: StoreFolder, task: str, against: str) -> tuple[str, Path]:
     """Its name on the page, and its file. A task that is really named `previous` comes first."""
     if against == "previous" and (task == against or not store.entries(lambda _: None, against)):
         return f"{task[:900]} (previous)", store.previous(task)
     return against, store.find(against)
 
 
-def _check_page(store: Store, out: FilePath, kind: str) -> None:
+def _check_page(store: StoreFolder, out: FilePath, kind: str) -> None:
     """Only an empty file, or an earlier page of the same kind, is replaced."""
     store.check_outside(out)
     if Path(out).is_dir():

@@ -8,7 +8,7 @@ from typing import TextIO
 
 from keras_aen.aliases import FilePath
 from keras_aen.cli import startup
-from keras_aen.files.store import Store
+from keras_aen.files.store_folder import StoreFolder
 from keras_aen.server.access import TOKEN_VARIABLE, bound_socket, url_of
 from keras_aen.server.limits import Limits
 
@@ -21,14 +21,14 @@ def run_serve(
             "`serve` needs the extra of that name. In a clone of keras-aen, run "
             "`pip install '.[serve]'`."
         )
-    Store(store).manifest()
+    StoreFolder(store).manifest()
     listener, access = bound_socket(host, port, os.environ.get(TOKEN_VARIABLE))
     with listener:
         startup.import_keras()
         from keras_aen.server.live_store import LiveStore
         from keras_aen.server.running import make_server
 
-        live = LiveStore(Store(store), say := partial(print, file=sys.stderr))
+        live = LiveStore(StoreFolder(store), say := partial(print, file=sys.stderr))
         server = make_server(live, access, Limits())
         listener.listen()
         say(f"Serving {live.snapshot.model.tasks} from '{store}'. Press Ctrl+C to stop.")

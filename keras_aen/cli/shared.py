@@ -5,12 +5,12 @@ import sys
 from keras_aen.aliases import Data, FilePath
 from keras_aen.data.labelled import open_labelled
 from keras_aen.data.texts import open_texts
-from keras_aen.files.store import Store
+from keras_aen.files.store_folder import StoreFolder
 from keras_aen.loading import open_store
 from keras_aen.model import TaskSequence, wrapped_of
 
 
-def open_model(store: Store, task: str | None) -> TaskSequence:
+def open_model(store: StoreFolder, task: str | None) -> TaskSequence:
     """With only `task`, if one is named."""
     if task is None:
         return open_store(store)

@@ -18,7 +18,7 @@ from keras_aen.data.boxes.annotated import has_boxes, open_boxed
 from keras_aen.data.labelled import open_labelled
 from keras_aen.data.splits import split_in
 from keras_aen.data.texts import holds_texts, open_texts
-from keras_aen.files.store import ConflictError, Store
+from keras_aen.files.store_folder import ConflictError, StoreFolder
 from keras_aen.files.task_header import read_header
 from keras_aen.loading import open_store
 from keras_aen.model import TaskSequence
@@ -50,7 +50,7 @@ def run_learn(
     seed: int | None = None,
     balanced: bool = False,
 ) -> None:
-    opened = Store(store)
+    opened = StoreFolder(store)
     opened.check_usable()
     opened.check_free(task)
     # A store's backbone, or one that is named, settles how a table with doubtful columns is read.
@@ -93,7 +93,7 @@ def run_extend(
         )
         return model.extend(task, samples, name=new, class_weight=weights, verbose=verbosity() or 2)
 
-    _store_version(results, Store(store), task, name, change, "Extended")
+    _store_version(results, StoreFolder(store), task, name, change, "Extended")
 
 
 def run_edit(
@@ -112,8 +112,8 @@ def run_edit(
         renamed = renames(rename, model[task].classes)
         return model.edit(task, rename=renamed, remove=remove, name=new)
 
-    if _store_version(results, Store(store), task, name, change, "Edited") and remove:
-        _say_what_remains(Store(store), task, name)
+    if _store_version(results, StoreFolder(store), task, name, change, "Edited") and remove:
+        _say_what_remains(StoreFolder(store), task, name)
 
 
 def run_forget(
@@ -129,8 +129,8 @@ def run_forget(
         samples = _samples_for(model, task, data, split, "forget")
         return model.forget(task, samples, name=new, verbose=verbosity() or 2)
 
-    if _store_version(results, Store(store), task, name, change, "Took samples out of"):
-        _say_what_remains(Store(store), task, name)
+    if _store_version(results, StoreFolder(store), task, name, change, "Took samples out of"):
+        _say_what_remains(StoreFolder(store), task, name)
 
 
 def _training_data(data: FilePath, split: str, holds: str) -> tuple[Data, Data]:
@@ -150,7 +150,7 @@ def _samples_for(
 
 
 def _store_version(
-    results: TextIO, store: Store, task: str, name: str | None, change: Change, done: str
+    results: TextIO, store: StoreFolder, task: str, name: str | None, change: Change, done: str
 ) -> bool:
     """Puts the next version in the place of `task`, or beside it. Returns whether there is one."""
     store.find(task)
@@ -172,7 +172,7 @@ def _store_version(
     if changed is earlier:
         print(f"Left {task!r} as it was: {_described(earlier)}.", file=results)
         return False
-    undo = shlex.join(["keras-aen", "undo", str(store.folder), task])
+    undo = shlex.join(["keras-aen", "undo", str(store.path), task])
     print(
         f"To go back, run `{undo}`, or copy '{kept}' over '{replacement.current}'.", file=sys.stderr
     )
@@ -180,7 +180,7 @@ def _store_version(
     return True
 
 
-def _with_its_versions(store: Store, task: str) -> TaskSequence:
+def _with_its_versions(store: StoreFolder, task: str) -> TaskSequence:
     """The next version must be numbered after those under other names too, to count as newest."""
     model = open_store(store, only=[task])
     family = parts_of(model[task]).family
@@ -191,7 +191,7 @@ def _with_its_versions(store: Store, task: str) -> TaskSequence:
     return model
 
 
-def _add(store: Store, model: TaskSequence, name: str) -> None:
+def _add(store: StoreFolder, model: TaskSequence, name: str) -> None:
     fingerprint = parts_of(model[name]).config.fingerprint
     manifest = {"backbone": model.backbone.name, "fingerprint": fingerprint}
     with _writing(store, name):
@@ -199,7 +199,7 @@ def _add(store: Store, model: TaskSequence, name: str) -> None:
 
 
 @contextlib.contextmanager
-def _writing(store: Store, name: str) -> Iterator[None]:
+def _writing(store: StoreFolder, name: str) -> Iterator[None]:
     """Makes a failed write say what the store now holds."""
     before = store.checksum_of(name)
     try:
@@ -212,10 +212,10 @@ def _writing(store: Store, name: str) -> Iterator[None]:
             outcome = "Nothing was stored. Run the command again once that is mended."
         else:  # Only the last flush failed.
             outcome = f"The new {name!r} is in place, but may not have reached the disk."
-        raise OSError(f"Cannot write to '{store.folder}': {cause}. {outcome}") from error
+        raise OSError(f"Cannot write to '{store.path}': {cause}. {outcome}") from error
 
 
-def _say_what_remains(store: Store, task: str, name: str | None) -> None:
+def _say_what_remains(store: StoreFolder, task: str, name: str | None) -> None:
     if name in (None, task):
         place = f"The earlier versions in '{store.history.folder}' still hold what was removed"
         print(f"{place}. Delete that folder to purge them.", file=sys.stderr)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from keras_aen.backbones.devices.hardware import return_memory
 from keras_aen.data.feeds.photos import PhotoFitter
 from keras_aen.files.model_file import cause_of
-from keras_aen.files.store import Store
+from keras_aen.files.store_folder import StoreFolder
 from keras_aen.fingerprints import same_backbone
 from keras_aen.loading import open_store
 from keras_aen.model import sibling_of, wrapped_of
@@ -39,7 +39,7 @@ class LiveStore:
     problems: Why some of the store is not served as it is on disk.
     """
 
-    def __init__(self, store: Store, say: Callable[[str], None]) -> None:
+    def __init__(self, store: StoreFolder, say: Callable[[str], None]) -> None:
         self._store, self._say = store, say
         self._files: dict[Path, _File] = {}
         self._fingerprint: str | None = None

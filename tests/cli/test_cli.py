@@ -13,7 +13,7 @@ import pytest
 import keras_aen
 from keras_aen.cli.main import main
 from keras_aen.cli.startup import UNUSED_BY_COMMANDS
-from keras_aen.files.store import Store
+from keras_aen.files.store_folder import StoreFolder
 from tests.toys import colours, convnet, run_python, stripes, tints, write_folder
 
 LABELS = np.array(["=1+1", "<b>", "007"])
@@ -240,14 +240,17 @@ def test_evaluate_gives_the_scores_of_python_and_the_weakest_classes(run, blurre
 
 
 def test_edit_forget_review_and_undo(run, copy, tmp_path):
-    original = Store(copy).find(TASK).read_bytes()
-    classes = lambda name=TASK: Store(copy).entries(pytest.fail)[name][1]["blueprint"]["classes"]  # noqa: E731
+    original = StoreFolder(copy).find(TASK).read_bytes()
+
+    def classes(name=TASK):
+        return StoreFolder(copy).entries(pytest.fail)[name][1]["blueprint"]["classes"]
+
     run("edit", copy, TASK, "--rename", "=1+1=a=b", "--remove", "007", "--name", "beside")
     assert (classes("beside"), classes()) == (["<b>", "a=b"], sorted(LABELS))
     x, y = colours()
     some = write_folder(tmp_path / "some", x[:12], LABELS[y[:12]])
     assert run("forget", copy, TASK, some).startswith("Took samples out")
-    forgotten = Store(copy).find(TASK).read_bytes()
+    forgotten = StoreFolder(copy).find(TASK).read_bytes()
     assert run("extend", copy, TASK, some).startswith("Extended")
     assert run("extend", copy, TASK, some).startswith("Left")
     for _ in range(2):  # The second replaces the first.
@@ -257,7 +260,7 @@ def test_edit_forget_review_and_undo(run, copy, tmp_path):
     assert classes() == ["<b>", "=1+1"]
     for expected in (None, forgotten, original):
         assert "3 classes" in run("undo", copy, TASK)
-        assert expected in (None, Store(copy).find(TASK).read_bytes())
+        assert expected in (None, StoreFolder(copy).find(TASK).read_bytes())
 
 
 def test_predict_asks_the_version_that_was_made_last(run, copy):

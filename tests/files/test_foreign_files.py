@@ -13,7 +13,7 @@ from safetensors.numpy import save_file
 
 import keras_aen
 from keras_aen.cli.main import main
-from keras_aen.files.store import Store
+from keras_aen.files.store_folder import StoreFolder
 from keras_aen.files.task_header import KEY, checksum, read_verified
 from tests.toys import HEAD_ALONE, colours, convnet
 
@@ -27,13 +27,13 @@ def original(learned, tmp_path_factory):
     manifest = {"fingerprint": learned._wrapped.backbone.fingerprint()}
     for name in learned.tasks:
         write = lambda path, name=name: learned.save_task(name, path)  # noqa: E731
-        Store(folder).add(name, write, manifest, learned.backbone.save)
+        StoreFolder(folder).add(name, write, manifest, learned.backbone.save)
     return folder
 
 
 @pytest.fixture
 def store(original, tmp_path):
-    return Store(shutil.copytree(original, tmp_path / "store"))
+    return StoreFolder(shutil.copytree(original, tmp_path / "store"))
 
 
 def rewritten(source, target, *changes):
@@ -108,7 +108,7 @@ def test_a_task_file_is_checked_before_it_is_used(tmp_path):
 
 
 def test_the_sums_and_the_solver_are_checked_too(model, store, tmp_path):
-    source, solver = next(store.folder.glob("tasks/*stripes*")), ("blueprint", "solver")
+    source, solver = next(store.path.glob("tasks/*stripes*")), ("blueprint", "solver")
     for change, message in (
         ((*solver, "depths", [[999, 1]]), "depths of this backbone"),
         (("blueprint", "depths", lambda depths: depths * 2), "its solver's depths"),
@@ -163,7 +163,7 @@ def test_a_head_of_keras_parts_and_registered_classes_travels(model, tmp_path):
 
 
 def test_one_bad_file_never_stops_a_store(learned, store, capsys):
-    good, tasks = store.find("stripes"), store.folder / "tasks"
+    good, tasks = store.find("stripes"), store.path / "tasks"
     content = good.read_bytes()
     (tasks / "0-flipped.safetensors").write_bytes(content[:-1] + bytes([content[-1] ^ 1]))
     (tasks / "folder.safetensors").mkdir()
@@ -176,10 +176,10 @@ def test_one_bad_file_never_stops_a_store(learned, store, capsys):
     }.items():
         rewritten(good, tasks / f"{name}.safetensors", ("name", name), change)
     with pytest.warns(UserWarning, match="Skipped") as caught:
-        loaded = keras_aen.load(store.folder)
+        loaded = keras_aen.load(store.path)
     assert (loaded.tasks, len(caught)) == (learned.tasks, 7)
     np.testing.assert_equal(vars(loaded.classify(X)), vars(learned.classify(X)))
-    assert main(["delete", str(store.folder), "nan"]) == main(["list", str(store.folder)]) == 0
+    assert main(["delete", str(store.path), "nan"]) == main(["list", str(store.path)]) == 0
     assert store.find("stripes") == good
     with pytest.raises(ValueError, match="another backbone"):
         store.find("other")
@@ -191,7 +191,7 @@ def test_a_store_is_not_written_through_a_link(tmp_path, name):
     (mine := tmp_path / "mine").write_text("mine")
     (tmp_path / "store" / name).symlink_to(mine)
     with pytest.raises(FileExistsError, match="symbolic link"):
-        Store(tmp_path / "store").add("t", Path.touch, {"fingerprint": ""}, Path.touch)
+        StoreFolder(tmp_path / "store").add("t", Path.touch, {"fingerprint": ""}, Path.touch)
     assert mine.read_text() == "mine"
 
 
@@ -204,8 +204,8 @@ def test_files_of_other_kinds_are_not_overwritten(learned, store, tmp_path):
         with pytest.raises(FileExistsError, match="left alone"):
             learned.save_task("stripes", tmp_path / name)
     with pytest.raises(FileExistsError, match="not a store"):
-        Store(tmp_path / "shop").check_usable()
-    assert main(["report", str(store.folder), str(tmp_path / "tasks.keras")]) == 1
+        StoreFolder(tmp_path / "shop").check_usable()
+    assert main(["report", str(store.path), str(tmp_path / "tasks.keras")]) == 1
 
 
 @pytest.mark.parametrize(
@@ -228,7 +228,7 @@ def test_a_backbone_is_checked_before_it_is_built(original, store, old, new, mes
         for name in source.namelist():
             target.writestr(name, source.read(name).replace(old.encode(), new.encode()))
     with pytest.raises(ValueError, match=message):
-        keras_aen.load(store.folder)
+        keras_aen.load(store.path)
 
 
 def test_a_backbone_may_call_a_keras_applications_preprocessing(tmp_path):

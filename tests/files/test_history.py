@@ -10,7 +10,7 @@ import safetensors.numpy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keras_aen.files.store import Store
+from keras_aen.files.store_folder import StoreFolder
 from keras_aen.files.task_header import KEY, checksum, read_verified
 
 NAMES = ("a b", "a/b")  # Their files differ only in the number, which a deletion frees.
@@ -51,7 +51,7 @@ def version_in(file):
 def test_each_task_has_a_stack_of_versions(steps):
     stacks = {}
     with tempfile.TemporaryDirectory() as folder:
-        store = Store(folder)
+        store = StoreFolder(folder)
         for version, (name, action) in enumerate(steps):
             if name not in stacks:
                 add(store, name, version)
@@ -73,7 +73,7 @@ def test_each_task_has_a_stack_of_versions(steps):
 
 @pytest.fixture
 def store(tmp_path):
-    add(store := Store(tmp_path), "t", 0)
+    add(store := StoreFolder(tmp_path), "t", 0)
     for version in (1, 2):
         change(store, "t", version)
     return store

@@ -30,7 +30,7 @@ from absl import app, flags
 # Under the command's name, importing keras_aen leaves TensorFlow out, so forks are quick and safe.
 with mock.patch("sys.argv", ["keras-aen"]):
     from keras_aen.atomic import SCRATCH_PREFIX, replacing
-    from keras_aen.files.store import Store
+    from keras_aen.files.store_folder import StoreFolder
     from keras_aen.files.task_header import KEY, checksum, read_verified
 
 KILLS = flags.DEFINE_integer("kills", 200, "How many writers to kill.")
@@ -50,20 +50,20 @@ def write_task(name: str, version: int, path: Path) -> None:
         scratch.write_bytes(safetensors.numpy.save(arrays, {KEY: json.dumps(header)}))
 
 
-def add(store: Store, name: str) -> tuple[str, int]:
+def add(store: StoreFolder, name: str) -> tuple[str, int]:
     backbone = lambda path: path.write_bytes(_BACKBONE)  # noqa: E731
     store.add(name, partial(write_task, name, 1), {"fingerprint": "toy"}, backbone)
     return name, 1
 
 
-def extend(store: Store, name: str) -> tuple[str, int]:
+def extend(store: StoreFolder, name: str) -> tuple[str, int]:
     with store.replace(name) as replacement:
         version = read_verified(replacement.current)[0]["added_params"] + 1
         replacement.commit(partial(write_task, name, version))
     return name, version
 
 
-def versions(store: Store, promised: dict[str, int]) -> dict[str, int]:
+def versions(store: StoreFolder, promised: dict[str, int]) -> dict[str, int]:
     """Fails unless each version that a writer reported is whole, in the store or its history."""
     store.check_usable()
     damage: list[str] = []
@@ -72,13 +72,13 @@ def versions(store: Store, promised: dict[str, int]) -> dict[str, int]:
     assert not damage, damage
     assert not store.exists or store.backbone_path.read_bytes() == _BACKBONE
     assert all(found.get(name, 0) >= version for name, version in promised.items()), found
-    kept = (read_verified(path)[0] for path in store.folder.glob("history/[0-9]*/*"))
+    kept = (read_verified(path)[0] for path in store.path.glob("history/[0-9]*/*"))
     earlier = {(header["name"], header["added_params"]) for header in kept}
     assert earlier >= {(name, old) for name, last in found.items() for old in range(1, last)}
     return found
 
 
-def keep_writing(store: Store, names: list[str], number: int, pipe: int) -> None:
+def keep_writing(store: StoreFolder, names: list[str], number: int, pipe: int) -> None:
     for turn in itertools.count(number):
         is_new = not names or turn % 3 == 0
         done = add(store, f"{number}-{turn}") if is_new else extend(store, names[0])
@@ -89,11 +89,11 @@ def keep_writing(store: Store, names: list[str], number: int, pipe: int) -> None
 def kill_writers(folder: Path) -> str:
     """Two at a time, on a store that is new every fifth time."""
     chance, counts, start = random.Random(0), Counter(), time.monotonic()
-    extend(trial := Store(folder / "trial"), add(trial, "t")[0])
+    extend(trial := StoreFolder(folder / "trial"), add(trial, "t")[0])
     longest = max(2 * (time.monotonic() - start), 0.04)  # On a slow disk, writes must still finish.
     for number in range(0, KILLS.value, 2):
         if number % 10 == 0:
-            store, known = Store(folder / str(number)), {}
+            store, known = StoreFolder(folder / str(number)), {}
         (heard, told), writers = os.pipe(), []
         for own in (number, number + 1):
             if not (process := os.fork()):
@@ -111,7 +111,7 @@ def kill_writers(folder: Path) -> str:
             counts["kills"] += 1
             counts["left a half-made file"] += any(
                 name.startswith(SCRATCH_PREFIX)
-                for _, names, _ in os.walk(store.folder)
+                for _, names, _ in os.walk(store.path)
                 for name in names
             )
         with open(heard) as pipe:
@@ -129,7 +129,7 @@ def fill_disk(folder: Path) -> str:
         raise app.UsageError(f"--small_disk must hold at most {_LARGEST_DISK:,} bytes.")
     counts = Counter()
     for room in range(0, 2**18, 4096):
-        old, new = Store(folder / "old"), Store(folder / "new")
+        old, new = StoreFolder(folder / "old"), StoreFolder(folder / "new")
         add(old, "first")
         for store, write in ((new, add), (old, add), (old, extend)):
             before = versions(store, {})
@@ -147,7 +147,7 @@ def fill_disk(folder: Path) -> str:
             (folder / "filler").unlink()
             versions(store, before | {name: before.get(name, 0) + 1})
         for store in (old, new):
-            shutil.rmtree(store.folder)
+            shutil.rmtree(store.path)
     return ", ".join(f"{count} writes {what}" for what, count in counts.items())
 
 

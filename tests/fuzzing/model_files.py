@@ -15,7 +15,7 @@ import safetensors.numpy
 
 import keras_aen
 from keras_aen.cli.catalogue import run_list
-from keras_aen.files.store import Store
+from keras_aen.files.store_folder import StoreFolder
 from keras_aen.files.task_header import KEY, checksum, read_verified
 from keras_aen.model import wrapped_of
 from tests.fuzzing.changes import NUMBERS, changed_bytes, changed_json
@@ -107,14 +107,14 @@ class TaskFiles:
 
 class Stores:
     def __init__(self, originals: Path) -> None:
-        model, self._store = _toy(), Store(originals / "store")
+        model, self._store = _toy(), StoreFolder(originals / "store")
         manifest = {"fingerprint": wrapped_of(model).backbone.fingerprint()}
         for name in ("learned", "stripes"):
             self._store.add(name, partial(model.save_task, name), manifest, model.backbone.save)
 
     def changed(self, random: Random, folder: Path) -> Callable[[], object]:
-        store = Store(shutil.copytree(self._store.folder, folder / "store"))
-        first, manifest = store.task_files()[0], store.folder / "store.json"
+        store = StoreFolder(shutil.copytree(self._store.path, folder / "store"))
+        first, manifest = store.task_files()[0], store.path / "store.json"
         path = random.choice((first, manifest, store.backbone_path, store.backbone_path))
         if (roll := random.random()) < 0.1:
             path.unlink()
@@ -128,7 +128,7 @@ class Stores:
             path.write_text(json.dumps(changed_json(json.loads(path.read_text()), random)))
         else:
             self._change_backbone(path, random)
-        return partial(self._use, store.folder, must_open=path == first)
+        return partial(self._use, store.path, must_open=path == first)
 
     def _change_backbone(self, path: Path, random: Random) -> None:
         with zipfile.ZipFile(path) as archive:

@@ -9,7 +9,7 @@ from functools import partial
 import httpx
 from PIL import Image
 
-from keras_aen.files.store import Store
+from keras_aen.files.store_folder import StoreFolder
 from keras_aen.model import wrapped_of
 from keras_aen.server.access import bound_socket, url_of
 from keras_aen.server.limits import Limits
@@ -19,8 +19,8 @@ from keras_aen.server.running import make_server
 def stored(model, folder):
     manifest = {"fingerprint": wrapped_of(model).backbone.fingerprint()}
     for name in model.tasks:
-        Store(folder).add(name, partial(model.save_task, name), manifest, model.backbone.save)
-    return Store(folder)
+        StoreFolder(folder).add(name, partial(model.save_task, name), manifest, model.backbone.save)
+    return StoreFolder(folder)
 
 
 @contextlib.contextmanager

@@ -55,7 +55,7 @@ def test_it_follows_each_change_and_frees_what_it_replaced(store, versions):
     gc.collect()
     assert old() is None
     store.undo("t")
-    versions.save_task("grown", store.folder / "tasks/copied.safetensors")
+    versions.save_task("grown", store.path / "tasks/copied.safetensors")
     assert served(live) == {"t": 3, "grown": 4}
     kept = live.snapshot.model["grown"]
     store.delete("t")
@@ -74,17 +74,17 @@ def test_damage_leaves_the_old_version_serving(store, versions, texts_model):
     file.write_bytes(whole)
     grow(store, versions)
     assert (served(live), live.problems) == ({"t": 4}, [])
-    shutil.rmtree(store.folder)
+    shutil.rmtree(store.path)
     assert served(live) == {"t": 4}
     assert "cannot be read" in live.problems[0]
-    stored(texts_model, store.folder)
+    stored(texts_model, store.path)
     assert (served(live), live.snapshot.takes, live.problems) == ({"intents": 3}, "text", [])
 
 
 def test_the_command_answers_every_request_while_the_store_changes(store, versions):
-    line = [sys.executable, "-m", "keras_aen", "serve", store.folder, "--port", "0"]
+    line = [sys.executable, "-m", "keras_aen", "serve", store.path, "--port", "0"]
     body, done = upload(encoded(colours(1)[0][0])), threading.Event()
-    files = lambda: {p: p.stat().st_mtime_ns for p in store.folder.rglob("*")}  # noqa: E731
+    files = lambda: {p: p.stat().st_mtime_ns for p in store.path.rglob("*")}  # noqa: E731
     before = files()
 
     def ask():

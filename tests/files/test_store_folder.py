@@ -10,7 +10,7 @@ import pytest
 from safetensors.numpy import save_file
 
 import keras_aen
-from keras_aen.files.store import Store
+from keras_aen.files.store_folder import StoreFolder
 from keras_aen.files.task_header import KEY, checksum, read_header, read_verified
 
 
@@ -29,7 +29,7 @@ def add(learned, tmp_path_factory):
 
     def add(folder, index, fingerprint=fingerprint):
         writers = partial(write, str(index)), partial(write, "backbone.keras")
-        Store(folder).add(
+        StoreFolder(folder).add(
             learned.tasks[index], writers[0], {"fingerprint": fingerprint}, writers[1]
         )
 
@@ -37,7 +37,7 @@ def add(learned, tmp_path_factory):
 
 
 def names(folder):
-    return list(Store(folder).entries(pytest.fail)) if Store(folder).exists else []
+    return list(StoreFolder(folder).entries(pytest.fail)) if StoreFolder(folder).exists else []
 
 
 @pytest.mark.parametrize("failure", ["kill", "full disk"])
@@ -67,7 +67,7 @@ def test_a_store_survives_a_failure_at_each_point_of_a_write(
                 pass
         folder = tmp_path / f"{point}-killed" if failure == "kill" else folder
         assert names(folder) in (learned.tasks[:earlier], learned.tasks[: earlier + 1])
-        Store(folder).check_usable()
+        StoreFolder(folder).check_usable()
         for index in range(len(names(folder)), 2):
             add(folder, index)
         assert names(folder) == learned.tasks
@@ -87,14 +87,14 @@ def test_two_writers_at_once_lose_nothing(learned, add, tmp_path):
 def test_a_damaged_task_does_not_hide_the_others(learned, add, tmp_path):
     for index in (0, 1):
         add(tmp_path, index)
-    Store(tmp_path).find("stripes").write_bytes(b"half")
+    StoreFolder(tmp_path).find("stripes").write_bytes(b"half")
     with pytest.warns(UserWarning, match="stripes.safetensors"):
         assert keras_aen.load(tmp_path).tasks == learned.tasks[1:]
 
 
 def append_to(folder, name, meanwhile=lambda: None):
     """Stands for `extend`: the new version is the old with one more class."""
-    with Store(folder).replace(name) as replacement:
+    with StoreFolder(folder).replace(name) as replacement:
         header, arrays = read_verified(replacement.current)
         header["blueprint"]["classes"].append(f"class {len(header['blueprint']['classes'])}")
         header["checksum"] = checksum(header, arrays)
@@ -103,7 +103,7 @@ def append_to(folder, name, meanwhile=lambda: None):
 
 
 def classes(folder):
-    return len(read_header(Store(folder).find("stripes"))["blueprint"]["classes"])
+    return len(read_header(StoreFolder(folder).find("stripes"))["blueprint"]["classes"])
 
 
 def test_replacements_take_turns_and_can_be_undone(add, tmp_path):
@@ -120,12 +120,12 @@ def test_a_replacement_blocks_no_other_command_and_survives_a_deletion(learned, 
     append_to(tmp_path, "stripes", lambda: add(tmp_path, 1))
     assert names(tmp_path) == learned.tasks
     with pytest.raises(FileExistsError, match="Your task is kept"):
-        append_to(tmp_path, "stripes", lambda: Store(tmp_path).delete("stripes"))
+        append_to(tmp_path, "stripes", lambda: StoreFolder(tmp_path).delete("stripes"))
 
 
 def test_a_failed_replacement_changes_nothing(add, tmp_path):
     add(tmp_path, 0)
-    with pytest.raises(ZeroDivisionError), Store(tmp_path).replace("stripes") as replacement:
+    with pytest.raises(ZeroDivisionError), StoreFolder(tmp_path).replace("stripes") as replacement:
         replacement.commit(lambda path: path.write_text("half") / 0)
     assert classes(tmp_path) == 2
     assert not any((tmp_path / "history").iterdir())

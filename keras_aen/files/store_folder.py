@@ -44,13 +44,13 @@ class Replacement:
     commit: Callable[[Writer], Path]
 
 
-class Store:
-    def __init__(self, folder: FilePath) -> None:
-        self.folder = Path(folder)
-        self.backbone_path = self.folder / "backbone.keras"
-        self._manifest_path = self.folder / "store.json"
-        self._tasks_folder = self.folder / "tasks"
-        self.history = History(self.folder / "history")
+class StoreFolder:
+    def __init__(self, path: FilePath) -> None:
+        self.path = Path(path)
+        self.backbone_path = self.path / "backbone.keras"
+        self._manifest_path = self.path / "store.json"
+        self._tasks_folder = self.path / "tasks"
+        self.history = History(self.path / "history")
 
     @property
     def exists(self) -> bool:
@@ -60,22 +60,22 @@ class Store:
     def check_usable(self) -> None:
         """Before learning, so that a wrong path costs no time."""
         self._check_links()
-        if self.folder.exists() and not self.exists and self._stored_manifest() is None:
-            names = os.listdir(self.folder) if self.folder.is_dir() else [self.folder.name]
-            if not self.folder.is_dir() or any(not name.startswith(".") for name in names):
+        if self.path.exists() and not self.exists and self._stored_manifest() is None:
+            names = os.listdir(self.path) if self.path.is_dir() else [self.path.name]
+            if not self.path.is_dir() or any(not name.startswith(".") for name in names):
                 raise FileExistsError(
-                    f"'{self.folder}' exists and is not a store. Name a new or empty folder."
+                    f"'{self.path}' exists and is not a store. Name a new or empty folder."
                 )
         if not self.exists and any(self._tasks_folder.glob("*.safetensors")):
             raise FileNotFoundError(f"'{self.backbone_path}' is missing. Restore it from a copy.")
-        nearest = next(p for p in (self.folder, *self.folder.absolute().parents) if p.exists())
+        nearest = next(p for p in (self.path, *self.path.absolute().parents) if p.exists())
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
             raise PermissionError(f"Cannot write in '{nearest}'. Choose another place.")
 
     def manifest(self) -> Config:
         if not self.exists:
             raise FileNotFoundError(
-                f"'{self.folder}' is not a store: it lacks store.json or backbone.keras. Check the "
+                f"'{self.path}' is not a store: it lacks store.json or backbone.keras. Check the "
                 "path, or make one with `keras-aen learn`."
             )
         if (manifest := self._stored_manifest()) is None:
@@ -190,7 +190,7 @@ class Store:
 
     def check_outside(self, path: FilePath) -> None:
         """For a file or folder that a command is about to write."""
-        target, store = Path(path).resolve(), self.folder.resolve()
+        target, store = Path(path).resolve(), self.path.resolve()
         files = (store / "store.json", store / "backbone.keras")
         inside = any(target.is_relative_to(store / f) for f in ("tasks", "history", "unfiled"))
         if target in files or inside or store.is_relative_to(target):
@@ -203,7 +203,7 @@ class Store:
     def _turn_at(self, name: str) -> FileLock:
         self._check_links()
         key = hashlib.sha256(ascii(name).encode()).hexdigest()[:16]
-        return FileLock(self.folder / f".lock-{key}")
+        return FileLock(self.path / f".lock-{key}")
 
     def _stored_manifest(self) -> Config | None:
         if not self._manifest_path.is_file():
@@ -214,7 +214,7 @@ class Store:
                 version = manifest["format_version"]
             except (ValueError, LookupError, TypeError):
                 return None
-        check_version(version, FORMAT_VERSION, f"The store '{self.folder}'")
+        check_version(version, FORMAT_VERSION, f"The store '{self.path}'")
         return manifest if isinstance(manifest.get("fingerprint"), str) else None
 
     def _files_of(self, name: str) -> list[Path]:
@@ -227,8 +227,8 @@ class Store:
 
     def _check_links(self) -> None:
         """A store may have come as an archive, whose links could aim a write at any file."""
-        written = [self._tasks_folder, self.history.folder, self.folder / "unfiled"]
-        written += self.folder.glob(".lock*")
+        written = [self._tasks_folder, self.history.folder, self.path / "unfiled"]
+        written += self.path.glob(".lock*")
         written += [] if self.exists else [self._manifest_path, self.backbone_path]
         if links := [path for path in written if path.is_symlink()]:
             raise FileExistsError(
@@ -255,7 +255,7 @@ class Store:
         return kept
 
     def _set_aside(self, name: str, write_task: Writer, problem: str) -> NoReturn:
-        with replacing(spare := _next_file(self.folder / "unfiled", name)) as scratch:
+        with replacing(spare := _next_file(self.path / "unfiled", name)) as scratch:
             write_task(scratch)
         raise ConflictError(
             f"Meanwhile another command {problem}. Your task is kept in '{spare}', which "
@@ -264,10 +264,10 @@ class Store:
 
     @contextlib.contextmanager
     def _locked(self) -> Iterator[None]:
-        self.folder.mkdir(parents=True, exist_ok=True)
+        self.path.mkdir(parents=True, exist_ok=True)
         self._check_links()
-        with FileLock(self.folder / ".lock"):
-            for folder in (self.folder, self._tasks_folder, self.history.folder):
+        with FileLock(self.path / ".lock"):
+            for folder in (self.path, self._tasks_folder, self.history.folder):
                 for leftover in folder.glob(f"{SCRATCH_PREFIX}*"):  # From a killed writer.
                     shutil.rmtree(leftover, ignore_errors=True)
             yield
