@@ -10,8 +10,9 @@ from absl import app, flags
 
 import keras_aen
 from benchmarks import peers
+from benchmarks.photos import Pairs
 from benchmarks.results import Results, Row
-from benchmarks.split_cifar import TASKS, Pairs, Split, for_test, for_tuning
+from benchmarks.split_cifar import TASKS, Split, for_test, for_tuning
 
 IMAGE_SIZE = flags.DEFINE_integer("image_size", 64, "Side of the backbone's input.")
 IMAGES = flags.DEFINE_integer("images", 480, "Training images a task.")
@@ -75,7 +76,6 @@ def tune_and_run(make: Callable[[float], Any], choices: Sequence[float], run: An
         "Mean": float(final.mean()),
         "Lost since learning": float(np.mean(early - final[:-1])) if len(early) else "",
         "Added weights": sum(added),
-        "_added": added,
         "_chosen": chosen,
         "_tries": tries,
     }
@@ -107,8 +107,6 @@ def main(_: Sequence[str]) -> None:
     row("Residual 1×1 adapters", adapters(adapter="residual", **everywhere), (1e-3, 5e-3, 2e-2))
     row("keras-aen", adapters(), (2e-3, 5e-3, 1e-2))
     print(results.table())
-    added = {name: row["_added"] for name, row in results.rows.items()}
-    keras_aen.plots.weights_against_tasks(added).savefig(results.path.with_suffix(".png"))
 
 
 if __name__ == "__main__":

@@ -16,13 +16,7 @@ from benchmarks.results import Results, Row
 DATA = flags.DEFINE_string("data", None, "A folder with domains/ and growing/.", required=True)
 SETS = ("domains/flowers", "domains/dtd", "growing/grocery")
 TIMED = 192
-CHOICES = (
-    ("resnet18", 112),
-    ("resnet50", 112),
-    ("dinov2_small", 112),
-    ("dinov2_small", 224),
-    ("vit_b16", 112),
-)
+CHOICES = (("resnet18", 112), ("dinov2_small", 112))
 
 
 def measured(backbone: str, size: int) -> Row:

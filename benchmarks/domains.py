@@ -12,7 +12,7 @@ from absl import app, flags
 
 import keras_aen
 from benchmarks import peers, photos, processes
-from benchmarks.peers import Pairs
+from benchmarks.photos import Pairs
 from benchmarks.results import Results, Row
 from keras_aen import Recipe
 from keras_aen.data.feeds.labels import ranks_in_class

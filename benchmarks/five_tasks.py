@@ -1,7 +1,6 @@
 """Split CIFAR-10 with the defaults, on all test images, with the task given and without."""
 
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,20 +11,21 @@ from benchmarks import photos
 from benchmarks.results import Results, Row
 from benchmarks.split_cifar import TASKS, for_test
 
-WORK = flags.DEFINE_string("work", "five_tasks", "Folder for the tasks and the trained models.")
+WORK = flags.DEFINE_string("work", "five_tasks", "Folder for the finished tasks.")
 
 
-def learned(backbone: str, size: int, images: int | None) -> Row:
-    model, tests = keras_aen.wrap(getattr(keras_aen.backbones, backbone)(size)), {}
+def learned() -> Row:
+    model = keras_aen.wrap(keras_aen.backbones.resnet18(112))
+    tests = {}
     for name in TASKS:
-        split, file = for_test(name, images, None), Path(WORK.value, f"{backbone}_{size}", name)
+        split = for_test(name, None, None)
+        file = Path(WORK.value, name)
         if file.exists():
             model.load_task(file)
         else:
             model.learn(name, *split.train, seed=0, verbose=2)
             model.save_task(name, file)
         tests[name] = split.scored
-    model.save(Path(WORK.value, f"{backbone}.keras"))
     scores, confidences = zip(*(photos.scored(model, t, tests[t]) for t in TASKS), strict=True)
     routed = photos.routed(model, tests)
     return {
@@ -42,9 +42,7 @@ def learned(backbone: str, size: int, images: int | None) -> Row:
 
 def main(_: Sequence[str]) -> None:
     results = Results("five_tasks")
-    results.measure("ResNet-18, 112 px", partial(learned, "resnet18", 112, None))
-    results.measure("DINOv2-small, 112 px, a fifth", partial(learned, "dinov2_small", 112, 2000))
-    results.measure("DINOv2-small, 168 px, a twentieth", partial(learned, "dinov2_small", 168, 500))
+    results.measure("ResNet-18, 112 px", learned)
     print(results.table())
 
 

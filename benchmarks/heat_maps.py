@@ -18,6 +18,7 @@ from keras_aen.tasks.task import Task, parts_of
 DATA = flags.DEFINE_string("data", None, "A folder with detection and domains.", required=True)
 SIZE = 112
 COUNTS = {"train": 450, "test": 200}
+ONE_PASS = {"epochs": 0}
 WITH_ADAPTERS = {"epochs": 2, "recipe": keras_aen.Recipe(gates=False, lasso=0, max_sites=3)}
 
 
@@ -103,14 +104,15 @@ def measured(backbone: str, train: Scenes, test: Scenes, options: Row) -> Row:
 
 def main(_: Sequence[str]) -> None:
     results = Results("heat_maps", size=SIZE, counts=COUNTS)
-    for backbone in ("resnet18", "dinov2_small"):
-        for name, scenes, options in (
-            ("pasted", pasted, {"epochs": 0}),
-            ("pasted, adapters", pasted, WITH_ADAPTERS),
-            ("photos", photographed, {"epochs": 0}),
-        ):
-            run = partial(measured, backbone, scenes("train"), scenes("test"), options)
-            results.measure(f"{backbone}: {name}", run)
+    for backbone, name, scenes, options in (
+        ("resnet18", "pasted", pasted, ONE_PASS),
+        ("resnet18", "pasted, adapters", pasted, WITH_ADAPTERS),
+        ("resnet18", "photos", photographed, ONE_PASS),
+        ("dinov2_small", "pasted", pasted, ONE_PASS),
+        ("dinov2_small", "photos", photographed, ONE_PASS),
+    ):
+        run = partial(measured, backbone, scenes("train"), scenes("test"), options)
+        results.measure(f"{backbone}: {name}", run)
     print(results.table())
 
 

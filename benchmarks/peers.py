@@ -7,13 +7,12 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from benchmarks.photos import Pairs
 from keras_aen.adapters.training.optimizer import Rate, ScaledAdam
 from keras_aen.backbones import resnet18
 from keras_aen.data.feeds.jitter import jittered
 
 HEAD_RATE = 5e-3
-
-Pairs = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)

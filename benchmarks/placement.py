@@ -88,10 +88,10 @@ def main(_: Sequence[str]) -> None:
             for method, sites in fixed.items():
                 results.measure(f"_{method}, {task}, {seed}", partial(learned, task, seed, sites))
             results.measure(f"_{RANDOM}, {task}, {seed}", partial(at_random, task, seed))
-    results.rows |= {method: summary(results.rows, method) for method in (*fixed, RANDOM)}
+    for method in (*fixed, RANDOM):
+        results.put(method, summary(results.rows, method))
     best = {task: max(results.rows[run][task] for run in RUNS) for task in TASKS}
-    results.rows["The best run, with hindsight"] = best | {"Mean": float(np.mean([*best.values()]))}
-    results.save()
+    results.put("The best run, with hindsight", best | {"Mean": float(np.mean([*best.values()]))})
     print(results.table())
 
 

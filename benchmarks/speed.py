@@ -16,12 +16,11 @@ from pathlib import Path
 import numpy as np
 from absl import app, flags
 
+from benchmarks import pytorch
 from benchmarks.processes import PEER_ENVIRONMENT
 from benchmarks.results import Results, Row
 from benchmarks.split_cifar import Split, for_test, for_tuning
 
-TORCH_PYTHON = flags.DEFINE_string("torch_python", None, "A Python with torch, timm and peft.")
-IMAGES = flags.DEFINE_integer("images", None, "Training images. The default is all 10,000.")
 TUNE = flags.DEFINE_bool(
     "tune", False, "Try each peer's learning rates, in place of the best known."
 )
@@ -54,24 +53,21 @@ def tuned(command: Sequence[str], rates: Sequence[float], split: Split) -> Row:
 
 
 def main(_: Sequence[str]) -> None:
-    results = Results(
-        f"speed_{IMAGES.value}" if IMAGES.value else "speed", images=IMAGES.value, **SETTING
-    )
-    split = for_test("T2", IMAGES.value, None)
+    results = Results("speed", images=None, **SETTING)
+    split = for_test("T2", None, None)
     in_keras = (sys.executable, "-m", "benchmarks.speed_keras")
     peers = {
         "Keras fine-tuning": ((*in_keras, "all"), (3e-3, 1e-3, 3e-4)),
         "Keras LoRA": ((*in_keras, "lora"), (5e-3, 2e-3, 1.5e-2)),
     }
-    if TORCH_PYTHON.value:
-        in_torch = (TORCH_PYTHON.value, "-m", "benchmarks.speed_peft")
+    if pytorch.PYTHON.value:
+        in_torch = (pytorch.PYTHON.value, "-m", "benchmarks.speed_peft")
         peers["PEFT LoRA"] = (in_torch, (5e-3, 2e-3, 1.5e-2))
     results.measure("keras-aen", partial(contest, (*in_keras, "learn"), split, 0))
     for name, (command, rates) in peers.items():
         if (steps := TIMED_STEPS.value) and (row := results.rows.get(name)):
             timed = contest(command, split, row["_chosen"], timed_steps=steps)
-            row |= timed | {"_timed_steps": steps}
-            results.save()
+            results.put(name, row | timed | {"_timed_steps": steps})
         results.measure(name, partial(tuned, command, rates, split))
     ours = results.rows["keras-aen"]
     for row in results.rows.values():

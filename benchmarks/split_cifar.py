@@ -6,12 +6,12 @@ from functools import cache
 import numpy as np
 from absl import flags
 
+from benchmarks.photos import Pairs
 from keras_aen.data.labelled import open_labelled
 
 DATA = flags.DEFINE_string("data", "tfds:cifar10", "Or a folder of {train,test}/CLASS/* images.")
 TASKS = ("T1", "T2", "T3", "T4", "T5")
 
-Pairs = tuple[np.ndarray, np.ndarray]
 _open = cache(open_labelled)
 
 

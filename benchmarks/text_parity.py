@@ -1,35 +1,29 @@
 """Our text encoders against the `transformers` library's: token ids and every block's output."""
 
 import json
-import subprocess
-import tempfile
 import unicodedata
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-from absl import app, flags
+from absl import app
 
+from benchmarks import pytorch
 from benchmarks.results import Results, Row
 from keras_aen.backbones import text_encoder
 from keras_aen.backbones.graph.backbone import Backbone
 
-TORCH_PYTHON = flags.DEFINE_string(
-    "torch_python", None, "A Python with transformers.", required=True
-)
-
 IN_TORCH = """
 import json, sys, numpy as np, torch, transformers
-name, folder = sys.argv[1:]
-awkward, made_up = json.load(open(folder + "/texts.json"))
+file, name = sys.argv[1:]
+awkward, made_up = json.loads(np.load(file)["texts"].item())
 tokenizer = transformers.AutoTokenizer.from_pretrained(name)
 model = transformers.AutoModel.from_pretrained(name).eval()
 options = dict(padding=True, truncation=True, max_length=128, return_tensors="pt")
 with torch.no_grad():
     found = model(**tokenizer(awkward, **options), output_hidden_states=True)
 ids = tokenizer(awkward + made_up, **options)["input_ids"]
-np.savez(folder + "/expected.npz", ids=ids, states=torch.stack(found.hidden_states))
+np.savez(file, ids=ids, states=torch.stack(found.hidden_states))
 """
 MODELS = (
     "sentence-transformers/all-MiniLM-L6-v2",
@@ -73,10 +67,7 @@ def made_up(count: int = 500) -> list[str]:
 
 def compare(name: str) -> Row:
     others = made_up()
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "texts.json").write_text(json.dumps([AWKWARD, others]))
-        subprocess.run([TORCH_PYTHON.value, "-c", IN_TORCH, name, folder], check=True)
-        expected = dict(np.load(Path(folder, "expected.npz")))
+    expected = pytorch.exchange(IN_TORCH, name, texts=np.array(json.dumps([AWKWARD, others])))
     backbone = Backbone(text_encoder(name))
     assert backbone.tokenizer
     is_same = (backbone.tokenizer.encode(AWKWARD + others)[0] == expected["ids"]).all(axis=1)

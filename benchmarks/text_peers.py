@@ -17,22 +17,20 @@ import tensorflow as tf
 from absl import app, flags
 
 import keras_aen
+from benchmarks import pytorch
 from benchmarks.results import Results, Row
 from benchmarks.text_sets import Texts, splits
 
-TORCH_PYTHON = flags.DEFINE_string("torch_python", None, "One with sentence-transformers, setfit.")
 TIMED_STEPS = flags.DEFINE_integer("timed_steps", 0, "Time only so many of SetFit's steps.")
 OURS = "keras-aen, `epochs=0`"
 
 
 def peer(name: str, train: Texts, scored: Texts) -> Row:
-    if not TORCH_PYTHON.value:
-        raise app.UsageError("The peers need PyTorch. Pass --torch_python.")
     columns = {"x": train.x, "y": train.y, "scored_x": scored.x, "scored_y": scored.y}
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "texts.json")
         file.write_text(json.dumps({key: values.tolist() for key, values in columns.items()}))
-        line = [TORCH_PYTHON.value, "-m", "benchmarks.text_in_torch", name, str(file)]
+        line = [pytorch.python(), "-m", "benchmarks.text_in_torch", name, str(file)]
         done = subprocess.run([*line, str(TIMED_STEPS.value)], stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 

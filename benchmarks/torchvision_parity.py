@@ -1,28 +1,24 @@
 """RoI align, box coding and suppression against torchvision's, and SE-ResNet-50 against timm's."""
 
-import subprocess
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from absl import app, flags
+from absl import app
 
+from benchmarks import pytorch
 from benchmarks.results import Results
 from keras_aen.backbones import seresnet50
 from keras_aen.detection import boxes
 from keras_aen.detection.losses import BOX_WEIGHTS
 from keras_aen.detection.roi_align import roi_align
 
-TORCH_PYTHON = flags.DEFINE_string(
-    "torch_python", None, "With torchvision and timm.", required=True
-)
-
 IN_TORCH = """
 import sys, numpy as np, safetensors.torch, timm, torch
 from torchvision import ops
 from torchvision.models.detection._utils import BoxCoder
-x = {key: torch.from_numpy(value) for key, value in np.load(sys.argv[1] + "/in.npz").items()}
+x = {key: torch.from_numpy(value) for key, value in np.load(sys.argv[1]).items()}
 coder, rois = BoxCoder((10.0, 10.0, 5.0, 5.0)), torch.cat([x["images"][:, None], x["a"]], 1)
 scores, labels = x["scores"].flatten(), torch.arange(3).repeat(len(x["a"]))
 kept = ops.batched_nms(x["a"].repeat_interleave(3, 0), scores, labels, 0.5)
@@ -32,9 +28,9 @@ mean, std = (torch.tensor(network.pretrained_cfg[key]) for key in ("mean", "std"
 photos = (x["photos"] / 255 - mean) / std
 for _ in range(30):  # Gives batch norm real statistics.
     network(photos.permute(0, 3, 1, 2))
-safetensors.torch.save_file(network.state_dict(), sys.argv[1] + "/weights.safetensors")
+safetensors.torch.save_file(network.state_dict(), sys.argv[2])
 np.savez(
-    sys.argv[1] + "/out.npz",
+    sys.argv[1],
     aligned=ops.roi_align(x["maps"].permute(0, 3, 1, 2), rois, 5, 1, 2, True).permute(0, 2, 3, 1),
     encoded=coder.encode_single(x["b"], x["a"]),
     decoded=coder.decode_single(x["deltas"], x["a"]),
@@ -58,10 +54,9 @@ def inputs() -> dict[str, np.ndarray]:
 def main(_: Sequence[str]) -> None:
     x, results = inputs(), Results("torchvision_parity", boxes=300)
     with tempfile.TemporaryDirectory() as folder:
-        np.savez(Path(folder, "in.npz"), **x)
-        subprocess.run([TORCH_PYTHON.value, "-c", IN_TORCH, folder], check=True)
-        theirs = dict(np.load(Path(folder, "out.npz")))
-        network = seresnet50(None, Path(folder, "weights.safetensors"), include_top=True)
+        weights = Path(folder, "weights.safetensors")
+        theirs = pytorch.exchange(IN_TORCH, weights, **x)
+        network = seresnet50(None, weights, include_top=True)
     kept = boxes.suppress(x["a"][None], x["scores"][None], 900, 0.5, 0.0)
     ours = {
         "RoI align": roi_align(x["maps"], x["a"], x["images"].astype("int32"), 5),

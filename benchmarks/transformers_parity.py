@@ -1,29 +1,24 @@
 """Our transformers against the `transformers` library's, and a task against its exports."""
 
-import subprocess
 import tempfile
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import onnxruntime
-from absl import app, flags
+from absl import app
 from ai_edge_litert.interpreter import Interpreter
 from sklearn.datasets import load_sample_images
 
 import keras_aen
+from benchmarks import pytorch
 from benchmarks.results import Results, Row
-
-TORCH_PYTHON = flags.DEFINE_string(
-    "torch_python", None, "A Python with transformers.", required=True
-)
 
 IN_TORCH = """
 import json, sys, huggingface_hub, numpy as np, torch, transformers
-name, file = sys.argv[1:]
+file, name = sys.argv[1:]
 scaling = json.load(open(huggingface_hub.hf_hub_download(name, "preprocessor_config.json")))
-x = (np.load(file)["arr_0"] / 255 - scaling["image_mean"]) / scaling["image_std"]
+x = (np.load(file)["x"] / 255 - scaling["image_mean"]) / scaling["image_std"]
 x = torch.tensor(x).float().permute(0, 3, 1, 2)
 with torch.no_grad():
     if "vit" in name:
@@ -57,10 +52,7 @@ def largest(found: np.ndarray, expected: np.ndarray) -> float:
 
 def compare(name: str, size: tuple[int, int]) -> Row:
     x = crops(*size)
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(file := Path(folder, "exchange.npz"), x)
-        subprocess.run([TORCH_PYTHON.value, "-c", IN_TORCH, REPOSITORIES[name], file], check=True)
-        expected = dict(np.load(file))
+    expected = pytorch.exchange(IN_TORCH, REPOSITORIES[name], x=x)
     build = getattr(keras_aen.backbones, name)
     row = {"Tokens": largest(build(size)(x), expected["tokens"])}
     if "logits" in expected:

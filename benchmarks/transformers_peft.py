@@ -24,11 +24,9 @@ def prepare(images: torch.Tensor) -> torch.Tensor:
     return (images.permute(0, 3, 1, 2).float() / 255 - MEAN) / STD
 
 
-def augment(images: torch.Tensor, flip: bool) -> torch.Tensor:
+def augment(images: torch.Tensor) -> torch.Tensor:
     scale, shift = 2 * torch.rand(2, len(images), 2) - 1
     scale = torch.exp(ZOOM * scale)
-    if flip:
-        scale[:, 0] *= torch.where(torch.rand(len(images)) < 0.5, -1, 1)
     # PyTorch's coordinates run from -1 to 1, so a side is 2.
     warp = torch.cat([torch.diag_embed(scale), 2 * SHIFT * shift[..., None]], 2)
     grid = functional.affine_grid(warp, images.shape, align_corners=False)
@@ -55,7 +53,7 @@ def run(options: argparse.Namespace) -> dict[str, float]:
     schedule = transformers.get_cosine_schedule_with_warmup(optimizer, steps // 10, steps)
     for _ in range(options.epochs):
         for batch in torch.randperm(len(x)).split(options.batch_size):
-            images = augment(prepare(x[batch]), options.flip)
+            images = augment(prepare(x[batch]))
             with torch.autocast("cpu", torch.bfloat16, enabled=options.bfloat16):
                 logits = model(pixel_values=images).logits.float()
             optimizer.zero_grad()
@@ -78,7 +76,6 @@ if __name__ == "__main__":
     parser.add_argument("rate", type=float)
     parser.add_argument("epochs", type=int)
     parser.add_argument("batch_size", type=int)
-    parser.add_argument("--flip", action="store_true", help="mirror half of the images")
     parser.add_argument("--bfloat16", action="store_true", help="train in mixed precision")
     parser.add_argument("--rank", type=int, default=8, help="on queries and values")
     parser.add_argument("--timed_steps", type=int, default=0, help="estimate the time from so many")

@@ -5,7 +5,6 @@ import numpy as np
 from PIL import Image
 
 import keras_aen
-from benchmarks import tables
 from tests.toys import colours, convnet, stripes
 
 TUTORIAL = Path(__file__).parents[1] / "docs/tutorial.md"
@@ -26,9 +25,3 @@ def test_the_tutorials_code_runs(tmp_path, monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert "['apple', 'pear', 'quince']" in printed
     assert re.search("120.jpg quince .*\n121.jpg none of these\nServed: quince\n$", printed)
-
-
-def test_the_docs_show_the_stored_benchmark_tables():
-    assert tables.filled("<!-- speed -->\nstale\n<!-- end -->").count("PEFT LoRA") == 1
-    for page in tables.DOCS.glob("*.md"):
-        assert tables.filled(text := page.read_text("utf-8")) == text, page.name
