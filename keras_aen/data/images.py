@@ -10,7 +10,8 @@ from typing import IO, TypeVar
 import numpy as np
 from PIL import ExifTags, Image, ImageFile
 
-from keras_aen.data.pixels import as_seen, orientation
+from keras_aen.data.pixels import orientation
+from keras_aen.data.upright import Upright
 
 T = TypeVar("T")
 
@@ -68,31 +69,30 @@ def read_image(path: str | os.PathLike[str]) -> np.ndarray:
         BadImageError: If the file is missing, damaged or in a format that is not read.
         ImageTooLargeError: If its header declares more than `MAX_PIXELS` pixels.
     """
-    return np.array(loaded(os.fspath(path), as_seen))
+    return loaded(os.fspath(path), from_pillow)
 
 
 def decode_image(content: bytes, name: str) -> np.ndarray:
     """Does as `read_image` for a file's bytes. Errors call the image `name`."""
-    return np.array(loaded(name, as_seen, content))
+    return loaded(name, from_pillow, content)
 
 
 def from_pillow(image: Image.Image) -> np.ndarray:
     """Does as `read_image` for an image that is open already."""
-    return np.array(as_seen(image))
+    return Upright(image).whole()
 
 
 def check_image(path: str | os.PathLike[str]) -> None:
     """Raises what `read_image` would."""
-    loaded(os.fspath(path), as_seen)
+    read_image(path)
 
 
-def declared_pixels(content: bytes, name: str) -> int:
-    """By the header alone. It is 0 for a file that `decode_image` will refuse anyway."""
+def header_of(content: bytes, name: str) -> Image.Image | None:
+    """The image, not yet decoded. It is `None` for a file that `decode_image` will refuse."""
     try:
-        image = _open(io.BytesIO(content), name)
+        return _open(io.BytesIO(content), name)
     except Exception:
-        return 0
-    return image.width * image.height
+        return None
 
 
 def stored_size(name: str, content: bytes | None = None) -> tuple[int, int, int]:

@@ -1,4 +1,4 @@
-"""Turns an open image of any mode into what a person sees: upright 8-bit RGB."""
+"""Turns an open image of any mode into 8-bit RGB, and finds which way up it is."""
 
 import contextlib
 import io
@@ -6,38 +6,21 @@ import io
 import numpy as np
 from PIL import ExifTags, Image
 
-_UPRIGHT = {
-    2: Image.Transpose.FLIP_LEFT_RIGHT,
-    3: Image.Transpose.ROTATE_180,
-    4: Image.Transpose.FLIP_TOP_BOTTOM,
-    5: Image.Transpose.TRANSPOSE,
-    6: Image.Transpose.ROTATE_270,
-    7: Image.Transpose.TRANSVERSE,
-    8: Image.Transpose.ROTATE_90,
-}
-
 _WHITE_IS_ZERO = 0  # Of a TIFF's photometric interpretation.
-
-
-def as_seen(image: Image.Image) -> Image.Image:
-    image.load()  # This turns a TIFF, and drops its orientation.
-    turn = _UPRIGHT.get(orientation(image))
-    rgb = to_rgb(image)
-    return rgb if turn is None else rgb.transpose(turn)
 
 
 def orientation(image: Image.Image) -> int:
     # Viewers show a photo with broken EXIF data as it is stored, and so do we.
     try:
         orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
-        return orientation if orientation in _UPRIGHT else 1
+        return orientation if orientation in range(1, 9) else 1
     except Exception:
         return 1
 
 
 def to_rgb(image: Image.Image) -> Image.Image:
     if is_deep(image):
-        image = _to_8_bits(image)
+        image = to_8_bits(image)
     if image.mode == "CMYK" and (profile := image.info.get("icc_profile")):
         # Inks look much duller than the plain formula below says, so a usable profile wins.
         with contextlib.suppress(Exception):
@@ -54,7 +37,7 @@ def to_rgb(image: Image.Image) -> Image.Image:
     return image if image.mode == "RGB" else image.convert("RGB")
 
 
-def _to_8_bits(image: Image.Image) -> Image.Image:
+def to_8_bits(image: Image.Image) -> Image.Image:
     """Scales deep grey images, which Pillow's own conversion would clip to white."""
     stored = np.asarray(image)
     values = np.nan_to_num(stored.astype(np.float32), copy=False, posinf=0, neginf=0)

@@ -10,7 +10,7 @@ from starlette.datastructures import UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import ClientDisconnect
 
-from keras_aen.data.images import declared_pixels
+from keras_aen.data.images import header_of
 from keras_aen.server.limits import Limits
 
 FILES_WANTED = "Send images as multipart `files`, as in `curl -F files=@photo.jpg`."
@@ -69,7 +69,8 @@ def check_pixels(uploads: Sequence[Upload], limits: Limits) -> None:
     """Before any is decoded."""
     total = 0
     for upload in uploads:
-        total += (pixels := declared_pixels(*upload))
+        header = header_of(*upload)
+        total += (pixels := header.width * header.height if header else 0)
         if pixels > limits.image_pixels:
             received = f"{pixels:,} in '{upload.name}'"
             raise _too_large(f"{limits.image_pixels:,} pixels in an image", received)

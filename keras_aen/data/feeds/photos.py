@@ -1,7 +1,7 @@
 """Bringing images of any size to the one size that a task reads them at."""
 
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,13 @@ import tensorflow as tf
 
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.backbones.graph.inputs import first_resizer
+from keras_aen.data.upright import Upright, strips
 
 LONGEST_SIDE = 512  # For a backbone that takes any size and does not resize.
 _KEPT_BYTES = 2**28
 _LUMA = (0.299, 0.587, 0.114)
 _MOST_SIZES = 32
+_MOST_PIXELS_AT_ONCE = 2**21  # Resizing holds two copies of them as floats.
 
 Shape = tuple[int, ...]
 
@@ -30,7 +32,7 @@ class PhotoFitter:
     """
 
     def __init__(
-        self, backbone: Backbone, shape: Shape | None, examples: Callable[[], Sequence[np.ndarray]]
+        self, backbone: Backbone, shape: Shape | None, examples: Callable[[], Iterable[np.ndarray]]
     ) -> None:
         spec = backbone.inputs.image
         if spec is None:
@@ -57,11 +59,33 @@ class PhotoFitter:
         traced = tf.function(self.fit, input_signature=signature, autograph=False)
         self._traced = by_size.setdefault(tuple(self.size), traced)
 
-    def __call__(self, image: np.ndarray) -> np.ndarray:
-        image = image[..., None] if image.ndim == 2 else image
-        if image.ndim != 3 or image.shape[-1] not in (1, 3) or not image.size:
-            raise ValueError(f"Expected a grey or RGB image. Received: shape={image.shape}")
-        return self._traced(np.broadcast_to(image, (*image.shape[:2], 3)).astype("f4")).numpy()
+    def __call__(self, image: np.ndarray | Upright) -> np.ndarray:
+        if isinstance(image, np.ndarray):
+            image = image[..., None] if image.ndim == 2 else image
+            if image.ndim != 3 or image.shape[-1] not in (1, 3) or not image.size:
+                raise ValueError(f"Expected a grey or RGB image. Received: shape={image.shape}")
+        is_large = image.shape[0] * image.shape[1] > _MOST_PIXELS_AT_ONCE
+        array = self._shrunk(image) if is_large else image[:]
+        return self._traced(np.broadcast_to(array, (*array.shape[:2], 3)).astype("f4")).numpy()
+
+    def _shrunk(self, image: np.ndarray | Upright) -> np.ndarray:
+        """Resizes the width and then the height, which gives the same as both at once."""
+        height, width = self.size
+        if any(getattr(self._resizer, f"{way}_to_aspect_ratio", False) for way in ("crop", "pad")):
+            # The resizer needs the image's proportions, so it gets a copy that keeps them.
+            scale = np.sqrt(_MOST_PIXELS_AT_ONCE / (image.shape[0] * image.shape[1]))
+            height, width = (max(round(side * scale), 1) for side in image.shape[:2])
+        narrow = self._with_width(image, width)
+        return self._with_width(narrow.swapaxes(0, 1), height).swapaxes(0, 1)
+
+    def _with_width(self, image: np.ndarray | Upright, width: int) -> np.ndarray:
+        method = getattr(self._resizer, "interpolation", "bilinear")
+        antialias = getattr(self._resizer, "antialias", True)
+        resized = np.empty((image.shape[0], width, image.shape[2]), "f4")
+        for rows in strips(image.shape):
+            strip = image[rows].astype("f4")
+            resized[rows] = tf.image.resize(strip, (len(strip), width), method, antialias=antialias)
+        return resized
 
     def fit(self, rgb: tf.Tensor) -> tf.Tensor:
         return self.fit_batch(rgb[None])[0]
@@ -84,7 +108,7 @@ def photo_reader(
 ) -> Callable[[np.ndarray], list[np.ndarray]]:
     """Reads batches by index. Large photos are slow to decode, so some are kept once shrunk."""
     spread = range(0, count, max(count // 15, 1))
-    fitter = PhotoFitter(backbone, shape, lambda: [read(index) for index in spread])
+    fitter = PhotoFitter(backbone, shape, lambda: map(read, spread))
     kept: dict[int, np.ndarray] = {}
 
     def one(index: int) -> np.ndarray:
@@ -99,6 +123,6 @@ def photo_reader(
     return lambda indices: [np.stack([one(int(index)) for index in indices])]
 
 
-def _median_size(images: Sequence[np.ndarray]) -> Shape:
-    size = np.median([image.shape[:2] for image in images], axis=0)
+def _median_size(images: Iterable[np.ndarray]) -> Shape:
+    size = np.median([shape[:2] for shape in map(np.shape, images)], axis=0)
     return tuple(max(round(side), 1) for side in size * min(1, LONGEST_SIDE / size.max()))

@@ -164,7 +164,8 @@ def digest(sample: Sequence[np.ndarray]) -> bytes:
     hasher = hashlib.sha1(usedforsecurity=False)
     for array in sample:
         is_text = isinstance(array, str) or array.dtype == object  # Its bytes would be addresses.
-        hasher.update(json.dumps(np.ravel(array).tolist()).encode() if is_text else array.tobytes())
+        flat = np.ravel(array)
+        hasher.update(json.dumps(flat.tolist()).encode() if is_text else flat.view("uint8").data)
     return hasher.digest()
 
 
@@ -173,10 +174,16 @@ def lasting_digest(sample: Sequence[np.ndarray]) -> int:
 
     Task files depend on it.
     """
-    with np.errstate(all="ignore"):
-        pairs = [(array, array.astype("uint8", copy=False)) for array in map(np.asarray, sample)]
-        plain = [small if np.array_equal(x, small) else x.astype("<f4") for x, small in pairs]
+    plain = [_in_plainest_type(np.asarray(array)) for array in sample]
     return int.from_bytes(digest(plain)[:8], "little")
+
+
+def _in_plainest_type(array: np.ndarray) -> np.ndarray:
+    if array.dtype == np.uint8:
+        return array
+    with np.errstate(all="ignore"):
+        small = array.astype("uint8")
+        return small if np.array_equal(array, small) else array.astype("<f4")
 
 
 def checked_labels(y: Data, count: int) -> np.ndarray:

@@ -14,7 +14,7 @@ class MatrixResize:
 
     def __init__(self, layer: layers.Resizing) -> None:
         self.name, self.height, self.width = layer.name, layer.height, layer.width
-        self._cubic = layer.interpolation == "bicubic"
+        self.interpolation = layer.interpolation
 
     def __call__(self, images: Tensor, **_: Any) -> Tensor:
         images = ops.cast(images, "float32")
@@ -33,7 +33,7 @@ class MatrixResize:
         centres = (ops.arange(new, dtype="float32") + 0.5) * stride
         pixels = ops.cast(ops.arange(old), "float32") + 0.5
         d = ops.abs(pixels[None, :] - centres[:, None]) / ops.maximum(stride, 1.0)
-        if self._cubic:  # Keys' kernel, a = -0.5.
+        if self.interpolation == "bicubic":  # Keys' kernel, a = -0.5.
             far = ops.minimum(d, 2.0)
             weights = ops.where(
                 d < 1.0, (1.5 * d - 2.5) * d * d + 1.0, ((2.5 - 0.5 * far) * far - 4.0) * far + 2.0
