@@ -7,7 +7,7 @@ demo: $(VENV)/.core
 	$(VENV)/bin/python examples/quickstart.py
 
 test: $(VENV)/.dev
-	$(VENV)/bin/python -m pytest -n 2 --dist loadfile
+	$(VENV)/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 test-xla: $(VENV)/.dev
 	$(VENV)/bin/python -m pytest -n 2 --dist loadfile --xla tests/test_rules.py tests/test_model.py tests/tasks/inference

@@ -1,7 +1,13 @@
 import contextlib
+import gc
 import os
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+# Each worker has one core. More threads would spin on the other worker's.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
+os.environ.setdefault("TF_NUM_INTEROP_THREADS", "1")
 
 import keras
 import pytest
@@ -20,10 +26,15 @@ tf.config.set_logical_device_configuration(
     tf.config.list_physical_devices("CPU")[0], [tf.config.LogicalDeviceConfiguration()] * 2
 )
 keras.config.disable_traceback_filtering()
+tf.debugging.disable_traceback_filtering()
 
 
 def pytest_addoption(parser):
     parser.addoption("--xla", action="store_true", help="choose XLA wherever a GPU would get it")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The modules live to the end, so no collection needs to walk them.
 
 
 @pytest.fixture(scope="session", autouse=True)
