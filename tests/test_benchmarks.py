@@ -3,9 +3,9 @@ import re
 import subprocess
 
 from absl import flags
-from absl.testing import flagsaver
 
-from benchmarks import results, tables
+from benchmarks import tables
+from tests.toys import own_flags
 
 # The docs give these in a sentence.
 QUOTED = {"timm_parity", "torchvision_parity", "detection_bccd"}
@@ -31,16 +31,18 @@ def test_every_stored_row_names_its_commit():
             assert re.fullmatch("[0-9a-f]{7,}", stored["commits"][name]), (file.name, name)
 
 
+@own_flags()
 def test_a_resumed_run_keeps_the_commit_of_each_row(tmp_path, monkeypatch):
+    from benchmarks import results
+
     def git(*arguments):
         line = ["git", "-c", "user.name=a", "-c", "user.email=a@example.com", *arguments]
         return subprocess.check_output(line, cwd=tmp_path, text=True).strip()
 
     def measure(name):
-        with flagsaver.flagsaver(out=str(tmp_path), resume=True):
-            results.Results("table").measure(name, lambda: {"Accuracy": 1.0})
+        results.Results("table").measure(name, lambda: {"Accuracy": 1.0})
 
-    flags.FLAGS.mark_as_parsed()
+    flags.FLAGS(["benchmark", f"--out={tmp_path}", "--resume"])
     monkeypatch.setattr(results, "CHECKOUT", tmp_path)
     git("init", "--quiet")
     git("commit", "--allow-empty", "--no-gpg-sign", "--message=First")

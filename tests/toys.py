@@ -1,10 +1,12 @@
 """Small real networks, and data that they can learn."""
 
+import contextlib
 import subprocess
 import sys
 
 import keras
 import numpy as np
+from absl.testing import flagsaver
 from keras import layers
 from PIL import Image
 
@@ -12,6 +14,7 @@ from keras_aen import Recipe
 from keras_aen.backbones.transformer import Architecture, transformer
 
 EVERY_SITE = Recipe(gates=False, lasso=0)
+ONE_SITE = Recipe(gates=False, lasso=0, max_sites=1)
 HEAD_ALONE = Recipe(max_sites=0)
 QUICK = {"epochs": 1, "verbose": 0, "seed": 0}
 LONG = QUICK | {"epochs": 7, "batch_size": 16}
@@ -90,6 +93,17 @@ def run_python(code, *arguments):
     )
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout
+
+
+@contextlib.contextmanager
+def own_flags():
+    """Scripts share names of flags, so those defined within go again, with their benchmarks."""
+    with flagsaver.flagsaver():
+        try:
+            yield
+        finally:
+            for name in [name for name in sys.modules if name.split(".")[0] == "benchmarks"]:
+                del sys.modules[name]
 
 
 def far(count=560, seed=0):

@@ -1,12 +1,12 @@
 """What a GPU would be given, run on the CPU. The checks of examples/check_gpu.py are most of it."""
 
+import importlib
 import threading
 
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from absl import flags
 from tensorflow.python.eager import context
 from tensorflow.python.framework import config
 
@@ -14,17 +14,13 @@ import keras_aen
 from keras_aen.backbones.devices import xla
 from keras_aen.detection.neck import Neck
 from tests.backbones.devices.gpu import as_if_one_gpu
-from tests.toys import convnet
+from tests.toys import convnet, own_flags
 
 
 @pytest.fixture(scope="module")
 def example():
-    before = set(flags.FLAGS)
-    from examples import check_gpu
-
-    yield check_gpu
-    for name in set(flags.FLAGS) - before:  # Other examples have flags of the same names.
-        delattr(flags.FLAGS, name)
+    with own_flags():
+        yield importlib.import_module("examples.check_gpu")
 
 
 @pytest.fixture(autouse=True)
