@@ -1,6 +1,6 @@
 """Encoded images in a TensorFlow graph, read as `keras_aen.data.images` reads files.
 
-A form that TensorFlow would show in another way is repaired or refused.
+TensorFlow decodes them. A form that it would show in another way than Pillow does is refused.
 """
 
 from functools import partial
@@ -9,31 +9,34 @@ import tensorflow as tf
 
 from keras_aen.aliases import Tensor
 from keras_aen.data.images import MAX_PIXELS
-from keras_aen.export import containers
-from keras_aen.export.containers import chunks, number, piece
+
+_MOST_SEGMENTS = 10_000
+_ORIENTATION_TAG = 0x0112
+_EXIF = b"Exif\0\0"
+_TIFF_HEADERS = (b"II*\0", b"MM\0*")  # EXIF data starts with one.
+_XMP_ORIENTATIONS = (b'tiff:Orientation="', b"tiff:Orientation>")
+# By each change, the EXIF orientations that it helps to undo.
+_UPRIGHT = (
+    (partial(tf.transpose, perm=(1, 0, 2)), (5, 6, 7, 8)),
+    (partial(tf.reverse, axis=[1]), (2, 3, 6, 7)),
+    (partial(tf.reverse, axis=[0]), (3, 4, 7, 8)),
+)
 
 # Pixels with three or four channels of 8 bits, and their EXIF orientation.
-Decoded = tuple[tf.Tensor, Tensor]
+Decoded = tuple[tf.Tensor, tf.Tensor]
 
 
 @tf.function(input_signature=[tf.TensorSpec((), tf.string)], autograph=False)
 def decode(data: tf.Tensor) -> tf.Tensor:
     """An upright float RGB image, with any transparency laid over white."""
     readers = {b"\xff\xd8": _jpeg, b"\x89P": _png, b"RI": _webp, b"GI": _gif, b"BM": _bmp}
-    matches = piece(data, 0, 2) == tf.constant(list(readers))
-    index = _checked(
-        tf.argmax(tf.cast(matches, tf.int32), output_type=tf.int32),
-        tf.reduce_any(matches),
-        "is not JPEG, PNG, WebP, GIF or BMP",
-    )
-    image, turn = tf.switch_case(index, [partial(read, data) for read in readers.values()])
+    matches = _slice(data, 0, 2) == tf.constant(list(readers))
+    index = tf.argmax(tf.cast(matches, tf.int32), output_type=tf.int32)
+    index = _unless(~tf.reduce_any(matches), "is not JPEG, PNG, WebP, GIF or BMP", index)
+    image, orientation = tf.switch_case(index, [partial(read, data) for read in readers.values()])
     image = tf.ensure_shape(image, (None, None, None))
-    for turns, change in (
-        ((5, 6, 7, 8), partial(tf.transpose, perm=(1, 0, 2))),
-        ((2, 3, 6, 7), partial(tf.reverse, axis=[1])),
-        ((3, 4, 7, 8), partial(tf.reverse, axis=[0])),
-    ):
-        applies = tf.reduce_any(turn == tf.constant(turns, tf.int64))
+    for change, orientations in _UPRIGHT:
+        applies = tf.reduce_any(orientation == tf.constant(orientations, tf.int64))
         image = tf.cond(applies, partial(change, image), partial(tf.identity, image))
     image = tf.cast(image, tf.float32)
     rgb = tf.cond(
@@ -44,108 +47,130 @@ def decode(data: tf.Tensor) -> tf.Tensor:
     return tf.ensure_shape(rgb, (None, None, 3))
 
 
-def _checked(value: Tensor, holds: Tensor, fault: str) -> tf.Tensor:
+def _jpeg(data: tf.Tensor) -> Decoded:
+    height, width, channels = tf.unstack(tf.io.extract_jpeg_shape(data), 3)
+    data = _unless(channels == 4, "is a CMYK JPEG", _within_limit(data, width, height))
+    image = tf.io.decode_jpeg(data, 3, dct_method="INTEGER_ACCURATE")
+    return image, _orientation(_before_scan(data), _EXIF)
+
+
+def _before_scan(jpeg: tf.Tensor) -> tf.Tensor:
+    """The segments that describe the image. Phones put further images after it."""
+
+    def following(at: tf.Tensor) -> tuple[tf.Tensor]:
+        marker = _number(jpeg, at, 2, True)
+        has_length = (marker >= 0xFFC0) & (marker < 0xFFFF)
+        return (tf.where(has_length, at + 2 + _number(jpeg, at + 2, 2, True), at + 1),)
+
+    size = tf.cast(tf.strings.length(jpeg), tf.int64)
+    (end,) = tf.while_loop(
+        lambda at: (at < size) & (_slice(jpeg, at, 2) != b"\xff\xda"),
+        following,
+        (tf.constant(2, tf.int64),),
+        maximum_iterations=_MOST_SEGMENTS,
+    )
+    return _slice(jpeg, 0, end)
+
+
+def _png(data: tf.Tensor) -> Decoded:
+    data = _within_limit(data, _number(data, 16, 4, True), _number(data, 20, 4, True))
+    bits = _number(data, 24, 1)
+    colour_type = _number(data, 25, 1)
+    has_key = _holds(tf.strings.split(data, b"IDAT", 1)[0], b"tRNS")
+    is_odd = has_key & (colour_type != 3) & (bits != 8)
+    data = _unless(is_odd, "is a PNG with one transparent colour, and not of 8 bits", data)
+    data = _unless((bits == 16) & (colour_type == 0), "is a grey PNG of 16 bits", data)
+    packed = (b"Raw profile type exif\0", b"XML:com.adobe.xmp\0\1", b"zTXtXML:com.adobe.xmp")
+    is_hidden = tf.reduce_any([_holds(data, keyword) for keyword in packed])
+    data = _unless(is_hidden, "is a PNG with packed EXIF or XMP data", data)
+    # TensorFlow fills a missing alpha channel at the file's own depth: 1 in 255 for one bit.
+    has_alpha = has_key | (colour_type >= 4)
+    image = tf.cond(has_alpha, lambda: _pixels(data, 4), lambda: _pixels(data, 3))
+    return image, _orientation(data, b"eXIf")
+
+
+def _webp(data: tf.Tensor) -> Decoded:
+    data = _unless(_holds(_slice(data, 0, 2**16), b"ANIM\6\0\0\0"), "is an animated WebP", data)
+    return _pixels(data, None), _orientation(data, b"EXIF", skip=4)
+
+
+def _gif(data: tf.Tensor) -> Decoded:
+    data = _within_limit(data, _number(data, 6, 2), _number(data, 8, 2))
+    full_frame = b",\0\0\0\0" + _slice(data, 6, 4)
+    parts = tf.strings.split(data, full_frame, 1)
+    controls = _after_each(parts[0], b"!\xf9\4")  # One for each frame up to that one.
+    is_partial = (tf.size(parts) < 2) | (tf.size(controls) > 1)
+    data = _unless(is_partial, "is a GIF whose first frame does not fill it", data)
+    is_transparent = _number(_first(controls), 0, 1) % 2 == 1
+    data = _unless(is_transparent, "is a GIF with a transparent colour", data)
+    return _pixels(data, 3), tf.constant(1, tf.int64)
+
+
+def _bmp(data: tf.Tensor) -> Decoded:
+    bits = _number(data, 28, 2)
+    is_plain = (_number(data, 14, 4) >= 40) & (_number(data, 30, 4) == 0) & (bits >= 24)
+    data = _unless(~is_plain, "is a BMP with a palette, masks or compression", data)
+    height = _number(data, 22, 4)  # It is negative if the rows run from the top.
+    data = _within_limit(data, _number(data, 18, 4), tf.minimum(height, 2**32 - height))
+    return _pixels(data, None)[..., :3], tf.constant(1, tf.int64)
+
+
+def _pixels(data: tf.Tensor, channels: int | None) -> tf.Tensor:
+    return tf.io.decode_image(data, channels, expand_animations=False)
+
+
+def _orientation(data: tf.Tensor, marker: bytes, skip: int = 0) -> tf.Tensor:
+    """From the EXIF data that starts `skip` bytes after `marker`, or else from XMP."""
+    found = _slice(_after_each(data, marker), skip)
+    found = tf.where(_slice(found, 0, len(_EXIF)) == _EXIF, _slice(found, len(_EXIF)), found)
+    is_exif = tf.reduce_any(_slice(found, 0, 4)[:, None] == tf.constant(_TIFF_HEADERS), 1)
+    exif = _first(found[is_exif])
+    number = partial(_number, exif, big_endian=_slice(exif, 0, 2) == b"MM")
+    directory = number(4, 4)
+    end = directory + 2 + 12 * number(directory, 2)
+    (entry,) = tf.while_loop(
+        lambda at: (at < end) & (number(at, 2) != _ORIENTATION_TAG),
+        lambda at: (at + 12,),
+        (directory + 2,),
+    )
+    is_long = number(entry + 2, 2) == 4
+    in_exif = tf.where(is_long, number(entry + 8, 4), number(entry + 8, 2))
+    xmp = _first(tf.concat([_after_each(data, start) for start in _XMP_ORIENTATIONS], 0))
+    return tf.where(entry < end, in_exif, tf.maximum(_number(xmp, 0, 1) - ord("0"), 1))
+
+
+def _unless(is_faulty: Tensor, fault: str, value: Tensor) -> tf.Tensor:
     message = f"An image {fault}, so it cannot be served as bytes. Send an 8-bit RGB PNG or JPEG."
-    with tf.control_dependencies([tf.debugging.Assert(holds, [message])]):
+    with tf.control_dependencies([tf.debugging.Assert(~is_faulty, [message])]):
         return tf.identity(value)
 
 
 def _within_limit(data: tf.Tensor, width: Tensor, height: Tensor) -> tf.Tensor:
     pixels = tf.cast(width, tf.float64) * tf.cast(height, tf.float64)
-    return _checked(data, pixels <= MAX_PIXELS, f"has more than {MAX_PIXELS:,} pixels")
+    return _unless(pixels > MAX_PIXELS, f"has more than {MAX_PIXELS:,} pixels", data)
 
 
-def _jpeg(data: tf.Tensor) -> Decoded:
-    found = chunks(data, 2, containers.jpeg_segment)
-    height, width, inks = tf.unstack(tf.io.extract_jpeg_shape(data), 3)
-    is_print = (inks == 4) & (
-        (found.first(b"\xff\xe2", b"ICC_PROFILE\0") != b"")
-        | (found.first(b"\xff\xee", b"Adobe") == b"")
-    )
-    data = _checked(data, ~is_print, "is a CMYK JPEG with a colour profile or no Adobe marker")
-    image = tf.io.decode_jpeg(_within_limit(data, width, height), 3, dct_method="INTEGER_ACCURATE")
-    exif = found.first(b"\xff\xe1", b"Exif\0\0")
-    xmp = found.first(b"\xff\xe1", b"http://ns.adobe.com/xap/1.0/\0")
-    return image, containers.orientation(exif, xmp)
+def _after_each(data: tf.Tensor, marker: bytes) -> tf.Tensor:
+    return tf.strings.split(data, marker)[1:]
 
 
-def _png(data: tf.Tensor) -> Decoded:
-    found = chunks(data, 8, containers.png_chunk)
-    depth, kind, has_key = number(data, 24, 1), number(data, 25, 1), found.has(b"tRNS")
-    # Pillow compares such a key with pixels of another depth, and TensorFlow does not.
-    is_odd = has_key & (((kind == 2) & (depth == 16)) | ((kind == 0) & (depth > 1) & (depth < 8)))
-    data = _checked(data, ~is_odd, "is a PNG of 2, 4 or 48 bits with one transparent colour")
-    data = _within_limit(data, number(data, 16, 4, True), number(data, 20, 4, True))
-    # TensorFlow fills a missing alpha channel at the file's own depth: 1 in 255 for one bit.
-    image = tf.cond(
-        has_key | (kind >= 4), lambda: tf.io.decode_png(data, 4), lambda: tf.io.decode_png(data, 3)
-    )
-    return image, containers.png_orientation(found)
+def _holds(data: tf.Tensor, marker: bytes) -> tf.Tensor:
+    return tf.size(tf.strings.split(data, marker, 1)) > 1
 
 
-def _webp(data: tf.Tensor) -> Decoded:
-    found = chunks(data, 12, containers.webp_chunk)
-    data = _checked(data, ~found.has(b"ANIM"), "is an animated WebP")
-    image = tf.io.decode_image(data, expand_animations=False)
-    return image, containers.orientation(found.first(b"EXIF"), found.first(b"XMP "))
+def _first(strings: tf.Tensor) -> tf.Tensor:
+    """It is empty if there is none."""
+    return tf.concat([strings, [""]], 0)[0]
 
 
-def _gif(data: tf.Tensor) -> Decoded:
-    """TensorFlow shows transparent pixels as black, so their colour is made white and opaque."""
-
-    def palette_bytes(flags: tf.Tensor) -> tf.Tensor:
-        return flags // 128 * 3 * 2 ** (flags % 8 + 1)
-
-    def patched(data: tf.Tensor, place: tf.Tensor, new: bytes) -> tf.Tensor:
-        return piece(data, 0, place) + new + piece(data, place + len(new))
-
-    def opaque() -> tf.Tensor:
-        has_own = own_bytes > 0
-        colour = 3 * number(data, control + 6, 1)
-        fits = colour < tf.where(has_own, own_bytes, shared_bytes)
-        white = patched(data, tf.where(has_own, frame + 10, 13) + colour, b"\xff\xff\xff")
-        return patched(tf.where(fits, white, data), control + 3, b"\0")
-
-    shared_bytes = palette_bytes(number(data, 10, 1))
-    found = chunks(data, 13 + shared_bytes, containers.gif_block)
-    frame = tf.reduce_max(tf.concat([found.starts, [0]], 0))
-    control = tf.reduce_max(tf.concat([found.starts[found.tags == b"!\xf9"], [0]], 0))
-    own_bytes = palette_bytes(number(data, frame + 9, 1))
-    fills = piece(data, frame, 9) == b",\0\0\0\0" + piece(data, 6, 4)
-    data = _checked(data, fills, "is a GIF whose first frame does not fill it")
-    data = _within_limit(data, number(data, 6, 2), number(data, 8, 2))
-    is_transparent = (control > 0) & (number(data, control + 3, 1) % 2 == 1)
-    shown = tf.cond(is_transparent, opaque, lambda: data)
-    return tf.io.decode_image(shown, 3, expand_animations=False), tf.constant(1, tf.int64)
+def _slice(data: Tensor, start: Tensor, length: Tensor = -1) -> tf.Tensor:
+    """As a slice in Python: past the end it is empty."""
+    start = tf.minimum(tf.cast(start, tf.int64), tf.cast(tf.strings.length(data), tf.int64))
+    return tf.strings.substr(data, start, tf.zeros_like(start) + length)
 
 
-def _bmp(data: tf.Tensor) -> Decoded:
-    """TensorFlow's own decoder ignores palettes, and takes any fourth byte for alpha."""
-
-    def indexed() -> tf.Tensor:
-        shifts = tf.cast(tf.range(8 - bits, -1, -bits), tf.uint8)
-        indices = tf.bitwise.right_shift(rows[..., None], shifts) & tf.cast(2**bits - 1, tf.uint8)
-        stored = piece(data, 14 + header, tf.clip_by_value(start - 14 - header, 0, 1024))
-        palette = tf.reshape(tf.io.decode_raw(stored, tf.uint8, fixed_length=1024), (256, 4))
-        indices = tf.reshape(indices, (height, -1))[:, :width]
-        return tf.gather(palette[:, 2::-1], tf.cast(indices, tf.int32))
-
-    def direct() -> tf.Tensor:
-        pixels = tf.reshape(rows[:, : width * bits // 8], (height, width, -1))
-        has_alpha = has_masks & (header >= 56) & (number(data, 66, 4) == 0xFF000000)
-        return tf.gather(pixels, tf.constant([2, 1, 0, 3])[: tf.where(has_alpha, 4, 3)], axis=2)
-
-    start, header, width, height, method = (number(data, at, 4) for at in (10, 14, 18, 22, 30))
-    bits, is_top_down = number(data, 28, 2), height >= 2**31
-    height = tf.where(is_top_down, 2**32 - height, height)
-    usual_masks = piece(data, 54, 12) == b"\0\0\xff\0\0\xff\0\0\xff\0\0\0"
-    has_masks = (method == 3) & (bits == 32) & usual_masks
-    is_plain = (method == 0) & tf.reduce_any(bits == tf.constant([1, 4, 8, 24, 32], tf.int64))
-    data = _checked(data, (header >= 40) & (is_plain | has_masks), "is a compressed or rare BMP")
-    stride = (width * bits + 31) // 32 * 4
-    body = piece(_within_limit(data, width, height), start, stride * height)
-    is_whole = tf.cast(tf.strings.length(body), tf.int64) == tf.maximum(stride * height, 1)
-    rows = tf.io.decode_raw(_checked(body, is_whole, "is a truncated BMP"), tf.uint8)
-    rows = tf.reshape(rows, (height, stride))
-    image = tf.cond(bits <= 8, indexed, direct)
-    return tf.cond(is_top_down, lambda: image, lambda: image[::-1]), tf.constant(1, tf.int64)
+def _number(data: Tensor, start: Tensor, size: int, big_endian: Tensor = False) -> tf.Tensor:
+    """An unsigned integer. Bytes past the end count as zeros."""
+    digits = tf.io.decode_raw(_slice(data, start, size), tf.uint8, fixed_length=size)
+    powers = tf.constant([256**i for i in range(size)], tf.int64)
+    return tf.reduce_sum(tf.cast(digits, tf.int64) * tf.where(big_endian, powers[::-1], powers))

@@ -9,7 +9,7 @@ from keras_aen.aliases import FilePath
 from keras_aen.atomic import replacing
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.checks import check_choice
-from keras_aen.export import earlier, litert, onnx_file, saved_model
+from keras_aen.export import litert, onnx_file, overwriting, saved_model
 from keras_aen.export.programs import Programs
 from keras_aen.tasks.detection_task import DetectionTask
 from keras_aen.tasks.inference.classification import routable
@@ -37,7 +37,7 @@ def export(
             "`familiarity` needs a task that gives one class a sample, with the default head. "
             f"Export without `known`. Received: tasks {list(tasks)}"
         )
-    earlier.check_replaceable(Path(path), is_folder=format == "saved_model")
+    overwriting.check_replaceable(Path(path), is_folder=format == "saved_model")
     if (meant := _FORMAT_OF_SUFFIX.get(Path(path).suffix.lower(), format)) != format:
         warnings.warn(
             f"'{path}' is written with format={format!r}, which its name does not suggest. Pass "
@@ -55,7 +55,7 @@ def export(
             onnx_file.write(scratch, programs, name, files)
         else:
             saved_model.write(scratch, programs, files, alone)
-            earlier.keep_others_files(Path(path), scratch)
+            overwriting.keep_others_files(Path(path), scratch)
 
 
 def _check(backbone: Backbone, tasks: Mapping[str, Task], format: str, int8: bool) -> None:
@@ -85,5 +85,5 @@ def _files(programs: Programs) -> dict[str, str]:
     files = {}
     if tokenizer := programs.backbone.tokenizer:
         description["text"] = {"max_tokens": tokenizer.max_tokens}
-        files[earlier.TOKENIZER.name] = tokenizer.to_json()
-    return {earlier.DESCRIPTION.name: json.dumps(description), **files}
+        files[overwriting.TOKENIZER.name] = tokenizer.to_json()
+    return {overwriting.DESCRIPTION.name: json.dumps(description), **files}

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import tensorflow as tf
 
-from keras_aen.export.earlier import EXTRAS
+from keras_aen.export.overwriting import EXTRAS
 from keras_aen.export.portable import Traced
 from keras_aen.export.programs import Program, Programs, holder, traced
 from keras_aen.tasks.inference.classification import routable

@@ -7,7 +7,7 @@ import zlib
 import numpy as np
 import pytest
 import tensorflow as tf
-from PIL import Image, ImageCms, PngImagePlugin
+from PIL import Image, PngImagePlugin
 
 from keras_aen.data.images import decode_image
 from keras_aen.export.decoding import decode
@@ -59,42 +59,60 @@ def with_text(add, *arguments, **options):
     return encoded(RGB, "PNG", pnginfo=info)
 
 
+FRAMES = {"save_all": True, "append_images": [FEW.rotate(180)]}
+MASKS = (0xFF0000, 0xFF00, 0xFF)
+XMPS = ('<a é tiff:Orientation="6"/>', "<tiff:Orientation>3</tiff:Orientation>")
+
+
 def served_forms():
-    for mode in ("RGB", "L", "CMYK"):
+    for mode in ("RGB", "L"):
         yield f"JPEG {mode}", encoded(RGB.convert(mode), "JPEG", progressive=mode == "L")
     for depth, kind in [(d, k) for d in (1, 2, 4, 8) for k in (0, 3)]:
         yield f"PNG {depth} {kind}", png(depth, kind)
-    for depth, kind in [(16, 0), *itertools.product((8, 16), (2, 4, 6))]:
+    for depth, kind in itertools.product((8, 16), (2, 4, 6)):
         yield f"PNG {depth} {kind}", png(depth, kind)
-    for depth, kind in ((1, 0), (8, 0), (16, 0), (8, 2), (1, 3), (2, 3), (4, 3), (8, 3)):
-        key = {0: bytes(2), 2: bytes(6), 3: b"\0\x80"}[kind]
+    for depth, kind in ((8, 0), (8, 2), (1, 3), (2, 3), (4, 3), (8, 3)):
+        key = {0: bytes([0, PIXELS[0, 0, 0]]), 2: bytes(6), 3: b"\0\x80"}[kind]
         yield f"PNG {depth} {kind} with a key", png(depth, kind, key)
-    for mode, format in itertools.product(("1", "L", "P", "RGB", "RGBA"), ("BMP", "GIF", "WEBP")):
+    for mode, format in itertools.product(("1", "L", "P", "RGB"), ("GIF", "WEBP")):
+        yield f"{format} {mode}", encoded(RGB.convert(mode), format)
+    for mode, format in (("RGB", "BMP"), ("RGBA", "BMP"), ("RGBA", "WEBP")):
         yield f"{format} {mode}", encoded(RGBA.convert(mode), format)
-    masks = (0xFF0000, 0xFF00, 0xFF)
-    for arguments in ((4,), (24, -7), (32,), (32, 7, masks), (32, 7, (*masks, 0xFF000000))):
+    for arguments in ((24, -7), (32,)):
         yield f"BMP {arguments}", bmp(*arguments)
-    frames = {"save_all": True, "append_images": [FEW.rotate(180)]}
-    for index in (0, 3):
-        yield f"GIF key {index}", encoded(FEW, "GIF", transparency=index, comment="x" * 600)
-    yield "GIF, own palette", encoded(FEW, "GIF", transparency=1, include_color_table=True)
-    yield "GIF, animated", encoded(FEW, "GIF", transparency=1, loop=0, **frames)
-    yield "PNG, animated", encoded(FEW, "PNG", **frames)
+    yield "GIF, own palette", encoded(FEW, "GIF", include_color_table=True, comment="x" * 600)
+    yield "GIF, animated", encoded(FEW, "GIF", loop=0, duration=20, **FRAMES)
+    yield "PNG, animated", encoded(FEW, "PNG", **FRAMES)
     for turn, format in itertools.product(range(10), ("JPEG", "PNG", "WEBP")):
         yield f"{format} turned {turn}", encoded(RGB, format, exif=exif(turn, "<>"[turn % 2]))
     yield "long orientation", encoded(RGB, "JPEG", exif=exif(6, ">", kind=4))
     yield "thumbnail's orientation", encoded(RGB, "JPEG", exif=exif(6, in_thumbnail=True))
+    yield "second image's orientation", encoded(RGB, "JPEG") + encoded(RGB, "JPEG", exif=exif(6))
     yield "large WebP", encoded(LARGE, "WEBP", lossless=True, exif=exif(6))
-    comment = b"\xff\xfe\xff\xf0" + bytes(0xFFEE)
+    comment = b"\xff\xfe\xff\xf0\xff\xda" + bytes(0xFFEC)
     yield "late EXIF", b"\xff\xd8" + 2 * comment + b"\xff" + encoded(RGB, "JPEG", exif=exif(8))[2:]
-    for xmp in ('<a é tiff:Orientation="6"/>', "<tiff:Orientation>3</tiff:Orientation>"):
-        for format in ("JPEG", "WEBP"):
-            yield f"{format} XMP", encoded(RGB, format, xmp=xmp.encode())
-            yield f"{format} XMP and EXIF", encoded(RGB, format, xmp=xmp.encode(), exif=exif(1))
-        yield "PNG XMP", with_text("add_itxt", "XML:com.adobe.xmp", xmp, zip="é" in xmp)
+    for xmp, format in itertools.product(XMPS, ("JPEG", "WEBP")):
+        yield f"{format} XMP", encoded(RGB, format, xmp=xmp.encode())
+        yield f"{format} XMP and EXIF", encoded(RGB, format, xmp=xmp.encode(), exif=exif(1))
+    yield "PNG XMP", with_text("add_itxt", "XML:com.adobe.xmp", XMPS[0])
+
+
+def refused_forms():
+    yield from (b"", encoded(RGB, "TIFF"), encoded(RGB, "PPM"))
+    yield encoded(RGB.convert("CMYK"), "JPEG")
+    yield encoded(RGB, "WEBP", **FRAMES)
+    yield from (png(16, 0), png(16, 2, bytes(6)), png(4, 0, b"\0\3"))
+    yield png(8, 0)[:16] + b"\0\1\0\0" * 2 + png(8, 0)[24:]
+    yield with_text("add_itxt", "XML:com.adobe.xmp", XMPS[0], zip=True)
     for packed in (False, True):
-        text = f"\nexif\n  32\n{exif(6).hex()[:20]}\n{exif(6).hex()[20:]}\n"
-        yield "PNG profile", with_text("add_text", "Raw profile type exif", text, zip=packed)
+        text = f"\nexif\n  32\n{exif(6).hex()}\n"
+        yield with_text("add_text", "Raw profile type exif", text, zip=packed)
+    small = bytearray(encoded(FEW, "GIF"))
+    small[6] += 1
+    yield bytes(small)
+    yield encoded(FEW, "GIF", transparency=3, comment="x" * 600)
+    yield encoded(FEW, "GIF", transparency=1, loop=0, **FRAMES)
+    yield from (bmp(4), bmp(16), bmp(32, 7, (*MASKS, 0xFF000000)), encoded(FEW, "BMP"))
 
 
 def test_served_bytes_read_as_files_do():
@@ -106,21 +124,13 @@ def test_served_bytes_read_as_files_do():
 
 
 def test_other_forms_are_refused():
-    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-    small = bytearray(encoded(FEW, "GIF"))
-    small[6] += 1
-    for file in (
-        b"",
-        encoded(RGB, "TIFF"),
-        encoded(RGB, "PPM"),
-        encoded(RGB.convert("CMYK"), "JPEG", icc_profile=profile),
-        encoded(RGB, "WEBP", save_all=True, append_images=[RGB.rotate(180)]),
-        png(16, 2, bytes(6)),
-        png(4, 0, b"\0\3"),
-        png(8, 0)[:16] + b"\0\1\0\0" * 2 + png(8, 0)[24:],
-        bytes(small),
-        bmp(16),
-        bmp(24)[:-9],
-    ):
+    for file in refused_forms():
         with pytest.raises(tf.errors.InvalidArgumentError, match="cannot be served as bytes"):
             decode(file)
+
+
+@pytest.mark.parametrize("format", ["JPEG", "PNG", "WEBP", "GIF", "BMP"])
+def test_a_truncated_file_is_an_error(format):
+    file = encoded(LARGE, format)
+    with pytest.raises(tf.errors.InvalidArgumentError):
+        decode(file[: len(file) // 2])
