@@ -1,4 +1,4 @@
-"""The kinds of `FeatureAdapter`. To add one, subclass `Kind` and list it in `KINDS`."""
+"""The kinds of `FeatureAdapter`. To add one, subclass `AdapterBody` and list it in `KINDS`."""
 
 import itertools
 import math
@@ -7,19 +7,19 @@ import keras
 from keras import ops
 
 from keras_aen.aliases import Tensor
-from keras_aen.layers.kind import START_SCALE, Kind, Settings
+from keras_aen.layers.adapter_body import START_SCALE, AdapterBody, Settings
 from keras_aen.layers.shared import offset_seed
 from keras_aen.layers.stages import Anchor, Stage, Weights
 from keras_aen.layers.token_adapter import Token
 
 
-class Light(Kind):
+class Light(AdapterBody):
     def __init__(self, weights: Weights, settings: Settings) -> None:
         width = settings.width or light_width(settings.channels)
         self.stages = _stages(weights, settings, [width, width], spatial=1)
 
 
-class Wide(Kind):
+class Wide(AdapterBody):
     anchor: Anchor
 
     def __init__(self, weights: Weights, settings: Settings) -> None:
@@ -35,13 +35,13 @@ class Wide(Kind):
         super().scale_output(self.anchor.blend(factor))
 
 
-class Paper(Kind):
+class Paper(AdapterBody):
     def __init__(self, weights: Weights, settings: Settings) -> None:
         widths = [max(settings.channels // 3, 1), max(settings.channels // 6, 1)]
         self.stages = _stages(weights, settings, widths, spatial=1, end_norm=True, end_relu=True)
 
 
-class Plain(Kind):
+class Plain(AdapterBody):
     def __init__(self, weights: Weights, settings: Settings) -> None:
         channels = settings.channels
         shape = (1,) * settings.axes + (channels, channels)
@@ -57,12 +57,12 @@ class Plain(Kind):
         return []
 
 
-class Residual(Kind):
+class Residual(AdapterBody):
     def __init__(self, weights: Weights, settings: Settings) -> None:
         self.stages = _stages(weights, settings, [], spatial=None, end_norm=True)
 
 
-KINDS: dict[str, type[Kind]] = {
+KINDS: dict[str, type[AdapterBody]] = {
     "light": Light,
     "wide": Wide,
     "paper": Paper,

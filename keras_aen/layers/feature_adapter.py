@@ -8,8 +8,8 @@ from keras import ops
 
 from keras_aen.aliases import Config, Shape, Tensor
 from keras_aen.checks import check_at_least, check_choice
+from keras_aen.layers.adapter_body import AdapterBody, Settings
 from keras_aen.layers.adapter_kinds import KINDS
-from keras_aen.layers.kind import Kind, Settings
 from keras_aen.layers.shared import DATA_FORMATS, count_channels
 from keras_aen.layers.stages import Weights
 
@@ -120,6 +120,6 @@ class FeatureAdapter(keras.layers.Layer):
         return super().get_config() | {name: getattr(self, name) for name in names}
 
 
-def body_of(adapter: FeatureAdapter) -> Kind:
+def body_of(adapter: FeatureAdapter) -> AdapterBody:
     """For the library's own modules."""
     return adapter._body

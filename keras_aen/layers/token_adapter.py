@@ -6,14 +6,14 @@ import keras
 from keras import ops
 
 from keras_aen.aliases import Tensor
-from keras_aen.layers.kind import START_SCALE, Kind, Settings
+from keras_aen.layers.adapter_body import START_SCALE, AdapterBody, Settings
 from keras_aen.layers.shared import offset_seed
 from keras_aen.layers.stages import EPSILON, Stage, Weights, convolve
 
 _WIDTH = 8
 
 
-class Token(Kind):
+class Token(AdapterBody):
     """Close to Convpass (Jie and Deng, 2022). No sample affects another, even in training."""
 
     def __init__(self, weights: Weights, settings: Settings) -> None:

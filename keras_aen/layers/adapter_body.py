@@ -22,7 +22,7 @@ class Settings:
     grid: tuple[int, int] | None = None  # Of the patches, which are the last tokens.
 
 
-class Kind(abc.ABC):
+class AdapterBody(abc.ABC):
     """Makes an adapter's weights, and computes `D(H)` for channels-last `H`."""
 
     stages: tuple[Stage, ...]
