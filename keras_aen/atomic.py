@@ -5,7 +5,8 @@ import errno
 import os
 import shutil
 import stat
-import tempfile
+import sys
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -23,7 +24,9 @@ def replacing(path: FilePath, follow_link: bool = True) -> Iterator[Path]:
     if target.exists() and not (target.is_file() or target.is_dir()):
         raise FileExistsError(f"'{path}' is a device, pipe or socket. Name an ordinary file.")
     target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=SCRATCH_PREFIX, dir=target.parent))
+    scratch = target.parent / f"{SCRATCH_PREFIX}{uuid.uuid4().hex[:12]}"
+    # On Windows, a file that is moved out of a private folder stays private.
+    scratch.mkdir(0o777 if sys.platform == "win32" else 0o700)
     try:
         (scratch / "new").mkdir()
         written = scratch / "new" / Path(os.path.abspath(path)).name
@@ -32,10 +35,12 @@ def replacing(path: FilePath, follow_link: bool = True) -> Iterator[Path]:
             if not item.is_symlink() and (item.is_file() or item.is_dir()):
                 _flush(item)
                 _keep_access(target / item.relative_to(written), item)
-        if written.is_dir() and target.is_dir():
+        if not target.is_dir():
+            os.replace(written, target)
+        elif written.is_dir():
             _swap_folders(written, target, scratch / "old")
         else:
-            os.replace(written, target)
+            raise IsADirectoryError(f"'{path}' is a folder. Name a file, such as one inside it.")
         _flush(target.parent)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

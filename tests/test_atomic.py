@@ -36,3 +36,20 @@ def test_a_pipe_is_left_alone(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     with pytest.raises(FileExistsError, match="ordinary file"):
         write(tmp_path / "pipe")
+
+
+def test_a_file_does_not_take_a_folders_place(tmp_path):
+    with pytest.raises(IsADirectoryError, match="is a folder"):
+        write(tmp_path)
+
+
+@pytest.mark.parametrize(("platform", "is_private"), [("linux", True), ("win32", False)])
+def test_the_scratch_folder_is_private_unless_files_would_inherit_that(
+    tmp_path, monkeypatch, platform, is_private
+):
+    modes = []
+    mkdir = os.mkdir
+    monkeypatch.setattr("sys.platform", platform)
+    monkeypatch.setattr(os, "mkdir", lambda path, mode: (modes.append(mode), mkdir(path, mode)))
+    write(tmp_path / "file")
+    assert (0o700 in modes) == is_private
