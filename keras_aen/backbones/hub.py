@@ -79,11 +79,27 @@ def read_safetensors(path: Path, home: str) -> dict[str, np.ndarray]:
 
 def download(repository: str, filename: str, local_use: str) -> Path:
     """The path of a file in the hub's cache. `local_use` tells users how to pass their own copy."""
-    from huggingface_hub import hf_hub_download
+    from huggingface_hub import errors, hf_hub_download, try_to_load_from_cache
 
+    revision = REVISIONS.get(repository)
     try:
-        path = Path(hf_hub_download(repository, filename, revision=REVISIONS.get(repository)))
+        path = Path(hf_hub_download(repository, filename, revision=revision))
+    except errors.RepositoryNotFoundError as error:
+        raise OSError(
+            f"The Hugging Face hub has no model '{repository}' that you may read. Check the name, "
+            "and for a private or gated model log in with `hf auth login`."
+        ) from error
     except Exception as error:  # The hub's HTTP clients each have their own, and few are OSErrors.
+        if isinstance(error, errors.LocalEntryNotFoundError):  # The cache remembers what is absent.
+            cached = try_to_load_from_cache(repository, filename, revision=revision)
+            is_absent = not isinstance(cached, str | None)
+        else:
+            is_absent = isinstance(error, errors.EntryNotFoundError)
+        if is_absent:
+            raise FileNotFoundError(
+                f"The model '{repository}' has no {filename}. Choose another model, or write that "
+                f"file with `save_pretrained` of the `transformers` library, and {local_use}."
+            ) from error
         raise OSError(
             f"Could not download {repository} ({type(error).__name__}: {error}). Try again or, "
             f"without a network, copy {filename} from https://huggingface.co/{repository} "

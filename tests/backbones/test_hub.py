@@ -4,6 +4,7 @@ import http.client
 import huggingface_hub
 import numpy as np
 import pytest
+from huggingface_hub import errors
 from safetensors.numpy import save_file
 
 from keras_aen.backbones import hub, resnet18
@@ -36,3 +37,22 @@ def test_a_dropped_connection_says_what_to_do(monkeypatch):
     monkeypatch.setattr(huggingface_hub, "hf_hub_download", drop)
     with pytest.raises(OSError, match=r"Could not download timm/resnet18.*Try again"):
         resnet18(32)
+
+
+@pytest.mark.parametrize(
+    ("error", "cached", "message"),
+    [
+        (errors.EntryNotFoundError, None, "'a/b' has no tokenizer.json"),
+        (errors.LocalEntryNotFoundError, object(), "'a/b' has no tokenizer.json"),
+        (errors.LocalEntryNotFoundError, None, "without a network"),
+        (errors.RepositoryNotFoundError, None, "has no model 'a/b'"),
+    ],
+)
+def test_only_a_fault_of_the_network_is_blamed_on_it(monkeypatch, error, cached, message):
+    def fail(*_, **__):
+        raise error.__new__(error)  # Some can only be made from a response.
+
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", fail)
+    monkeypatch.setattr(huggingface_hub, "try_to_load_from_cache", lambda *_, **__: cached)
+    with pytest.raises(OSError, match=message):
+        hub.download("a/b", "tokenizer.json", "pass its folder")
