@@ -1,8 +1,11 @@
 """Vision transformers: pre-norm blocks on square patches, behind one class token."""
 
+import json
 from dataclasses import dataclass
+from pathlib import Path
 
 import keras
+import numpy as np
 from keras import KerasTensor, layers
 
 from keras_aen.aliases import FilePath
@@ -95,7 +98,10 @@ def transformer(
     if include_top and form.classes is None:
         raise ValueError(f"{form.name} has no classifier. Leave `include_top` false.")
     rows, columns = _grid(form, _USUAL_SIZE if image_size is None else image_size)
-    stored = None if weights is None else read_weights(weights, form.repository)
+    stored = None
+    if weights is not None:
+        stored = read_weights(weights, form.repository)
+        _check_scaling(form, Path(weights), stored)
     side = _USUAL_SIZE if image_size is None else None
     images = keras.Input((side, side, 3), name="images")
     x = _embed(normalized(resized(images, image_size), form.mean, form.std), form, rows, columns)
@@ -109,6 +115,26 @@ def transformer(
     if stored is not None:
         assign_weights(model, stored, form.depth, (rows, columns))
     return without_xla(model)
+
+
+def _check_scaling(form: Architecture, path: Path, stored: dict[str, np.ndarray]) -> None:
+    """Other models have weights of the same shapes, and were trained on pixels of another scale."""
+    positions = [value for key, value in stored.items() if key.endswith("position_embeddings")]
+    # A masked autoencoder's positions are fixed waves, with zeros for the class token.
+    is_autoencoder = any(value.ndim == 3 and not value[0, 0].any() for value in positions)
+    reason = None
+    if is_autoencoder or any(key.startswith("decoder.") for key in stored):
+        reason = "it is a masked autoencoder's"
+    elif path.is_file() and (beside := path.with_name("preprocessor_config.json")).is_file():
+        settings = json.loads(beside.read_bytes())
+        for key, own in (("image_mean", form.mean), ("image_std", form.std)):
+            if not np.allclose(settings.get(key, own), own, atol=1e-3):
+                reason = f"the {beside.name} beside it has the {key} {settings[key]}"
+    if reason:
+        raise ValueError(
+            f"`{form.name}` scales pixels as {form.repository} expects, and '{path}' needs another "
+            f"scale: {reason}. Use that model's weights, or wrap this one from KerasHub."
+        )
 
 
 def _grid(form: Architecture, image_size: int | tuple[int, int]) -> tuple[int, int]:

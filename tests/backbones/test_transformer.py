@@ -164,3 +164,17 @@ def test_all_three_exports_give_the_tasks_outputs(adapted, tmp_path):
         Interpreter(paths["litert"]).get_signature_runner()(images=x)["probabilities"],
     ):
         np.testing.assert_allclose(found, adapted["stripes"](x), atol=1e-5)
+
+
+@pytest.mark.parametrize("sign", ["decoder", "positions", "preprocessor"])
+def test_weights_that_need_another_scale_of_pixels_are_refused(sign, tmp_path):
+    stored = published("vit")
+    if sign == "decoder":
+        stored["decoder.mask_token"] = np.ones((1, 1, 8), "f4")
+    elif sign == "positions":
+        stored["vit.embeddings.position_embeddings"][0, 0] = 0
+    else:
+        (tmp_path / "preprocessor_config.json").write_text('{"image_std": [0.5, 0.5, 0.5]}')
+    save_file(stored, tmp_path / "model.safetensors")
+    with pytest.raises(ValueError, match="needs another scale"):
+        transformer(TINY_VIT, 12, tmp_path / "model.safetensors")
