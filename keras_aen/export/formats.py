@@ -17,6 +17,7 @@ from keras_aen.tasks.task import Task, parts_of
 from keras_aen.tasks.wrapped import WrappedBackbone
 
 FORMAT_VERSION = 1
+_MOST_BYTES = 2**31  # Of a protocol buffer or a FlatBuffer, which the converters fill in float32.
 _FORMAT_OF_SUFFIX = {".onnx": "onnx", ".tflite": "litert"}
 
 
@@ -64,13 +65,18 @@ def _check(backbone: Backbone, tasks: Mapping[str, Task], format: str, int8: boo
         raise ValueError(f"Only LiteRT models can be int8. Received: format={format!r}")
     if format != "saved_model" and len(tasks) > 1:
         raise ValueError(f"A {format} file holds one task. Name one of {list(tasks)} as `task`.")
-    if format != "saved_model" and any(isinstance(t, DetectionTask) for t in tasks.values()):
-        raise ValueError(f"A detection task exports as a SavedModel. Received: format={format!r}")
+    if format == "litert" and any(isinstance(t, DetectionTask) for t in tasks.values()):
+        raise ValueError("A detection task exports as ONNX or a SavedModel, and not to LiteRT.")
     takes_strings = any(spec.dtype == "string" for spec in backbone.inputs.specs)
     if format != "saved_model" and takes_strings:
         raise ValueError(
             "A backbone that takes strings exports as a SavedModel. For LiteRT and ONNX use one "
             f"that takes token ids, such as `backbones.text_encoder`. Received: format={format!r}"
+        )
+    if format != "saved_model" and (size := 4 * backbone.model.count_params()) >= _MOST_BYTES:
+        raise ValueError(
+            f"A {format} file holds at most 2 GB, and the backbone's weights take "
+            f"{size / 2**30:.1f} GB. Export a SavedModel, or use a smaller backbone."
         )
     if unfinished := [name for name, task in tasks.items() if not parts_of(task).finished]:
         raise ValueError(f"The tasks {unfinished} are not finished. Call `model.prune` first.")
@@ -84,6 +90,6 @@ def _files(programs: Programs) -> dict[str, str]:
         description["images"] = {name: programs.image_settings(name) for name in programs.tasks}
     files = {}
     if tokenizer := programs.backbone.tokenizer:
-        description["text"] = {"max_tokens": tokenizer.max_tokens}
+        description["text"] = {"max_tokens": tokenizer.limit}
         files[overwriting.TOKENIZER.name] = tokenizer.to_json()
     return {overwriting.DESCRIPTION.name: json.dumps(description), **files}

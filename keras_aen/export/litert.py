@@ -95,11 +95,14 @@ def _converter_maker() -> Any:
 
 
 def _declare_inputs(model: Any, programs: Programs, name: str) -> list[metadata.Table]:
-    """Gives each input the shape of one sample. Callers can still resize what was open."""
+    """Puts them in order, each shaped as one sample. Callers can still resize what was open."""
     graph, (signature,) = model.subgraphs[0], model.signatureDefs
     names = {entry.tensorIndex: entry.name.decode() for entry in signature.inputs}
     shapes = {_plain(key): shape for key, shape in programs.sample_shapes(name).items()}
-    image, tables = programs.backbone.inputs.image, []
+    order = {plain: place for place, plain in enumerate(shapes)}  # The converter sorts by name.
+    graph.inputs = sorted(graph.inputs, key=lambda index: order.get(_plain(names[index]), 0))
+    image = programs.backbone.inputs.image
+    tables = []
     for index in graph.inputs:
         tensor = graph.tensors[index]
         only = next(iter(shapes.values())) if len(shapes) == 1 else tuple(tensor.shape[1:].tolist())

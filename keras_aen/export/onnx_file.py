@@ -18,7 +18,8 @@ def write(path: Path, programs: Programs, name: str, files: Mapping[str, str]) -
         import tf2onnx
     except ImportError as error:
         raise ImportError("ONNX export needs an extra: pip install 'keras-aen[export]'") from error
-    function = portable(traced(programs.named(name), programs.specs), substitutes.FOR_ONNX)
+    function = traced(programs.named(name), programs.specs_of(name))
+    function = portable(function, substitutes.FOR_ONNX)
     model, _ = tf2onnx.convert.from_function(function, function.input_signature, _OPSET)
     # The converter only logs what it cannot translate, and writes a file that will not load.
     kinds = {node.op_type for node in _nodes(model.graph) if not node.domain}

@@ -91,10 +91,69 @@ def _bicubic(operation: tf.Operation, images: tf.Tensor, size: tf.Tensor) -> tf.
     return _resized(images, size, "keyscubic", antialias=False)
 
 
+def _nearest(operation: tf.Operation, images: tf.Tensor, size: tf.Tensor) -> tf.Tensor | None:
+    """ONNX rounds the other way between two pixels."""
+    if not operation.get_attr("half_pixel_centers"):
+        return None
+    for axis in (1, 2):
+        stride = tf.cast(tf.shape(images)[axis], tf.float32) / tf.cast(size[axis - 1], tf.float32)
+        centres = (tf.cast(tf.range(size[axis - 1]), tf.float32) + 0.5) * stride
+        images = tf.gather(images, tf.cast(centres, tf.int32), axis=axis)
+    return images
+
+
+def _mirrored(operation: tf.Operation, x: tf.Tensor, margins: tf.Tensor) -> tf.Tensor | None:
+    """ONNX has no padding that mirrors the edge too."""
+    if operation.get_attr("mode") != b"SYMMETRIC":
+        return None
+    for axis, (before, after) in enumerate(tf.get_static_value(margins).tolist()):
+        if before or after:
+            length = tf.shape(x)[axis]
+            places = tf.range(-before, length + after)
+            places = tf.minimum(tf.maximum(places, -1 - places), 2 * length - 1 - places)
+            x = tf.gather(x, places, axis=axis)
+    return x
+
+
+def _cropped(
+    operation: tf.Operation, maps: tf.Tensor, boxes: tf.Tensor, images: tf.Tensor, size: tf.Tensor
+) -> tf.Tensor | None:
+    """As `tf.image.crop_and_resize`, which the ONNX converter makes a loop over the boxes."""
+    points = tf.get_static_value(size)
+    is_usual = operation.get_attr("method") == b"bilinear" and points is not None
+    if not is_usual or min(points) < 2 or operation.get_attr("extrapolation_value"):
+        return None
+    height, width, channels = (maps.shape[axis] or tf.shape(maps)[axis] for axis in (1, 2, 3))
+    cells = tf.reshape(maps, (-1, channels))
+    crops = []
+    for y, y_weights in _neighbours(boxes[:, 0], boxes[:, 2], height, points[0]):
+        rows = (y + images[:, None] * height) * width
+        for x, x_weights in _neighbours(boxes[:, 1], boxes[:, 3], width, points[1]):
+            weights = y_weights[:, :, None, None] * x_weights[:, None, :, None]
+            crops.append(tf.gather(cells, rows[:, :, None] + x[:, None, :]) * weights)
+    return sum(crops[1:], crops[0])
+
+
+def _neighbours(
+    first: tf.Tensor, last: tf.Tensor, length: tf.Tensor, points: int
+) -> list[tuple[tf.Tensor, tf.Tensor]]:
+    """Along one side, the cell below and the cell above each point, with their weights."""
+    end = tf.cast(length - 1, tf.float32)
+    step = (last - first) * end / (points - 1)
+    at = first[:, None] * end + step[:, None] * tf.range(points, dtype=tf.float32)
+    inside = tf.cast((at >= 0) & (at <= end), tf.float32)
+    below = tf.floor(at)
+    pairs = ((below, below + 1 - at), (below + 1, at - below))
+    return [(tf.cast(tf.clip_by_value(x, 0, end), tf.int32), share * inside) for x, share in pairs]
+
+
 FOR_ONNX: dict[str, Substitute] = {
+    "CropAndResize": _cropped,
     "Erfc": lambda _, x: 1 - tf.math.erf(x),
     "Expm1": lambda _, x: tf.exp(x) - 1,
     "Log1p": lambda _, x: tf.math.log(1 + x),
+    "MirrorPad": _mirrored,
+    "ResizeNearestNeighbor": _nearest,
     "Roll": _roll,
     "ScaleAndTranslate": _scaled,
 }

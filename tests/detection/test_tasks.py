@@ -100,7 +100,7 @@ assert "keras_aen" not in sys.modules
         for key in ("arr_0", "boxes"):
             np.testing.assert_allclose(served[key][index, : len(boxes)], boxes, atol=0.05)
     with pytest.raises(ValueError, match="SavedModel"):
-        taught.export(tmp_path / "x.onnx", "onnx", task="shapes")
+        taught.export(tmp_path / "x.tflite", "litert", task="shapes")
 
 
 def test_a_resumed_run_on_two_replicas_equals_a_whole_one(mirrored, tmp_path):

@@ -182,3 +182,10 @@ def test_only_our_own_export_is_replaced(learned, tmp_path):
     assert (folder / "link").is_symlink()
     assert [p.stat().st_mode & 0o777 for p in (folder, folder / "saved_model.pb")] == [0o700, 0o600]
     assert "stripes" not in (folder / "assets.extra/classes.json").read_text()
+
+
+@pytest.mark.parametrize("format", ["litert", "onnx"])
+def test_a_backbone_over_2_gb_is_refused_before_any_work(learned, format, tmp_path, monkeypatch):
+    monkeypatch.setattr(type(learned.backbone), "count_params", lambda _: 560_000_000)
+    with pytest.raises(ValueError, match=r"take 2\.1 GB\. Export a SavedModel"):
+        learned.export(tmp_path / "m", format, task="stripes")

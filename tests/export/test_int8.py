@@ -61,3 +61,5 @@ def test_a_backbone_of_tokens_gets_16_bits_and_a_warning(tmp_path):
     ids, mask = model.backbone.get_layer("tokenizer").encode(texts)
     found = run(path, "litert", input_ids=ids, attention_mask=mask)["probabilities"]
     np.testing.assert_allclose(found, model.predict(texts, task="t", verbose=0), atol=0.01)
+    inputs = Interpreter(str(path)).get_input_details()
+    assert ["input_ids" in entry["name"] for entry in inputs] == [True, False]
