@@ -1,7 +1,8 @@
 """Telling whether two fingerprints are of one backbone. It needs no TensorFlow.
 
 A fingerprint is a digest, a space, and JSON with the `inputs` and the `response` that
-`fingerprint.py` describes. In format version 1 it is the digest alone.
+`fingerprint.py` describes. In format version 1 it is the digest alone. A text encoder's also has
+its `normalizer`, but not before format 4: those tasks do not use it, so they suit any.
 """
 
 import json
@@ -16,9 +17,11 @@ def same_backbone(first: object, second: object) -> bool:
         return digest == other_digest
     try:
         one, other = json.loads(rest), json.loads(other_rest)
+        if "normalizer" in one.keys() & other.keys() and one["normalizer"] != other["normalizer"]:
+            return False
         rows = zip(one["response"], other["response"], strict=True)
         return one["inputs"] == other["inputs"] and all(_agree(*pair) for pair in rows)
-    except (ValueError, TypeError, LookupError, OverflowError, RecursionError):
+    except (ValueError, TypeError, AttributeError, LookupError, OverflowError, RecursionError):
         return False
 
 

@@ -5,16 +5,19 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import keras
+import numpy as np
 from keras import KerasTensor, layers, ops
 
-from keras_aen.aliases import Config, FilePath
+from keras_aen.aliases import Config, Data, FilePath
 from keras_aen.backbones import hub
 from keras_aen.backbones.tokenizer import Tokenizer
 from keras_aen.backbones.transformer_weights import assign_bert_weights
 
 DEFAULT_ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
+MULTILINGUAL_ENCODER = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
 
 _MODEL_TYPES = ("bert", "distilbert", "roberta", "xlm-roberta")
 _ACTIVATIONS = ("gelu", "relu", "silu")
@@ -27,6 +30,13 @@ _DISTILBERT_KEYS = {
 }
 _FILES = f"config.json, tokenizer.json and {hub.WEIGHTS_FILE}"
 _LEAST_TOKENS = 3  # Two are special.
+_USUAL_TOKENS = 128
+# The settings of tokenizer_config.json that `transformers` writes into a BERT's normalizer.
+_NORMALIZER_KEYS = {
+    "do_lower_case": "lowercase",
+    "strip_accents": "strip_accents",
+    "tokenize_chinese_chars": "handle_chinese_chars",
+}
 
 
 @dataclass(frozen=True)
@@ -47,16 +57,35 @@ class _Architecture:
         return self.width * (self.words + self.positions.stop + self.depth * block)
 
 
-def text_encoder(name: FilePath = DEFAULT_ENCODER, max_tokens: int = 128) -> keras.Model:
+@keras.saving.register_keras_serializable("keras_aen")
+class TextEncoder(keras.Model):
+    """A functional model of token ids and their mask, whose `predict` also takes strings."""
+
+    def predict(self, x: Data, *args: Any, **kwargs: Any) -> np.ndarray:
+        texts = _strings(x)
+        if texts is not None:
+            tokenizer = self.get_layer("tokenizer")
+            rows, cut = tokenizer.rows(texts)
+            if cut:
+                raise ValueError(
+                    f"The encoder alone takes texts of up to {tokenizer.max_tokens} tokens. A "
+                    f"wrapped one reads longer texts in windows. Received: {cut:,} longer texts"
+                )
+            x = tokenizer.padded(rows)
+        return super().predict(x, *args, **kwargs)
+
+
+def text_encoder(name: FilePath = DEFAULT_ENCODER, max_tokens: int | None = None) -> keras.Model:
     """A pretrained BERT, DistilBERT, RoBERTa or XLM-RoBERTa, with its tokenizer.
 
     Once it is wrapped, every call takes strings. The Keras model itself takes `input_ids` and
-    `attention_mask`, and gives a vector for each token. Its layer `"tokenizer"` makes those inputs.
+    `attention_mask`, or strings in its `predict`, and gives a vector for each token.
 
     Args:
         name: A repository on the Hugging Face hub (downloaded once), or a folder that holds
             `config.json`, `tokenizer.json` and `model.safetensors`.
-        max_tokens: Longer texts are cut to this many tokens, with a warning.
+        max_tokens: The size of the windows in which tasks read a long text. The default is 128, or
+            all that the model takes if that is less.
 
     Example:
 
@@ -65,13 +94,15 @@ def text_encoder(name: FilePath = DEFAULT_ENCODER, max_tokens: int = 128) -> ker
     """
     source = _source(name)
     form = _architecture(_read_json(_file(source, "config.json")), name)
+    if max_tokens is None:
+        max_tokens = min(_USUAL_TOKENS, len(form.positions))
     if type(max_tokens) is not int or not _LEAST_TOKENS <= max_tokens <= len(form.positions):
         raise ValueError(
             f"Expected `max_tokens` to be an integer from {_LEAST_TOKENS} to "
             f"{len(form.positions)}, the most that '{name}' takes. "
             f"Received: max_tokens={max_tokens!r}"
         )
-    tokenizer = _tokenizer(_file(source, "tokenizer.json"), form, max_tokens)
+    tokenizer = _tokenizer(source, form, max_tokens)
     stored = hub.read_safetensors(_file(source, hub.WEIGHTS_FILE), "where the model came from")
     if (held := sum(value.size for value in stored.values())) < form.least_weights:
         raise ValueError(
@@ -82,6 +113,17 @@ def text_encoder(name: FilePath = DEFAULT_ENCODER, max_tokens: int = 128) -> ker
     first = form.positions.start
     assign_bert_weights(model, stored, form.depth, slice(first, first + max_tokens))
     return model
+
+
+def _strings(x: Data) -> list[str] | None:
+    """The texts of a string, or of a list, array, tensor or Series of them. Else `None`."""
+    if isinstance(x, str):
+        return [x]
+    if hasattr(x, "__array__"):
+        x = np.ravel(x).tolist()
+    if not (isinstance(x, list | tuple) and x and all(isinstance(i, str | bytes) for i in x)):
+        return None
+    return [item.decode() if isinstance(item, bytes) else item for item in x]
 
 
 def _encoder(form: _Architecture, tokenizer: Tokenizer) -> keras.Model:
@@ -95,7 +137,7 @@ def _encoder(form: _Architecture, tokenizer: Tokenizer) -> keras.Model:
     visible = ops.expand_dims(ops.not_equal(mask, 0), 1)
     for index in range(form.depth):
         x = _block(x, visible, form, f"block{index}")
-    return keras.Model(inputs, x, name="text_encoder")
+    return TextEncoder(inputs, x, name="text_encoder")
 
 
 def _block(x: KerasTensor, visible: KerasTensor, form: _Architecture, name: str) -> KerasTensor:
@@ -185,16 +227,42 @@ def _architecture(config: Config, name: FilePath) -> _Architecture:
     )
 
 
-def _tokenizer(path: Path, form: _Architecture, max_tokens: int) -> Tokenizer:
+def _tokenizer(source: Path | str, form: _Architecture, max_tokens: int) -> Tokenizer:
+    path = _file(source, "tokenizer.json")
     content = _read_json(path)
     pad_id = (content.get("padding") or {}).get("pad_id", form.pad_id)
     # The fingerprint covers this text, so no version of `tokenizers` may have a say in it.
     content |= {"truncation": None, "padding": None}
     definition = json.dumps(content, ensure_ascii=False, separators=(",", ":"))
-    tokenizer = Tokenizer(definition, max_tokens, pad_id, name="tokenizer")
+    normalizer = _normalizer(source, content.get("normalizer"))
+    tokenizer = Tokenizer(definition, max_tokens, pad_id, normalizer, name="tokenizer")
     if tokenizer.vocabulary_size() > form.words:
         raise ValueError(
             f"'{path}' has {tokenizer.vocabulary_size():,} tokens, but the model has embeddings "
             f"for {form.words:,}. Use the tokenizer that the model was trained with."
         )
     return tokenizer
+
+
+def _normalizer(source: Path | str, own: Config | None) -> str | None:
+    """What the model's other files make of the normalizer of tokenizer.json, if they change it."""
+    if source in hub.REVISIONS:  # These do not, and so need no more files.
+        return None
+    normalizer = dict(own or {})
+    if normalizer.get("type") == "BertNormalizer":
+        settings = _optional_json(source, "tokenizer_config.json")
+        normalizer |= {
+            new: settings[key] for key, new in _NORMALIZER_KEYS.items() if key in settings
+        }
+    is_lowered = _optional_json(source, "sentence_bert_config.json").get("do_lower_case")
+    if is_lowered and not normalizer.get("lowercase"):
+        steps = normalizer.get("normalizers", [normalizer]) if normalizer else []
+        normalizer = {"type": "Sequence", "normalizers": [{"type": "Lowercase"}, *steps]}
+    return None if normalizer == (own or {}) else json.dumps(normalizer, sort_keys=True)
+
+
+def _optional_json(source: Path | str, filename: str) -> Config:
+    try:
+        return _read_json(_file(source, filename))
+    except FileNotFoundError:
+        return {}

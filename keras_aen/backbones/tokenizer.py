@@ -1,19 +1,22 @@
 """The tokenizer of a text backbone, as a layer, so that it is saved with the model."""
 
 import json
-import re
 import unicodedata
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 
 from keras_aen.aliases import Config, Tensor
+from keras_aen.backbones.token_spans import share_spelled, spans_of
+
+MOST_TOKENS = 4096  # Of a text that is read in windows. Each takes about 50 kB while it runs.
 
 _TEXTS_AT_ONCE = 1024
-_WORD_MARKS = re.compile(r"^##(?=.)|▁")
+_UNKNOWN_TOKENS = ("[UNK]", "<unk>")
+_REPLACED = {"\r\n": "\n", "\r": "\n", "\xa0": " "}
 
 
 class Token(NamedTuple):
@@ -24,21 +27,44 @@ class Token(NamedTuple):
     end: int
 
 
+def normalized(text: str) -> str:
+    """A text in the one form that backbones see, however a file stored its accents and spaces."""
+    text = text.encode("utf-8", "replace").decode("utf-8")  # JSON can hold half of an emoji.
+    for old, new in _REPLACED.items():
+        text = text.replace(old, new)
+    return unicodedata.normalize("NFC", text)
+
+
 @keras.saving.register_keras_serializable("keras_aen")
 class Tokenizer(keras.Layer):
     """Turns strings into ids outside the graph. In the graph it passes `[ids, mask]` on unchanged.
 
     Args:
         definition: The text of a `tokenizer.json` that neither pads nor truncates.
-        max_tokens: Longer texts lose their end. The special tokens count.
+        max_tokens: The most that the encoder takes at once. The special tokens count.
         pad_id: Fills up the shorter rows of a batch.
+        normalizer: JSON that takes the place of the normalizer in `definition`.
+
+    Attributes:
+        limit: Longer texts lose their end. It is `max_tokens`, except in the `whole` tokenizer.
     """
 
-    def __init__(self, definition: str, max_tokens: int, pad_id: int = 0, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        definition: str,
+        max_tokens: int,
+        pad_id: int = 0,
+        normalizer: str | None = None,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(**kwargs)
-        if not (isinstance(definition, str) and type(max_tokens) is type(pad_id) is int):
+        is_json = isinstance(definition, str) and isinstance(normalizer, str | None)
+        if not (is_json and type(max_tokens) is type(pad_id) is int):
             raise ValueError("Expected a tokenizer's JSON as a string, and two integers.")
-        self.definition, self.max_tokens, self.pad_id = definition, max_tokens, pad_id
+        self.definition = definition
+        self.max_tokens = self.limit = max_tokens
+        self.pad_id = pad_id
+        self.normalizer = normalizer
         self.built = True
         self.supports_jit = False  # XLA would compile anew for each length.
 
@@ -46,8 +72,18 @@ class Tokenizer(keras.Layer):
         return list(inputs)
 
     def get_config(self) -> Config:
-        names = ("definition", "max_tokens", "pad_id")
+        names = ("definition", "max_tokens", "pad_id", "normalizer")
         return super().get_config() | {name: getattr(self, name) for name in names}
+
+    def whole(self) -> "Tokenizer":
+        """The one for a graph that reads long texts in windows."""
+        whole = Tokenizer(self.definition, self.max_tokens, self.pad_id, self.normalizer)
+        whole.limit = max(MOST_TOKENS, self.max_tokens)
+        return whole
+
+    def cutting(self) -> "Tokenizer":
+        """The one that tasks of format 3 were learned with, which follows `definition` alone."""
+        return Tokenizer(self.definition, self.max_tokens, self.pad_id)
 
     def encode(self, texts: Sequence[str]) -> list[np.ndarray]:
         """Token ids and their mask, as int32 arrays that are padded to the longest text."""
@@ -55,11 +91,12 @@ class Tokenizer(keras.Layer):
 
     def rows(self, texts: Sequence[str]) -> tuple[list[np.ndarray], int]:
         """The ids of each text, and the number of texts that were cut."""
-        rows, cut = [], 0
+        rows = []
+        cut = 0
         for start in range(0, len(texts), _TEXTS_AT_ONCE):
-            for ids in self._whole_ids(texts[start : start + _TEXTS_AT_ONCE]):
+            for ids in self._all_ids(texts[start : start + _TEXTS_AT_ONCE]):
                 rows.append(np.array(self._truncated(ids), "int32"))
-                cut += len(ids) > self.max_tokens
+                cut += len(ids) > self.limit
         return rows, cut
 
     def padded(self, rows: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -70,24 +107,49 @@ class Tokenizer(keras.Layer):
         return [ids, mask.astype("int32")]
 
     def tokens(self, text: str) -> list[Token]:
-        """One for each id of `text`. Those that the tokenizer adds cover no character."""
-        (ids,) = self._whole_ids([text])
-        first, last = self._added_before, len(ids) - self._added_after
-        spellings = [self._engine.decode([id_], skip_special_tokens=True) for id_ in ids]
-        spans = _spans(text, spellings[first:last])
-        spans = [(0, 0)] * first + spans + [(len(text), len(text))] * self._added_after
-        pairs = self._truncated(list(zip(ids, spans, strict=True)))
-        return [Token(self._engine.id_to_token(id_), *span) for id_, span in pairs]
+        """One for each place of `text` in the encoder, window after window.
+
+        Those that the tokenizer adds cover no character.
+        """
+        (ids,) = self._all_ids([text])
+        opening, closing = self.special_ids
+        own = ids[len(opening) : len(ids) - len(closing)]
+        spans = spans_of(text, self._spellings(own))
+        pairs = list(zip(own, spans, strict=True))[: self.limit - len(opening) - len(closing)]
+        stride = self.max_tokens - len(opening) - len(closing)
+        places = []
+        for start in range(0, max(len(pairs), 1), stride):
+            places += [(id_, (0, 0)) for id_ in opening]
+            places += pairs[start : start + stride]
+            places += [(id_, (len(text), len(text))) for id_ in closing]
+        return [Token(self._engine.id_to_token(id_), *span) for id_, span in places]
+
+    def is_mostly_unknown(self, text: str, ids: np.ndarray) -> bool:
+        """Whether the unknown token stands for most of `text`. One may stand for a sentence."""
+        if self._unknown_id is None or self._unknown_id not in ids:
+            return False
+        if len(ids) == self.limit:  # The ids cover only the start of the text.
+            return bool(np.mean(ids == self._unknown_id) > 0.5)
+        return share_spelled(text, self._spellings(ids[ids != self._unknown_id].tolist())) < 0.5
 
     def to_json(self) -> str:
         """A `tokenizer.json` with which the `tokenizers` library gives what `encode` does."""
-        truncation = {
+        content = json.loads(_with_normalizer(self.definition, self.normalizer))
+        steps: list[Config] = [
+            {"type": "Replace", "pattern": {"String": old}, "content": new}
+            for old, new in _REPLACED.items()
+        ]
+        steps.append({"type": "NFC"})
+        if own := content.get("normalizer"):
+            steps += own.get("normalizers", [own])
+        content["normalizer"] = {"type": "Sequence", "normalizers": steps}
+        content["truncation"] = {
             "direction": "Right",
-            "max_length": self.max_tokens,
+            "max_length": self.limit,
             "strategy": "LongestFirst",
             "stride": 0,
         }
-        padding = {
+        content["padding"] = {
             "strategy": "BatchLongest",
             "direction": "Right",
             "pad_to_multiple_of": None,
@@ -95,89 +157,58 @@ class Tokenizer(keras.Layer):
             "pad_type_id": 0,
             "pad_token": self._engine.id_to_token(self.pad_id),
         }
-        settings = {"truncation": truncation, "padding": padding}
-        return json.dumps(json.loads(self.definition) | settings, ensure_ascii=False)
+        return json.dumps(content, ensure_ascii=False)
 
     def vocabulary_size(self) -> int:
         return self._engine.get_vocab_size()
 
     @cached_property
+    def special_ids(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Those that open a text, and those that close it. BERT's family has one of each."""
+        (ids,) = self._all_ids([""])
+        middle = len(ids) - len(ids) // 2
+        return tuple(ids[:middle]), tuple(ids[middle:])
+
+    @cached_property
     def _engine(self) -> Any:
-        try:
-            import tokenizers
-        except ImportError as error:
-            raise ImportError(
-                "Text needs the `tokenizers` library. Install it with "
-                "`pip install 'keras-aen[text]'`."
-            ) from error
-        try:
-            engine = tokenizers.Tokenizer.from_str(self.definition)
-            return engine.compile() if hasattr(engine, "compile") else engine  # From version 1 on.
-        except Exception as error:  # Before version 1 it raises no narrower type.
-            raise ValueError(
-                f"The tokenizer is damaged, or needs a newer `tokenizers`: {str(error)[:200]}"
-            ) from error
+        return _engine_of(self.definition, self.normalizer)
 
     @cached_property
-    def _added_after(self) -> int:
-        """BERT's family ends a text with one special token, and starts it with another."""
-        return len(self._whole_ids([""])[0]) // 2
+    def _unknown_id(self) -> int | None:
+        ids = map(self._engine.token_to_id, _UNKNOWN_TOKENS)
+        return next((id_ for id_ in ids if id_ is not None), None)
 
-    @cached_property
-    def _added_before(self) -> int:
-        return len(self._whole_ids([""])[0]) - self._added_after
+    def _all_ids(self, texts: Sequence[str]) -> list[list[int]]:
+        return [row.ids for row in self._engine.encode_batch(list(map(normalized, texts)))]
 
-    def _whole_ids(self, texts: Sequence[str]) -> list[list[int]]:
-        # Half of an emoji, as JSON can hold, is no valid Unicode, and the library would refuse it.
-        valid = [text.encode("utf-8", "replace").decode("utf-8") for text in texts]
-        return [encoding.ids for encoding in self._engine.encode_batch(valid)]
+    def _spellings(self, ids: Sequence[int]) -> list[str]:
+        return [self._engine.decode([id_], skip_special_tokens=True) for id_ in ids]
 
-    def _truncated(self, items: list[Any]) -> list[Any]:
-        if len(items) <= self.max_tokens:
-            return items
-        closing = items[len(items) - self._added_after :]
-        return items[: self.max_tokens - len(closing)] + closing
+    def _truncated(self, ids: list[int]) -> list[int]:
+        if len(ids) <= self.limit:
+            return ids
+        closing = self.special_ids[1]
+        return [*ids[: self.limit - len(closing)], *closing]
 
 
-def _spans(text: str, spellings: Sequence[str]) -> list[tuple[int, int]]:
-    """Where each token lies in `text`. The library reports no offsets from version 1 on.
-
-    Tokens are looked for in order, ignoring case, accents and spaces. Those that cannot be found,
-    as the unknown token, share what lies between their neighbours.
-    """
-    letters = [_folded(character) for character in text]
-    sources = [index for index, letter in enumerate(letters) for _ in letter]
-    folded, cursor = "".join(letters), 0
-    spans: list[tuple[int, int] | None] = []
-    for spelling in spellings:
-        wanted = _folded(_WORD_MARKS.sub("", spelling))
-        # An unknown token may stand for a whole word, but for no more.
-        reach = len(wanted) + (128 if spans and spans[-1] is None else 0)
-        start = folded.find(wanted, cursor, cursor + reach) if wanted else -1
-        cursor = cursor if start < 0 else start + len(wanted)
-        spans.append(None if start < 0 else (sources[start], sources[cursor - 1] + 1))
-    return _with_gaps_filled(text, spans)
+@lru_cache(maxsize=2)  # A backbone's tokenizers share one, which may take 100 MB.
+def _engine_of(definition: str, normalizer: str | None) -> Any:
+    try:
+        import tokenizers
+    except ImportError as error:
+        raise ImportError(
+            "Text needs the `tokenizers` library. Install it with `pip install 'keras-aen[text]'`."
+        ) from error
+    try:
+        engine = tokenizers.Tokenizer.from_str(_with_normalizer(definition, normalizer))
+        return engine.compile() if hasattr(engine, "compile") else engine  # From version 1 on.
+    except Exception as error:  # Before version 1 it raises no narrower type.
+        raise ValueError(
+            f"The tokenizer is damaged, or needs a newer `tokenizers`: {str(error)[:200]}"
+        ) from error
 
 
-def _with_gaps_filled(text: str, spans: Sequence[tuple[int, int] | None]) -> list[tuple[int, int]]:
-    filled: list[tuple[int, int]] = []
-    for index, span in enumerate([*spans, (len(text), len(text))]):
-        if span is None:
-            continue
-        if missing := index - len(filled):
-            start = min(filled[-1][1] if filled else 0, span[0])
-            gap = text[start : span[0]]
-            words = [word.span() for word in re.finditer(r"\S+", gap)]
-            if len(words) < missing:
-                words = [letter.span() for letter in re.finditer(r"\S", gap)]
-            words = [(0, 0)] * (missing - len(words)) + words
-            words[missing - 1 :] = [(words[missing - 1][0], words[-1][1])]
-            filled += [(start + first, start + last) for first, last in words]
-        filled.append(span)
-    return filled[:-1]
-
-
-def _folded(text: str) -> str:
-    letters = unicodedata.normalize("NFKD", text).casefold()
-    ignored = ("Mn", "Cc", "Cf", "Zs", "Zl", "Zp")
-    return "".join(letter for letter in letters if unicodedata.category(letter) not in ignored)
+def _with_normalizer(definition: str, normalizer: str | None) -> str:
+    if normalizer is None:
+        return definition
+    return json.dumps(json.loads(definition) | {"normalizer": json.loads(normalizer)})

@@ -9,10 +9,11 @@ from safetensors.numpy import save_file
 
 from keras_aen.backbones import text_encoder
 from keras_aen.backbones.graph.backbone import Backbone
+from keras_aen.fingerprints import same_backbone
 from tests import text_toys
 from tests.text_toys import DEPTH, HEADS, VOCABULARY, encoder_folder
 
-TEXTS = ["where is my card?", "", "Réfund 😀 猫\r\nplease", "pin " * 40]
+TEXTS = ["where is my card?", "", "Re\u0301fund\xa0😀 猫\r\nplease", "pin " * 40]
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +50,7 @@ def bert(ids, stored):
 
 def test_the_model_and_its_fast_form_compute_bert_whatever_the_padding(encoder):
     backbone = Backbone(encoder)
-    ids, mask = backbone.tokenizer.encode(TEXTS)
+    ids, mask = backbone.cutting.tokenizer.encode(TEXTS)
     fast = backbone.folded(backbone.blocks())
     assert not any(isinstance(step.op, keras.layers.MultiHeadAttention) for step in fast.steps)
     (quick,) = fast.run(fast.feed(backbone.inputs.conform([ids, mask])), backbone.maps)
@@ -105,7 +106,6 @@ def test_the_fingerprint_covers_the_vocabulary(encoder, tmp_path):
         ({"num_hidden_layers": 1}, "more than 1 blocks"),
         ({"num_hidden_layers": 3}, "describes at least"),
         ({"hidden_size": "wide"}, "positive integer"),
-        ({"max_position_embeddings": 64}, "max_tokens=128"),
         ({"vocab_size": 20}, "tokenizer that the model was trained with"),
         ({"vocab_size": 10**12}, "describes at least"),
         ({"num_hidden_layers": 10**9}, "describes at least"),
@@ -138,3 +138,43 @@ def test_a_checkpoint_with_a_head_and_old_names_loads(encoder, tmp_path):
     config = json.loads((folder / "config.json").read_text())
     (folder / "config.json").write_text(json.dumps(config), encoding="utf-8-sig")
     assert Backbone(text_encoder(folder, 16)).fingerprint() == Backbone(encoder).fingerprint()
+
+
+def test_max_tokens_is_by_default_no_more_than_the_model_takes(tmp_path):
+    folder = encoder_folder(tmp_path, max_position_embeddings=64)
+    assert text_encoder(folder).get_layer("tokenizer").max_tokens == 64
+    with pytest.raises(ValueError, match="max_tokens=128"):
+        text_encoder(folder, 128)
+
+
+def test_the_encoders_own_predict_takes_strings(encoder):
+    expected = encoder(encoder.get_layer("tokenizer").encode(TEXTS[:3]))
+    for x in (TEXTS[:3], np.array(TEXTS[:3]), keras.ops.convert_to_tensor(TEXTS[:3], "string")):
+        np.testing.assert_allclose(encoder.predict(x, verbose=0), expected, atol=1e-5)
+    with pytest.raises(ValueError, match="up to 16 tokens"):
+        encoder.predict(TEXTS[3])
+
+
+@pytest.mark.parametrize(
+    ("own", "file", "wanted"),
+    [
+        (False, "tokenizer_config.json", True),
+        (True, "tokenizer_config.json", False),
+        (False, "sentence_bert_config.json", True),
+    ],
+)
+def test_do_lower_case_is_followed_but_not_for_stored_tasks(tmp_path, own, file, wanted):
+    def lowers(tokenizer):
+        return np.array_equal(*tokenizer.encode(["CARD", "card"])[0])
+
+    definition = json.loads((encoder_folder(tmp_path) / "tokenizer.json").read_text())
+    definition["normalizer"]["lowercase"] = own
+    (tmp_path / "tokenizer.json").write_text(json.dumps(definition))
+    before = Backbone(text_encoder(tmp_path, 16)).fingerprint()
+    (tmp_path / file).write_text(json.dumps({"do_lower_case": wanted}))
+    backbone = Backbone(text_encoder(tmp_path, 16))
+    assert lowers(backbone.tokenizer) == wanted
+    assert lowers(backbone.cutting.tokenizer) == own
+    assert not same_backbone(before, backbone.fingerprint())
+    released = before.replace(',"normalizer":null', "")
+    assert same_backbone(released, backbone.fingerprint())

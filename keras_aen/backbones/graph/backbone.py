@@ -1,5 +1,6 @@
 """A user's model, read once and shared by every task."""
 
+import copy
 from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
@@ -9,10 +10,10 @@ import keras
 import numpy as np
 from keras import ops
 
+from keras_aen.backbones.graph.classifier import without_classifier
 from keras_aen.backbones.graph.depths import Depth, depth_steps, spread
 from keras_aen.backbones.graph.fast.fold import fold
 from keras_aen.backbones.graph.fast.resize import with_matrix_resizing
-from keras_aen.backbones.graph.features import without_classifier
 from keras_aen.backbones.graph.fingerprint import Fingerprinter
 from keras_aen.backbones.graph.graph import Graph
 from keras_aen.backbones.graph.inputs import Inputs, wants_raw_pixels
@@ -26,6 +27,7 @@ from keras_aen.backbones.graph.tokens.padding import (
     with_padding_mask,
 )
 from keras_aen.backbones.graph.tokens.patches import with_patches
+from keras_aen.backbones.graph.tokens.windows import Windows
 from keras_aen.backbones.graph.trace import Trace, trace
 
 Shapes = tuple[tuple[int, ...], ...]
@@ -119,7 +121,20 @@ class Backbone:
         self.padded_summary = summary((mask + 3, mask + 4, mask + 5), {}) if masks else self.summary
         self.features, self.descriptors = self.summary
         self.descriptor = self.descriptors[0]
-        self.graph = replace(graph, steps=(*graph.steps, *steps))
+        self._plain = replace(graph, steps=(*graph.steps, *steps))
+        self._windows = Windows.of(self._trunk, (mask + 6, mask + 7)) if self.tokenizer else None
+        self.graph = self._in_windows(self._plain)
+
+    @cached_property
+    def cutting(self) -> "Backbone":
+        """The same backbone for tasks of format 3, which read only a text's first window."""
+        if self.tokenizer is None:
+            return self
+        view = copy.copy(self)
+        view.inputs = copy.copy(self.inputs)
+        view.tokenizer = view.inputs.tokenizer = self.tokenizer.cutting()
+        view.cutting = view
+        return view
 
     def find_sites(self, selector: SiteSelector) -> dict[int, str]:
         """Names of the chosen sites by tensor."""
@@ -145,11 +160,17 @@ class Backbone:
         return min(max(_ELEMENTS_A_BATCH // largest, 1), most)
 
     def folded(self, sites: Collection[int], dtype: str = "float32", on_cpu: bool = True) -> Graph:
-        return fold(self.graph, self.layouts, {*sites, *self._own_tensors}, dtype, on_cpu)
+        keep = {*sites, *self._own_tensors}
+        return self._in_windows(fold(self._plain, self.layouts, keep, dtype, on_cpu))
+
+    def _in_windows(self, graph: Graph) -> Graph:
+        return self._windows.applied(graph) if self._windows else graph
 
     def _measure(self, shapes: Shapes) -> dict[int, Layout]:
         sample = partial(self.inputs.one_sample, shapes)
         layouts = self._measured.get(shapes) or measure(self._trunk, sample)
+        if self.tokenizer:
+            return {t: replace(x, window=self.tokenizer.max_tokens) for t, x in layouts.items()}
         fixed_size = all(None not in spec.shape for spec in self.inputs.specs)
         return with_patches(self._trunk, layouts, fixed_size)
 

@@ -2,7 +2,7 @@
 
 A digest covers the weights, wiring and common settings exactly. No digest can cover the code of a
 `Lambda` or a custom layer and also survive an upgrade of Keras, so the backbone's response to a
-fixed input covers the rest. `identity.same_backbone` compares two fingerprints.
+fixed input covers the rest. `fingerprints.same_backbone` compares two fingerprints.
 """
 
 import contextlib
@@ -16,7 +16,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_aen.aliases import Operation, Tensor
+from keras_aen.aliases import Config, Operation, Tensor
 from keras_aen.backbones.graph.graph import Graph
 from keras_aen.backbones.graph.inputs import Input, Inputs
 from keras_aen.backbones.graph.kinds import is_our_scaling
@@ -59,7 +59,9 @@ class Fingerprinter:
         digest = _digest(self._graph, self._top.weights if self._top else ())
         if not self._last.startswith(digest):
             shapes = [spec.shape for spec in self._inputs.specs]
-            rest = {"inputs": shapes, "response": _response(self._graph, self._inputs)}
+            rest: Config = {"inputs": shapes, "response": _response(self._graph, self._inputs)}
+            if tokenizer := self._inputs.tokenizer:
+                rest["normalizer"] = tokenizer.normalizer
             self._last = f"{digest} {json.dumps(rest, separators=(',', ':'))}"
         return self._last
 

@@ -90,7 +90,7 @@ class Inputs:
     """All inputs of a backbone, in the order of its graph.
 
     Attributes:
-        tokenizer: The one that makes all of them from a text, if the graph has such a layer.
+        tokenizer: Makes all of them from a whole text, if the graph has such a layer.
     """
 
     def __init__(self, nest: Any, graph: Graph) -> None:
@@ -104,7 +104,7 @@ class Inputs:
         self.tokenizer: Tokenizer | None = None
         for step in graph.steps:
             if isinstance(step.op, Tokenizer) and set(step.inputs) == set(graph.inputs):
-                self.tokenizer = step.op
+                self.tokenizer = step.op.whole()
                 self._ids_first = step.inputs == graph.inputs
 
     @property

@@ -26,6 +26,7 @@ class Layout:
     # Rows and columns of an image's patches, which are the last tokens. Those before them are
     # class or register tokens. `is_tokens` may be false: it takes a reshaped map for a grid.
     patches: tuple[int, int] | None = None
+    window: int | None = None  # The tokens in each window of a long text.
 
     @property
     def channels(self) -> int:

@@ -22,8 +22,8 @@ def pooled(x: Tensor, layout: Layout, grid: int, mask: Tensor | None = None) -> 
     x = ops.cast(x, "float32")
     x = ops.moveaxis(x, 1, -1) if layout.channels_first else x
     if mask is not None:
-        if grid == FIRST_TOKEN:  # Padding may come first.
-            mask = mask * ops.cast(ops.cumsum(mask, axis=1) < 1.5, "float32")
+        if grid == FIRST_TOKEN:
+            mask = _first_tokens(mask, layout.window)
         weights = mask / ops.maximum(ops.sum(mask, axis=1, keepdims=True), 1.0)
         return ops.sum(x * weights[..., None], axis=1)
     if grid == FIRST_TOKEN:
@@ -96,6 +96,14 @@ class Descriptor(Pool):
     def _group(self, size: int) -> int:
         group = -(-sum(self._sizes) // _MOST_DIMENSIONS)
         return group if group <= size else 1
+
+
+def _first_tokens(mask: Tensor, window: int | None) -> Tensor:
+    """At the first token of each window, the number of its tokens. Padding may come first."""
+    length = ops.shape(mask)[1]
+    rows = ops.reshape(mask, (-1, ops.minimum(length, window))) if window else mask
+    is_first = rows * ops.cast(ops.cumsum(rows, axis=1) < 1.5, "float32")
+    return ops.reshape(is_first * ops.sum(rows, axis=1, keepdims=True), (-1, length))
 
 
 def _joined(vectors: list[Tensor]) -> Tensor:

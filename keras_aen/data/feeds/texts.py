@@ -5,7 +5,6 @@ import hashlib
 import itertools
 import numbers
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -13,10 +12,12 @@ import numpy as np
 
 from keras_aen.aliases import Data
 from keras_aen.backbones.graph.backbone import Backbone
+from keras_aen.backbones.text import MULTILINGUAL_ENCODER
+from keras_aen.backbones.tokenizer import Tokenizer, normalized
 from keras_aen.data.feeds import samples, streams
 from keras_aen.data.feeds.samples import EMPTY, FOR_TEXT, Samples
 from keras_aen.data.images import has_image_suffix
-from keras_aen.data.strings import composed, warn_of
+from keras_aen.data.strings import warn, warn_of
 from keras_aen.data.tables.in_memory import is_frame
 
 _TEXT_KEYS = ("text", "sentence")  # Of examples, as tensorflow-datasets gives them.
@@ -29,10 +30,12 @@ def from_texts(texts: Sequence[str], y: Data, weights: Data, backbone: Backbone)
     if not count:
         raise ValueError(EMPTY)
     labels, weights = samples.checked_labels(y, count), samples.checked_weights(weights, count)
-    strings, inputs = np.array(texts, object), backbone.inputs
+    strings = np.array(texts, object)
+    inputs = backbone.inputs
     if backbone.tokenizer:
         rows, cut = backbone.tokenizer.rows(texts)
-        _warn_of_cut(cut, count, backbone.tokenizer.max_tokens)
+        _warn_of_cut(cut, count, backbone.tokenizer)
+        _check_readable(texts, rows, None if y is None else labels, backbone.tokenizer)
         lengths = np.fromiter(map(len, rows), int, count)
     else:
         lengths = np.fromiter((len(text.split()) for text in texts), int, count)
@@ -133,11 +136,11 @@ def _is_no_path(text: str) -> bool:
 
 
 def _text(item: Data, index: int) -> str:
-    if isinstance(item, str):  # Half of an emoji, as JSON can hold, is no valid Unicode.
-        return item.encode("utf-8", "replace").decode("utf-8")
+    if isinstance(item, str):
+        return normalized(item)
     if isinstance(item, bytes):
         try:
-            return item.decode("utf-8")
+            return normalized(item.decode("utf-8"))
         except UnicodeDecodeError:
             raise not_texts(f"x[{index}]={item[:20]!r}, bytes that are not UTF-8") from None
     if item is None or type(item).__name__ == "NAType":  # The second is pandas' missing value.
@@ -176,18 +179,49 @@ def _without_empty(data: Samples, texts: Sequence[str]) -> Samples:
     return replace(data, positions=np.arange(len(texts))).subset(np.flatnonzero(is_filled))
 
 
-def _warn_of_cut(cut: int, count: int, most: int) -> None:
-    if cut:
-        warnings.warn(
-            f"Cut {cut:,} of {count:,} texts to their first {most} tokens. To read more of each, "
-            "build the backbone with a larger `max_tokens`.",
-            stacklevel=2,
+def _warn_of_cut(cut: int, count: int, tokenizer: Tokenizer) -> None:
+    if not cut:
+        return
+    reason = "which is the most that a task reads. To have the rest read, split them."
+    if tokenizer.limit == tokenizer.max_tokens:
+        reason = "as a task from release 0.3 does. Learn it again to have them read whole."
+    warn(f"Cut {cut:,} of {count:,} texts to their first {tokenizer.limit:,} tokens, {reason}")
+
+
+def _check_readable(
+    texts: Sequence[str],
+    rows: Sequence[np.ndarray],
+    labels: np.ndarray | None,
+    tokenizer: Tokenizer,
+) -> None:
+    """Refuses labelled data if the encoder cannot read most of it, or most of two classes."""
+    is_unknown = np.fromiter(map(tokenizer.is_mostly_unknown, texts, rows), bool, len(texts))
+    examples = [f"{texts[index]!r:.60}" for index in np.flatnonzero(is_unknown)]
+    if not examples:
+        return
+    problem = f"The encoder sees {len(examples):,} of {len(texts):,} texts as mostly unknown tokens"
+    if labels is not None and (is_unknown.mean() > 0.5 or _lost_classes(is_unknown, labels) > 1):
+        raise ValueError(
+            f"{problem}, so it cannot tell them apart. Use a multilingual one, such as "
+            f"`text_encoder('{MULTILINGUAL_ENCODER}')`, or on the command line "
+            f"`--backbone text_encoder:{MULTILINGUAL_ENCODER}`. Received: {examples[0]}"
         )
+    warn_of(f"{problem}, which say nothing to it. A multilingual one may read them", examples)
+
+
+def _lost_classes(is_unknown: np.ndarray, labels: np.ndarray) -> int:
+    """The number of classes whose texts are mostly unknown."""
+    if labels.ndim == 2:
+        return int(np.sum(2 * (is_unknown @ labels) > labels.sum(axis=0)))
+    if labels.dtype.kind == "f":  # Numbers have no classes.
+        return 0
+    classes = np.unique(labels, return_inverse=True)[1]
+    return int(np.sum(2 * np.bincount(classes, is_unknown) > np.bincount(classes)))
 
 
 def _lasting_digest(text: str) -> int:
     """The same however a file stores spaces, line ends and accents. Task files depend on it."""
-    plain = " ".join(composed(text).split()).encode()
+    plain = " ".join(normalized(text).split()).encode()
     return int.from_bytes(hashlib.sha1(plain, usedforsecurity=False).digest()[:8], "little")
 
 

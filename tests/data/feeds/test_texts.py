@@ -98,10 +98,10 @@ def test_empty_texts_are_skipped_with_their_labels_and_weights(backbone):
 
 def test_one_warning_counts_the_texts_that_were_cut(backbone):
     with warnings.catch_warnings(record=True, action="always") as caught:
-        data = sources.unlabelled(["card " * count for count in (14, 15, 1, 400)], backbone)
+        data = sources.unlabelled(["card " * count for count in (4094, 4095, 1, 9000)], backbone)
         list(data.in_any_order(2))
     assert [str(warning.message)[:16] for warning in caught] == ["Cut 2 of 4 texts"]
-    assert data.lengths.tolist() == [16, 16, 3, 16]
+    assert data.lengths.tolist() == [4096, 4096, 3, 4096]
 
 
 def test_batches_are_sorted_by_length_and_padded_no_further_than_needed(backbone):
@@ -131,3 +131,34 @@ def test_images_and_texts_are_not_taken_for_each_other(backbone, tmp_path):
     for x, y in ((TEXTS, LABELS), (pairs().batch(4), None), (pairs(), None)):
         with pytest.raises((ValueError, FileNotFoundError), match="text_encoder"):
             sources.labelled((x, y, None), for_images)
+
+
+def test_every_text_is_normalised(backbone):
+    data = sources.unlabelled(
+        ["cafe\u0301\r\nau\xa0lait\r", "é\ud83d".encode(errors="replace")], backbone
+    )
+    assert data.texts.tolist() == ["café\nau lait\n", "é?"]
+
+
+THAI = ["ใบแจ้งหนี้ผิด a?", "ขอเงินคืน", "ลืมรหัสผ่าน", "บัญชีถูกล็อก my pin"]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        (THAI, ["a", "a", "a", "a"]),
+        ([*TEXTS, *THAI], [*LABELS, "a", "a", "b", "b"]),
+        ([*TEXTS, *THAI], [[label] for label in [*LABELS, "a", "a", "b"]] + [["a", "b"]]),
+    ],
+)
+def test_data_in_a_script_that_the_encoder_lacks_is_refused(backbone, data):
+    with pytest.raises(ValueError, match="paraphrase-multilingual"):
+        sources.labelled((*data, None), backbone)
+
+
+def test_a_few_unknown_texts_stay(backbone):
+    texts = [*TEXTS[:10], "refund please 😀", "😀"]
+    with pytest.warns(UserWarning, match="1 of 12 texts as mostly unknown"):
+        assert len(sources.labelled((texts, LABELS, None), backbone).data) == 12
+    with pytest.warns(UserWarning, match="4 of 4 texts as mostly unknown"):
+        assert len(sources.unlabelled(THAI, backbone)) == 4
