@@ -15,7 +15,7 @@ import keras_aen
 from keras_aen.adapters.training import checkpoint
 from keras_aen.detection import faster_rcnn
 from keras_aen.export import formats
-from keras_aen.files import model_file, store, task_header
+from keras_aen.files import model_file, store_folder, task_header
 from tests import text_toys
 from tests.export.runtimes import run
 from tests.toys import ONE_PASS, colours, convnet, stripes
@@ -91,6 +91,11 @@ def test_the_page_on_files_runs_and_has_the_versions_of_the_code(shelf, tmp_path
     exec(*blocks("files.md"), names := {"model": shelf})
     assert names["other"].tasks == ["shelf"]
     stated = re.findall(r"^\| (\w+).*\| (\d+) \|$", (DOCS / "files.md").read_text("utf-8"), re.M)
-    modules = {"Model": model_file, "Task": task_header, "Checkpoint": checkpoint, "Store": store}
+    modules = {
+        "Model": model_file,
+        "Task": task_header,
+        "Checkpoint": checkpoint,
+        "Store": store_folder,
+    }
     modules |= {"Detector": faster_rcnn, "Export": formats}
     assert dict(stated) == {name: str(module.FORMAT_VERSION) for name, module in modules.items()}
