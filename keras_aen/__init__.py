@@ -8,14 +8,16 @@ if TYPE_CHECKING:
     from keras_aen import backbones, data, detection, layers, metrics, plots
     from keras_aen.adapters.recipe import Recipe
     from keras_aen.heads.routing import Classification
-    from keras_aen.loading import load
     from keras_aen.model import TaskSequence, wrap
+    from keras_aen.store import Store
+    from keras_aen.store.loaded import load
     from keras_aen.tasks.task import Task
 
 __version__ = "0.3.0"
 __all__ = [
     "Classification",
     "Recipe",
+    "Store",
     "Task",
     "TaskSequence",
     "backbones",
@@ -31,9 +33,10 @@ __all__ = [
 _HOMES = {
     "Classification": "heads.routing",
     "Recipe": "adapters.recipe",
+    "Store": "store",
     "Task": "tasks.task",
     "TaskSequence": "model",
-    "load": "loading",
+    "load": "store.loaded",
     "wrap": "model",
 }
 

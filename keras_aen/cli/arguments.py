@@ -8,9 +8,7 @@ from typing import Any
 from absl.flags import argparse_flags
 
 import keras_aen
-
-IMAGE_BACKBONES = ("resnet18", "resnet50", "seresnet50", "dinov2_small", "dinov2_base", "vit_b16")
-BACKBONES = f"{', '.join(IMAGE_BACKBONES)}, text_encoder[:NAME], FILE.keras or FILE.h5"
+from keras_aen import backbone_names
 
 _DATA = (
     "class folders, a table of files or texts with their labels, boxes (VOC, COCO, YOLO, CVAT, "
@@ -57,7 +55,9 @@ def _teaching(commands: Any) -> None:
     add = _command(commands, "teaching", "learn", "learn a new task", task=_TASK, data=_DATA)
     add(
         "--backbone",
-        help=f"for a new store: {BACKBONES} (default resnet18, and for texts text_encoder)",
+        help=f"for a new store: {backbone_names.CHOICES} (default: "
+        f"{backbone_names.DEFAULT_FOR_IMAGES} for images, {backbone_names.DEFAULT_FOR_BOXES} for "
+        f"boxes, {backbone_names.DEFAULT_FOR_TEXTS} for texts)",
     )
     add(
         "--image_size",

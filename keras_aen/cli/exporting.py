@@ -35,7 +35,7 @@ def run_export(
 ) -> None:
     StoreFolder(store).check_outside(out)
     format = _format_of(out, format)
-    open_model(StoreFolder(store), task).export(out, format, task=task, int8=int8, known=known)
+    open_model(store, task).export(out, format, task=task, int8=int8, known=known)
     print(out, file=results)
 
 

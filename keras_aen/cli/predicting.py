@@ -19,7 +19,6 @@ from keras_aen.cli.shared import open_model, takes_text, verbosity
 from keras_aen.data.labelled import LabelledImages
 from keras_aen.detection.drawing import drawn
 from keras_aen.detection.scoring import Found
-from keras_aen.files.store_folder import StoreFolder
 from keras_aen.model import TaskSequence
 from keras_aen.tasks.detection_task import DetectionTask
 from keras_aen.tasks.task import known_to, parts_of
@@ -50,7 +49,7 @@ def run_predict(
     min_score: float | None = None,
     draw: FilePath | None = None,
 ) -> None:
-    model = open_model(StoreFolder(store), task)
+    model = open_model(store, task)
     task = _only_choice(model) if task is None else task
     chosen = None if task is None else model[task]
     extras = ["known"] * known + ["familiarity"] * familiarity

@@ -9,7 +9,6 @@ from keras_aen.atomic import replacing
 from keras_aen.cli.shared import checked_split, open_model, open_samples, takes_text, verbosity
 from keras_aen.data.boxes.annotated import open_boxed, open_to_score
 from keras_aen.files.store_folder import StoreFolder
-from keras_aen.loading import open_store
 from keras_aen.model import TaskSequence
 from keras_aen.tasks.detection_task import DetectionTask
 from keras_aen.tasks.task import known_to, parts_of
@@ -18,7 +17,7 @@ from keras_aen.tasks.task import known_to, parts_of
 def run_evaluate(
     results: TextIO, store: FilePath, task: str, data: FilePath, *, split: str | None = None
 ) -> None:
-    model = open_model(StoreFolder(store), task)
+    model = open_model(store, task)
     samples, known = _scored_samples(model, task, data, split), known_to(model[task])
     has_default_head = parts_of(model[task]).config.head is None
     review = model.review(task, samples) if has_default_head else None
@@ -52,7 +51,7 @@ def run_review(
     check_precision(precision)
     _check_page(opened, out, "review")
     other = None if against is None else _other_version(opened, task, against)
-    model = open_model(opened, task)
+    model = open_model(store, task)
     if other is not None and (against := other[0]) not in model:
         model.load_task(other[1], name=against)
     review = model.review(task, _scored_samples(model, task, data, split), against=against)
@@ -65,7 +64,7 @@ def run_report(results: TextIO, store: FilePath, out: FilePath) -> None:
     from keras_aen.review.report import report_html  # Only this command needs matplotlib.
 
     _check_page(StoreFolder(store), out, "report")
-    page = report_html(open_store(StoreFolder(store)), Path(store).resolve().name)
+    page = report_html(open_model(store, None), Path(store).resolve().name)
     with replacing(out) as scratch:
         scratch.write_text(page, "utf-8", errors="replace")
     print(out, file=results)
@@ -79,7 +78,7 @@ def _scored_samples(model: TaskSequence, task: str, data: FilePath, split: str |
 
 def _other_version(store: StoreFolder, task: str, against: str) -> tuple[str, Path]:
     """Its name on the page, and its file. A task that is really named `previous` comes first."""
-    if against == "previous" and (task == against or not store.entries(lambda _: None, against)):
+    if against == "previous" and (task == against or not store.files_of(against)):
         return f"{task[:900]} (previous)", store.previous(task)
     return against, store.find(against)
 

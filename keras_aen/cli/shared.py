@@ -5,17 +5,13 @@ import sys
 from keras_aen.aliases import Data, FilePath
 from keras_aen.data.labelled import open_labelled
 from keras_aen.data.texts import open_texts
-from keras_aen.files.store_folder import StoreFolder
-from keras_aen.loading import open_store
 from keras_aen.model import TaskSequence, wrapped_of
+from keras_aen.store import Store
 
 
-def open_model(store: StoreFolder, task: str | None) -> TaskSequence:
+def open_model(store: FilePath, task: str | None) -> TaskSequence:
     """With only `task`, if one is named."""
-    if task is None:
-        return open_store(store)
-    store.find(task)  # Before the backbone is read, so that a wrong name costs no time.
-    return open_store(store, only=[task])
+    return Store(store).model if task is None else Store(store).model_with(task)
 
 
 def takes_text(model: TaskSequence) -> bool:

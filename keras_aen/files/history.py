@@ -5,7 +5,6 @@ whose number is followed by a word, as in `00007-undone`, is only a backup: `und
 """
 
 import contextlib
-import filecmp
 import re
 import shutil
 from pathlib import Path
@@ -13,49 +12,73 @@ from pathlib import Path
 from keras_aen.atomic import replacing
 from keras_aen.files.task_header import read_header
 
+UNDO_STEPS = 30
+UNDONE = "-undone"
+_MOST_UNDONE = 10
+_RETIRED = "-deleted"
+_ANY = "(-[a-z]+)?"
+
 
 class History:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, path: Path) -> None:
+        self.path = path
 
-    def keep(self, file: Path, remark: str = "") -> Path:
+    def keep(self, file: Path, suffix: str = "") -> Path:
         """Copies a task's file into a new folder, and returns the copy."""
-        folder = self.folder / f"{next_number(self.folder):05}{'-' * bool(remark)}{remark}"
+        for newest in self._copies(file, suffix)[-1:]:
+            if newest.read_bytes() == file.read_bytes():  # A killed writer has made it already.
+                return newest
+        folder = self.path / f"{next_number(self.path):05}{suffix}"
         with replacing(folder, follow_link=False) as scratch:
             scratch.mkdir()
             shutil.copy(file, scratch)
         return folder / file.name
+
+    def files(self, suffix: str = _ANY) -> list[Path]:
+        """Those in the folders whose number is followed by `suffix`, oldest first."""
+        folders = [
+            folder
+            for folder in self.path.glob("*")
+            if re.fullmatch("[0-9]{1,9}" + suffix, folder.name) and not folder.is_symlink()
+        ]
+        folders.sort(key=lambda folder: int(folder.name.partition("-")[0]))
+        return [file for folder in folders for file in folder.glob("[!.]*.safetensors")]
 
     def versions(self, current: Path, name: str) -> list[Path]:
         """Those that led to the file `current` of the task `name`, oldest first.
 
         A file too damaged to tell its task still counts, so that `undo` never skips a step.
         """
-        return [
-            file
-            for file in self._files()
-            if (stored := _task_in(file)) == name or (stored is None and file.name == current.name)
-        ]
+        unreadable = {current.name: name}
+        return [f for f in self.files("") if (task_in(f) or unreadable.get(f.name)) == name]
 
     def previous(self, current: Path, name: str) -> Path | None:
         """The newest that differs from `current`. A copy by hand may have put one back already."""
         newest_first = reversed(self.versions(current, name))
-        return next((f for f in newest_first if not filecmp.cmp(f, current, shallow=False)), None)
+        content = current.read_bytes()
+        return next((file for file in newest_first if file.read_bytes() != content), None)
+
+    def trim(self, current: Path) -> None:
+        """Drops the oldest copies of the file `current`, so that the history stays bounded."""
+        for suffix, most in (("", UNDO_STEPS), (UNDONE, _MOST_UNDONE)):
+            for file in self._copies(current, suffix)[:-most]:
+                self.remove(file)
 
     def retire(self, name: str) -> None:
-        """A task that was deleted is no earlier version of a new one with its name."""
-        for file in self._files():
-            if _task_in(file) == name:
-                file.parent.rename(f"{file.parent}-deleted")
+        """A task that was removed by hand is no earlier version of a new one with its name."""
+        for file in self.files(""):
+            if task_in(file) == name:
+                file.parent.rename(f"{file.parent}{_RETIRED}")
 
-    def _files(self) -> list[Path]:
-        steps = [
-            folder
-            for folder in self.folder.glob("*")
-            if re.fullmatch("[0-9]{1,9}", folder.name) and not folder.is_symlink()
-        ]
-        steps.sort(key=lambda folder: int(folder.name))
-        return [file for folder in steps for file in folder.glob("[!.]*.safetensors")]
+    def remove(self, file: Path) -> None:
+        """Removes a task's file, and the folder that `keep` made for it."""
+        file.unlink()
+        if file.parent.parent == self.path:
+            with contextlib.suppress(OSError):  # Someone has put other files there.
+                file.parent.rmdir()
+
+    def _copies(self, current: Path, suffix: str) -> list[Path]:
+        return [file for file in self.files(suffix) if file.name == current.name]
 
 
 def next_number(folder: Path) -> int:
@@ -64,7 +87,8 @@ def next_number(folder: Path) -> int:
     return max((int(match[0]) for match in numbers if match), default=0) + 1
 
 
-def _task_in(file: Path) -> str | None:
+def task_in(file: Path) -> str | None:
+    """The name in a task file's header, which is quick to read, or `None` if it is damaged."""
     with contextlib.suppress(ValueError, OSError):
         return str(read_header(file)["name"])
     return None

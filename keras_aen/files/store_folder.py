@@ -1,6 +1,7 @@
-"""A folder with the backbone once and a file a task. Reading its list needs no TensorFlow.
+"""A store's files: the backbone once, and a file a task. Nothing here needs TensorFlow.
 
-Every file appears whole or not at all, and writers take turns through a lock file.
+Every file appears whole or not at all. Writers take turns through lock files: one for each task,
+held from reading it to replacing it, and one for the folder, held only for a write.
 """
 
 import contextlib
@@ -19,12 +20,13 @@ from filelock import FileLock
 
 from keras_aen.aliases import Config, FilePath
 from keras_aen.atomic import SCRATCH_PREFIX, replacing
-from keras_aen.files.history import History, next_number
-from keras_aen.files.task_header import LONGEST_JSON, parse_json, read_header, read_verified
+from keras_aen.files.history import UNDO_STEPS, UNDONE, History, next_number, task_in
+from keras_aen.files.task_header import LONGEST_JSON, parse_json, read_verified
 from keras_aen.fingerprints import same_backbone
 from keras_aen.versions import check_version
 
 FORMAT_VERSION = 2
+CURE_OF_DAMAGE = "Restore the file from a copy, go back with `keras-aen undo`, or remove it."
 
 Writer = Callable[[Path], object]
 
@@ -33,44 +35,20 @@ class ConflictError(FileExistsError):
     """Another command got in first, so a task was set aside instead of being stored."""
 
 
-@dataclass(frozen=True)
-class Replacement:
-    """Attributes:
-    current: The task's file, which no other command replaces meanwhile.
-    commit: Writes the new version, and returns where the old one is kept.
-    """
-
-    current: Path
-    commit: Callable[[Writer], Path]
-
-
 class StoreFolder:
     def __init__(self, path: FilePath) -> None:
         self.path = Path(path)
         self.backbone_path = self.path / "backbone.keras"
-        self._manifest_path = self.path / "store.json"
-        self._tasks_folder = self.path / "tasks"
         self.history = History(self.path / "history")
+        self._manifest_path = self.path / "store.json"
+        self._tasks_path = self.path / "tasks"
+        self._unfiled_path = self.path / "unfiled"
+        self._turns: dict[str, FileLock] = {}
 
     @property
     def exists(self) -> bool:
         # The manifest comes first, so a store whose making was cut short is still known as ours.
         return self._manifest_path.is_file() and self.backbone_path.is_file()
-
-    def check_usable(self) -> None:
-        """Before learning, so that a wrong path costs no time."""
-        self._check_links()
-        if self.path.exists() and not self.exists and self._stored_manifest() is None:
-            names = os.listdir(self.path) if self.path.is_dir() else [self.path.name]
-            if not self.path.is_dir() or any(not name.startswith(".") for name in names):
-                raise FileExistsError(
-                    f"'{self.path}' exists and is not a store. Name a new or empty folder."
-                )
-        if not self.exists and any(self._tasks_folder.glob("*.safetensors")):
-            raise FileNotFoundError(f"'{self.backbone_path}' is missing. Restore it from a copy.")
-        nearest = next(p for p in (self.path, *self.path.absolute().parents) if p.exists())
-        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-            raise PermissionError(f"Cannot write in '{nearest}'. Choose another place.")
 
     def manifest(self) -> Config:
         if not self.exists:
@@ -83,50 +61,101 @@ class StoreFolder:
         return manifest
 
     def task_files(self) -> list[Path]:
-        return sorted(self._tasks_folder.glob("[!.]*.safetensors"))
+        return sorted(self._tasks_path.glob("[!.]*.safetensors"))
 
-    def entries(
-        self, on_damage: Callable[[str], None], only: str | None = None
-    ) -> dict[str, tuple[Path, Config]]:
+    def spare_files(self) -> list[Path]:
+        """The versions that no longer answer: earlier, undone and set-aside ones."""
+        return [*self.history.files(), *sorted(self._unfiled_path.glob("[!.]*.safetensors"))]
+
+    def entries(self, on_damage: Callable[[str], None]) -> dict[str, tuple[Path, Config]]:
         """The file and header of each whole task, in order. One bad file does not hide the rest."""
-        fingerprint = self.manifest()["fingerprint"]
+        self.manifest()
         found: dict[str, tuple[Path, Config]] = {}
-        for path in self.task_files() if only is None else self._files_of(only):
+        for path in self.task_files():
             try:
-                header, _ = read_verified(path)
+                header = self._verified(path)
             except (ValueError, OSError) as error:
                 if os.path.lexists(path):  # Else it was deleted meanwhile.
                     on_damage(f"Skipped a task: {error}")
                 continue
-            if not same_backbone(header["blueprint"]["fingerprint"], fingerprint):
-                on_damage(f"Skipped '{path}': it was learned on another backbone.")
-            elif found.setdefault(header["name"], (path, header))[0] != path:
+            if found.setdefault(header["name"], (path, header))[0] != path:
                 on_damage(f"Skipped '{path}': the task {header['name']!r} has an earlier file.")
         return found
 
     def find(self, name: str) -> Path:
-        faults: list[str] = []
-        if entry := self.entries(faults.append, name).get(name):
-            return entry[0]
-        names = list(self.entries(lambda _: None))
-        raise ValueError(" ".join([f"There is no task {name!r}. The tasks are {names}.", *faults]))
+        """The file of a task, which may be damaged. Of two files, the first whole one counts."""
+        self.manifest()
+        files = self.files_of(name)
+        if not files:
+            raise self._no_task(name)
+        for path in files if len(files) > 1 else ():
+            with contextlib.suppress(ValueError, OSError):
+                self._verified(path)
+                return path
+        return files[0]
 
-    def checksum_of(self, name: str) -> str | None:
-        """It tells versions of a task apart, and is `None` if there is none."""
-        with contextlib.suppress(ValueError, OSError, LookupError):
-            return str(read_header(self._files_of(name)[0])["checksum"])
-        return None
+    def files_of(self, name: str) -> list[Path]:
+        return [path for path in self.task_files() if self.is_version_of(name, path)]
+
+    def is_version_of(self, name: str, file: Path) -> bool:
+        """By its header. If that is damaged, by the file's name, or by its namesakes' headers."""
+        stored = task_in(file)
+        if stored is not None:
+            return stored == name
+        files = (*self.task_files(), *self.history.files())
+        namesakes = {task_in(other) for other in files if other.name == file.name} - {None}
+        return name in (namesakes or {file.stem.partition("-")[2]})
+
+    def previous(self, name: str) -> Path:
+        """The file of the version that `undo` would bring back."""
+        file = self.history.previous(self.find(name), name)
+        if file is None:
+            raise ValueError(
+                f"The store has no earlier version of {name!r}. It keeps a task's last "
+                f"{UNDO_STEPS}, except those that held data which was then forgotten."
+            )
+        self._verified(file)
+        return file
+
+    def check_usable(self) -> None:
+        """Before learning, so that a wrong path costs no time."""
+        self._check_links()
+        if self.path.exists() and self._stored_manifest() is None and not self.exists:
+            is_empty = self.path.is_dir() and not any(self.path.glob("[!.]*"))
+            if not is_empty:
+                raise FileExistsError(
+                    f"'{self.path}' exists and is not a store. Name a new or empty folder."
+                )
+        if not self.exists and self.task_files():
+            raise FileNotFoundError(f"'{self.backbone_path}' is missing. Restore it from a copy.")
+        nearest = next(p for p in (self.path, *self.path.absolute().parents) if p.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise PermissionError(f"Cannot write in '{nearest}'. Choose another place.")
 
     def check_free(self, name: str) -> None:
-        if self.exists and self.entries(lambda _: None, name):
+        if self.files_of(name):
             raise FileExistsError(
-                f"A task named {name!r} already exists, and tasks never change. To add classes or "
-                "images to it, use `keras-aen extend`. Else choose another name, or remove it with "
-                "`keras-aen delete`."
+                f"A task named {name!r} already exists. To add classes or samples to it, use "
+                "`keras-aen extend`. Else choose another name, or run `keras-aen delete` first."
             )
 
-    def add(self, name: str, write_task: Writer, manifest: Config, write_backbone: Writer) -> None:
-        """`manifest` describes the task's backbone, and has its `fingerprint`."""
+    def check_outside(self, path: FilePath) -> None:
+        """For a file or folder that a command is about to write."""
+        target = Path(path).resolve()
+        ours = (self._manifest_path, self.backbone_path, *self._subfolders())
+        is_inside = any(target.is_relative_to(self.path.resolve() / own.name) for own in ours)
+        if is_inside or self.path.resolve().is_relative_to(target):
+            raise ValueError(f"Writing '{path}' would damage the store. Choose another path.")
+
+    def turn(self, name: str) -> FileLock:
+        """While a thread holds it, no other changes the task. That thread may take it again."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        self._check_links()
+        key = hashlib.sha256(ascii(name).encode()).hexdigest()[:16]
+        return self._turns.setdefault(name, FileLock(self.path / f".lock-{key}"))
+
+    def add(self, name: str, write_task: Writer, manifest: Config, write_backbone: Writer) -> Path:
+        """Stores a new task. `manifest` describes its backbone, and has its `fingerprint`."""
         with self._locked():
             if not self.exists:
                 self.check_usable()
@@ -135,75 +164,70 @@ class StoreFolder:
                 with replacing(self.backbone_path) as scratch:
                     write_backbone(scratch)
             if not same_backbone(self.manifest()["fingerprint"], manifest["fingerprint"]):
-                problem = "made this store with another backbone"
-            elif self.entries(lambda _: None, name):
-                problem = f"added a task named {name!r}"
-            else:
-                self.history.retire(name)
-                write_task(_next_file(self._tasks_folder, name))
-                return
-            self._set_aside(name, write_task, problem)
+                self._set_aside(name, write_task, "made this store with another backbone")
+            if self.files_of(name):
+                self._set_aside(name, write_task, f"added a task named {name!r}")
+            self.history.retire(name)
+            path = _next_file(self._tasks_path, name)
+            with replacing(path) as scratch:
+                write_task(scratch)
+            return path
 
     @contextlib.contextmanager
-    def replace(self, name: str) -> Iterator[Replacement]:
-        """Read a task and write its next version. Others who would replace it wait their turn.
+    def replace(self, name: str) -> Iterator["Replacement"]:
+        """Read a task and write its next version. Others who would change it wait their turn.
 
         Example:
 
-        >>> with store.replace("shelf") as replacement:
+        >>> with folder.replace("shelf") as replacement:
         ...     model.load_task(replacement.current)
-        ...     kept = replacement.commit(partial(model.save_task, "shelf"))
+        ...     replacement.commit(partial(model.save_task, "shelf"))
         """
         self.find(name)
-        with self._turn_at(name):
+        with self.turn(name):
             current = self.find(name)
             yield Replacement(current, partial(self._commit, name, current, current.read_bytes()))
 
-    def previous(self, name: str) -> Path:
-        """The file of the version that `undo` would bring back."""
-        if (file := self.history.previous(self._file_even_if_damaged(name), name)) is None:
-            raise ValueError(
-                f"The store has no earlier version of {name!r}. Only `extend`, `edit` and `forget` "
-                f"keep one, in '{self.history.folder}'."
-            )
-        header, _ = read_verified(file)
-        if not same_backbone(header["blueprint"]["fingerprint"], self.manifest()["fingerprint"]):
-            raise ValueError(f"'{file}' was learned on another backbone. Remove its folder.")
-        return file
-
     def undo(self, name: str) -> Path:
         """Brings back the previous version, and returns where the undone one is kept."""
-        self.previous(name)
-        with self._turn_at(name), self._locked():
-            current, previous = self._file_even_if_damaged(name), self.previous(name)
+        self.find(name)
+        with self.turn(name), self._locked():
+            current = self.find(name)
+            previous = self.previous(name)
             versions = self.history.versions(current, name)
-            undone = self._overwrite(current, partial(shutil.copy, previous), "undone")
+            undone = self._overwrite(current, partial(shutil.copy, previous), UNDONE)
             for version in reversed(versions[versions.index(previous) :]):
-                shutil.rmtree(version.parent)
+                self.history.remove(version)
             return undone
 
     def delete(self, name: str) -> None:
+        """Removes a task with all its versions, or only those if the task has gone already."""
         self.manifest()
+        with self.turn(name), self._locked():
+            stored = (*self.spare_files(), *self.task_files())
+            versions = [file for file in stored if self.is_version_of(name, file)]
+            if not versions:
+                raise self._no_task(name)
+            for file in versions:
+                self.history.remove(file)
+
+    def purge(self, is_unwanted: Callable[[Path], bool]) -> int:
+        """Removes some of the `spare_files`, and returns their number."""
         with self._locked():
-            self._file_even_if_damaged(name).unlink()
-            self.history.retire(name)
+            unwanted = list(filter(is_unwanted, self.spare_files()))
+            for file in unwanted:
+                self.history.remove(file)
+        return len(unwanted)
 
-    def check_outside(self, path: FilePath) -> None:
-        """For a file or folder that a command is about to write."""
-        target, store = Path(path).resolve(), self.path.resolve()
-        files = (store / "store.json", store / "backbone.keras")
-        inside = any(target.is_relative_to(store / f) for f in ("tasks", "history", "unfiled"))
-        if target in files or inside or store.is_relative_to(target):
-            raise ValueError(f"Writing '{path}' would damage the store. Choose another path.")
+    def _no_task(self, name: str) -> ValueError:
+        names = [task for task in map(task_in, self.task_files()) if task]
+        return ValueError(f"There is no task {name!r}. The tasks are {names}.")
 
-    def _file_even_if_damaged(self, name: str) -> Path:
-        damaged = () if self.entries(lambda _: None, name) else self._files_of(name)
-        return damaged[0] if damaged else self.find(name)
-
-    def _turn_at(self, name: str) -> FileLock:
-        self._check_links()
-        key = hashlib.sha256(ascii(name).encode()).hexdigest()[:16]
-        return FileLock(self.path / f".lock-{key}")
+    def _verified(self, path: Path) -> Config:
+        header, _ = read_verified(path)
+        if not same_backbone(header["blueprint"]["fingerprint"], self.manifest()["fingerprint"]):
+            raise ValueError(f"'{path}' was learned on another backbone. Remove it.")
+        return header
 
     def _stored_manifest(self) -> Config | None:
         if not self._manifest_path.is_file():
@@ -217,34 +241,36 @@ class StoreFolder:
         check_version(version, FORMAT_VERSION, f"The store '{self.path}'")
         return manifest if isinstance(manifest.get("fingerprint"), str) else None
 
-    def _files_of(self, name: str) -> list[Path]:
-        """By their headers alone, which are quick to read."""
-        files = []
-        for path in self.task_files():
-            with contextlib.suppress(ValueError, OSError):
-                files += [path] * (read_header(path)["name"] == name)
-        return files
+    def _subfolders(self) -> list[Path]:
+        return [self._tasks_path, self.history.path, self._unfiled_path]
 
     def _check_links(self) -> None:
         """A store may have come as an archive, whose links could aim a write at any file."""
-        written = [self._tasks_folder, self.history.folder, self.path / "unfiled"]
-        written += self.path.glob(".lock*")
-        written += [] if self.exists else [self._manifest_path, self.backbone_path]
+        written = [*self._subfolders(), *self.path.glob(".lock*")]
+        if not self.exists:
+            written += [self._manifest_path, self.backbone_path]
         if links := [path for path in written if path.is_symlink()]:
             raise FileExistsError(
                 f"'{links[0]}' is a symbolic link, and a store is never written through one. "
                 "Put what it points to in its place, or link to the whole store."
             )
 
-    def _commit(self, name: str, path: Path, old: bytes, write_task: Writer) -> Path:
+    def _commit(
+        self, name: str, path: Path, old: bytes, write_task: Writer, keep_old: bool = True
+    ) -> None:
         with self._locked():
             if not _holds(path, old):
-                self._set_aside(name, write_task, f"deleted or changed the task {name!r}")
-            return self._overwrite(path, write_task)
+                self._set_aside(name, write_task, f"removed or changed the task {name!r}")
+            if keep_old:
+                self._overwrite(path, write_task)
+                self.history.trim(path)
+            else:
+                with replacing(path, follow_link=False) as scratch:
+                    write_task(scratch)
 
-    def _overwrite(self, path: Path, write: Writer, remark: str = "") -> Path:
+    def _overwrite(self, path: Path, write: Writer, suffix: str = "") -> Path:
         """Returns the old file's copy in the history."""
-        kept = self.history.keep(path, remark)
+        kept = self.history.keep(path, suffix)
         try:
             with replacing(path, follow_link=False) as scratch:
                 write(scratch)
@@ -255,7 +281,8 @@ class StoreFolder:
         return kept
 
     def _set_aside(self, name: str, write_task: Writer, problem: str) -> NoReturn:
-        with replacing(spare := _next_file(self.path / "unfiled", name)) as scratch:
+        spare = _next_file(self._unfiled_path, name)
+        with replacing(spare) as scratch:
             write_task(scratch)
         raise ConflictError(
             f"Meanwhile another command {problem}. Your task is kept in '{spare}', which "
@@ -267,10 +294,22 @@ class StoreFolder:
         self.path.mkdir(parents=True, exist_ok=True)
         self._check_links()
         with FileLock(self.path / ".lock"):
-            for folder in (self.path, self._tasks_folder, self.history.folder):
+            for folder in (self.path, *self._subfolders()):
                 for leftover in folder.glob(f"{SCRATCH_PREFIX}*"):  # From a killed writer.
                     shutil.rmtree(leftover, ignore_errors=True)
             yield
+
+
+@dataclass(frozen=True)
+class Replacement:
+    """A task's file, which no other command changes meanwhile, and the way to replace it.
+
+    Attributes:
+        commit: Takes a `Writer`. The old version goes to the history, unless `keep_old=False`.
+    """
+
+    current: Path
+    commit: Callable[..., None]
 
 
 def _next_file(folder: Path, name: str) -> Path:

@@ -14,9 +14,9 @@ from keras_aen.data.feeds.photos import PhotoFitter
 from keras_aen.files.model_file import cause_of
 from keras_aen.files.store_folder import StoreFolder
 from keras_aen.fingerprints import same_backbone
-from keras_aen.loading import open_store
 from keras_aen.model import sibling_of, wrapped_of
 from keras_aen.server.answers import Snapshot
+from keras_aen.store.loaded import LoadedStore
 from keras_aen.tasks.task import Task
 
 # Polling also works on network shares and in containers, where notifications get lost.
@@ -102,7 +102,7 @@ class LiveStore:
     def _opened(self) -> Snapshot:
         """With no tasks. A backbone that fails is not read again until its file changes."""
         self._refused_backbone = _stamp(self._store.backbone_path)
-        model = open_store(self._store, only=())
+        model = LoadedStore(self._store).model_with()
         backbone = wrapped_of(model).backbone
         self._unchanging.close()
         self._unchanging.enter_context(backbone.fingerprint.held())  # Not hashed for each task.

@@ -14,7 +14,7 @@ import keras_aen
 from keras_aen.cli.main import main
 from keras_aen.cli.startup import UNUSED_BY_COMMANDS
 from keras_aen.files.store_folder import StoreFolder
-from tests.toys import colours, convnet, run_python, stripes, tints, write_folder
+from tests.toys import ONE_PASS, colours, convnet, run_python, stripes, tints, write_folder
 
 LABELS = np.array(["=1+1", "<b>", "007"])
 TASK = "../<i>$x^$"
@@ -25,9 +25,18 @@ def command(*arguments):
     return subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, encoding="utf-8")
 
 
+def outcome_of(job):
+    """What a real command printed to stdout, its lines on stderr, and the modules it imported."""
+    out, err = job.communicate()
+    lines = err.splitlines()
+    timings = [line for line in lines if line.startswith("import time")]
+    said = [line for line in lines if not line.startswith("import time")]
+    assert job.returncode == 0, said
+    return out, said, {line.rpartition("|")[2].strip() for line in timings}
+
+
 @pytest.fixture(scope="module")
 def place(tmp_path_factory):
-    """A store made by two real `learn` commands at once."""
     place = tmp_path_factory.mktemp("cli")
     x, y = colours()
     write_folder(place / "tints", x, LABELS[y])
@@ -35,21 +44,9 @@ def place(tmp_path_factory):
         place / "greys", x // 16 + (40 + 180 * (y == 0))[:, None, None, None].astype("u1"), y == 0
     )
     convnet().save(place / "net.keras")
-    options = ("--backbone", place / "net.keras", "--epochs", 1)
-    jobs = [
-        command("learn", place / "store", name, place / data, *options)
-        for name, data in ((TASK, "tints"), ("greys", "greys"))
-    ]
-    for job in jobs:
-        out, err = job.communicate()
-        progress = [line for line in err.splitlines() if not line.startswith("import time")]
-        assert job.returncode == 0, progress
-        assert re.fullmatch("Learned .*\n", out)
-        starts = [re.sub(r"\d", "N", line[:3]) for line in progress]
-        assert starts == ["Fou", "N/N", "N c", "Val", "The"], progress
-        assert re.match(r"Found 60 images of \d classes \(class folders in", progress[0])
-        assert "val_accuracy" in progress[1]
-        assert "lasso" not in progress[1]
+    store = keras_aen.Store(place / "store")
+    store.learn(TASK, place / "tints", backbone=place / "net.keras", **ONE_PASS)
+    store.learn("greys", place / "greys", **ONE_PASS)
     return place
 
 
@@ -64,17 +61,31 @@ def run(place, capsys, monkeypatch):
     return run
 
 
-def test_commands_that_run_no_model_import_no_tensorflow(place):
+def test_a_real_learn_says_only_what_concerns_the_user(place, tmp_path):
+    options = ("--backbone", place / "net.keras", "--epochs", 1)
+    out, said, _ = outcome_of(command("learn", tmp_path, TASK, place / "tints", *options))
+    assert re.fullmatch("Learned .*\n", out)
+    starts = [re.sub(r"\d", "N", line[:3]) for line in said]
+    assert starts == ["Fou", "N/N", "N c", "Val", "The"], said
+    assert re.match(r"Found 60 images of \d classes \(class folders in", said[0])
+    assert "val_accuracy" in said[1]
+    assert "lasso" not in said[1]
+
+
+def test_commands_that_run_no_model_import_no_tensorflow(run, place, copy):
+    run("edit", copy, TASK, "--remove", "007")
     for arguments, expected in (
         (["--help"], "predict"),
-        (["list", place / "store"], TASK),
+        (["list", copy], TASK),
         (["inspect", place / "tints"], "007"),
-        (["undo", place / "store", TASK], ""),
+        (["undo", copy, TASK], "3 classes"),
+        (["delete", copy, TASK], "Deleted"),
     ):
-        out, err = command(*arguments).communicate()
-        assert expected in out
-        assert "keras_aen.cli" in err
-        assert not re.search(r"\b(tensorflow|keras)\b(?!-aen)", err)
+        out, said, modules = outcome_of(command(*arguments))
+        assert expected in "".join([out, *said])
+        assert "keras_aen.cli" in modules
+        assert not modules & {"tensorflow", "keras"}
+    assert keras_aen.load(copy).tasks == ["greys"]
 
 
 def test_predict_imports_only_what_it_needs(place):
@@ -108,28 +119,15 @@ def test_evaluate_export_and_report(run, place):
     assert not re.search("<[bi]>|<script|https?:", page)
 
 
-def test_two_commands_extend_one_task_and_a_step_can_be_undone(run, place, tmp_path):
-    store, (x, _) = shutil.copytree(place / "store", tmp_path / "store"), stripes(40)
-    folders = [write_folder(tmp_path / n, x // d, [n] * 40) for n, d in (("a", 1), ("b", 8))]
-    assert run("predict", store, folders[0], "--known").count(",False\n") > 25
-    undoings = []
-    for job in [command("extend", store, TASK, folder) for folder in folders]:
-        out, err = job.communicate()
-        assert out.startswith("Extended"), err[-500:]
-        undoings.append(re.search("copy '(.*)' over '(.*)'", err).groups())
-    assert keras_aen.load(store)[TASK].classes == sorted([*LABELS, "a", "b"])
-    rows = list(csv.DictReader(io.StringIO(run("predict", store, folders[0], "--known"))))
+def test_strangers_are_known_after_extend(run, copy, tmp_path):
+    strangers = write_folder(tmp_path / "a", stripes(40)[0], ["a"] * 40)
+    assert run("predict", copy, strangers, "--known").count(",False") > 25
+    run("extend", copy, TASK, strangers, "--name", "beside")
+    model = keras_aen.load(copy)
+    assert (model[TASK].classes, model["beside"].classes[3:]) == (sorted(LABELS), ["a"])
+    assert run("extend", copy, TASK, strangers).startswith("Extended")
+    rows = rows_of(run("predict", copy, strangers, "--known"))
     assert sum((row["label"], row["known"]) == ("a", "True") for row in rows) > 30
-    shutil.copy(*min(undoings))
-    run("extend", store, TASK, folders[1], "--name", "beside")
-    model = keras_aen.load(store)
-    assert (model[TASK].classes, model["beside"].classes[3:]) == (sorted(LABELS), ["b"])
-
-
-def test_delete(run, place, tmp_path):
-    subprocess.run(["cp", "-r", place / "store", tmp_path / "copy"], check=True)
-    run("delete", tmp_path / "copy", TASK)
-    assert keras_aen.load(tmp_path / "copy").tasks == ["greys"]
 
 
 @pytest.mark.parametrize(
@@ -263,9 +261,8 @@ def test_edit_forget_review_and_undo(run, copy, tmp_path):
         assert expected in (None, StoreFolder(copy).find(TASK).read_bytes())
 
 
-def test_predict_asks_the_version_that_was_made_last(run, copy):
+def test_predict_asks_the_task_and_not_its_earlier_copy(run, copy):
     run("edit", copy, TASK, "--rename", "007=a", "--name", "beside")
-    run("edit", copy, "beside", "--rename", "a=b")
     run("edit", copy, TASK, "--rename", "007=c")
     assert {row["label"] for row in rows_of(run("predict", copy, "tints/007"))} == {"c"}
 

@@ -182,7 +182,7 @@ def test_one_bad_file_never_stops_a_store(learned, store, capsys):
     assert main(["delete", str(store.path), "nan"]) == main(["list", str(store.path)]) == 0
     assert store.find("stripes") == good
     with pytest.raises(ValueError, match="another backbone"):
-        store.find("other")
+        keras_aen.Store(store.path).model_with("other")
 
 
 @pytest.mark.parametrize("name", ["store.json", "backbone.keras", "tasks", "history", ".lock"])

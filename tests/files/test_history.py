@@ -10,6 +10,7 @@ import safetensors.numpy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from keras_aen.files.history import UNDO_STEPS
 from keras_aen.files.store_folder import StoreFolder
 from keras_aen.files.task_header import KEY, checksum, read_verified
 
@@ -33,7 +34,7 @@ def add(store, name, version):
 
 def change(store, name, version):
     with store.replace(name) as replacement:
-        return replacement.commit(partial(write, name, version))
+        replacement.commit(partial(write, name, version))
 
 
 def version_in(file):
@@ -87,9 +88,12 @@ def test_undo_goes_on_from_a_copy_by_hand(store):
         store.undo("t")
 
 
-def test_undo_mends_a_damaged_task(store):
+@pytest.mark.parametrize("kept_bytes", [-1, 20])
+def test_undo_mends_a_damaged_task(store, kept_bytes):
     file = store.find("t")
-    file.write_bytes(file.read_bytes()[:-1] + b"x")
+    file.write_bytes(file.read_bytes()[:kept_bytes] + b"x")
+    with pytest.raises(FileExistsError, match="already exists"):
+        store.check_free("t")
     store.undo("t")
     assert version_in(store.find("t")) == 1
 
@@ -106,3 +110,49 @@ def test_a_task_removed_by_hand_is_no_version_of_its_namesake(store):
     add(store, "t", 9)
     with pytest.raises(ValueError, match="no earlier version"):
         store.undo("t")
+
+
+def test_the_history_is_bounded_and_undo_reaches_as_far_as_promised(store, monkeypatch):
+    monkeypatch.setattr("os.fsync", lambda _: None)
+    add(store, "other", 0)
+    change(store, "other", 1)
+    for version in range(100):
+        change(store, "t", version)
+        if version % 4 == 0:
+            store.undo("t")
+            change(store, "t", version)
+    assert len(list(store.path.rglob("*-t.safetensors"))) <= 41
+    store.history.keep(store.find("t"))  # As a writer that was killed leaves it.
+    change(store, "t", 100)
+    for version in range(99, 99 - UNDO_STEPS, -1):
+        store.undo("t")
+        assert version_in(store.find("t")) == version
+    with pytest.raises(ValueError, match="no earlier version"):
+        store.undo("t")
+    assert version_in(store.previous("other")) == 0
+
+
+def test_delete_leaves_no_version_of_the_task(store):
+    add(store, "other", 0)
+    change(store, "other", 1)
+    others = set(store.path.rglob("*-other.safetensors"))
+    store.find("t").unlink()
+    add(store, "t", 3)  # The earlier ones are now backups.
+    for version in (4, 5, 6):
+        change(store, "t", version)
+    store.undo("t")
+    store.previous("t").write_bytes(b"half")
+    with pytest.raises(FileExistsError, match="is kept"):
+        add(store, "t", 7)
+    (store.path / "unfiled/.partial-killed").mkdir()
+    write("t", 8, store.path / "unfiled/.partial-killed/t.safetensors")
+    store.delete("t")
+    assert set(store.path.rglob("*.safetensors")) == others
+    with pytest.raises(ValueError, match="no task 't'"):
+        store.delete("t")
+
+
+def test_delete_reaches_the_versions_of_a_task_that_has_gone(store):
+    store.find("t").unlink()
+    store.delete("t")
+    assert not list(store.history.path.iterdir())

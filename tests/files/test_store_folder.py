@@ -99,7 +99,7 @@ def append_to(folder, name, meanwhile=lambda: None):
         header["blueprint"]["classes"].append(f"class {len(header['blueprint']['classes'])}")
         header["checksum"] = checksum(header, arrays)
         meanwhile()
-        return replacement.commit(partial(save_file, arrays, metadata={KEY: json.dumps(header)}))
+        replacement.commit(partial(save_file, arrays, metadata={KEY: json.dumps(header)}))
 
 
 def classes(folder):
@@ -109,18 +109,18 @@ def classes(folder):
 def test_replacements_take_turns_and_can_be_undone(add, tmp_path):
     add(tmp_path, 0)
     with ThreadPoolExecutor(4) as pool:
-        kept = sorted(pool.map(partial(append_to, tmp_path), ["stripes"] * 4))
+        list(pool.map(partial(append_to, tmp_path), ["stripes"] * 4))
     assert classes(tmp_path) == 6
-    shutil.copy(kept[-1], tmp_path / "tasks")
+    StoreFolder(tmp_path).undo("stripes")
     assert classes(tmp_path) == 5
 
 
-def test_a_replacement_blocks_no_other_command_and_survives_a_deletion(learned, add, tmp_path):
+def test_a_replacement_blocks_no_other_command_and_survives_a_removal(learned, add, tmp_path):
     add(tmp_path, 0)
     append_to(tmp_path, "stripes", lambda: add(tmp_path, 1))
     assert names(tmp_path) == learned.tasks
     with pytest.raises(FileExistsError, match="Your task is kept"):
-        append_to(tmp_path, "stripes", lambda: StoreFolder(tmp_path).delete("stripes"))
+        append_to(tmp_path, "stripes", StoreFolder(tmp_path).find("stripes").unlink)
 
 
 def test_a_failed_replacement_changes_nothing(add, tmp_path):

@@ -30,6 +30,7 @@ from absl import app, flags
 # Under the command's name, importing keras_aen leaves TensorFlow out, so forks are quick and safe.
 with mock.patch("sys.argv", ["keras-aen"]):
     from keras_aen.atomic import SCRATCH_PREFIX, replacing
+    from keras_aen.files.history import UNDO_STEPS
     from keras_aen.files.store_folder import StoreFolder
     from keras_aen.files.task_header import KEY, checksum, read_verified
 
@@ -64,7 +65,7 @@ def extend(store: StoreFolder, name: str) -> tuple[str, int]:
 
 
 def versions(store: StoreFolder, promised: dict[str, int]) -> dict[str, int]:
-    """Fails unless each version that a writer reported is whole, in the store or its history."""
+    """Fails unless each version that a writer reported is whole, in the store or within `undo`."""
     store.check_usable()
     damage: list[str] = []
     entries = store.entries(damage.append) if store.exists else {}
@@ -74,7 +75,9 @@ def versions(store: StoreFolder, promised: dict[str, int]) -> dict[str, int]:
     assert all(found.get(name, 0) >= version for name, version in promised.items()), found
     kept = (read_verified(path)[0] for path in store.path.glob("history/[0-9]*/*"))
     earlier = {(header["name"], header["added_params"]) for header in kept}
-    assert earlier >= {(name, old) for name, last in found.items() for old in range(1, last)}
+    assert earlier >= {
+        (name, old) for name, last in found.items() for old in range(1, last)[-UNDO_STEPS:]
+    }
     return found
 
 

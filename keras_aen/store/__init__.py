@@ -1,0 +1,167 @@
+"""`Store`: a folder of tasks on one backbone, which programs and commands teach together."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from keras_aen.aliases import Data, FilePath, Label
+from keras_aen.files.store_folder import ConflictError, StoreFolder
+from keras_aen.model import TaskSequence, wrapped_of
+from keras_aen.store import backbone_choice
+from keras_aen.store.backbone_choice import BackboneChoice
+from keras_aen.store.loaded import LoadedStore
+from keras_aen.tasks.account import held_conclusions
+from keras_aen.tasks.task import Task
+
+
+class Store:
+    """A folder with one backbone and a file for each task. The first `learn` makes it.
+
+    Each method is the `TaskSequence`'s of that name, and returns once its result is on the disk.
+    Threads and processes may share a store: those that change the same task take turns.
+
+    Example:
+
+    >>> store = keras_aen.Store("store")
+    >>> store.learn("shelf", "photos")
+    >>> store.extend("shelf", "more_photos")
+    >>> store.model.classify("new_photos")
+    """
+
+    def __init__(self, path: FilePath) -> None:
+        self.path = Path(path)
+        self._folder = StoreFolder(path)
+        self._loaded = LoadedStore(self._folder)
+
+    @property
+    def exists(self) -> bool:
+        return self._folder.exists
+
+    @property
+    def model(self) -> TaskSequence:
+        """The tasks as they are now. It is the same object until the store changes.
+
+        A model that you hold stays as it was, and what it learns does not reach the store.
+        """
+        return self._loaded.contents().model
+
+    @property
+    def problems(self) -> list[str]:
+        """What is wrong with the tasks' files, in a sentence for each such file."""
+        return list(self._loaded.contents().problems)
+
+    def model_with(self, *tasks: str) -> TaskSequence:
+        """A new model with only these tasks. No other task is read."""
+        return self._loaded.model_with(*tasks)
+
+    def learn(
+        self,
+        name: str,
+        x: Data,
+        y: Data = None,
+        *,
+        backbone: BackboneChoice = None,
+        image_size: int | None = None,
+        **options: Any,
+    ) -> Task:
+        """Learn a new task.
+
+        Args:
+            backbone: For a new store: a model, its file, or the name of a built-in one. The
+                default suits the data.
+            image_size: For a new store's built-in backbone.
+        """
+        self._folder.check_usable()
+        self._folder.check_free(name)
+        if self.exists:
+            model = self.model_with()
+            backbone_choice.check_same_backbone(model, backbone)
+        else:
+            model = backbone_choice.first_model(backbone, image_size, x, y)
+        backbone_choice.check_image_size(model, image_size)
+        with held_conclusions():
+            model.learn(name, x, y, **options)
+            self._add(model, name)
+        return model[name]
+
+    def extend(
+        self, task: str, x: Data, y: Data = None, *, name: str | None = None, **options: Any
+    ) -> Task:
+        """Add classes or samples to a task. With `name`, the result is a copy beside it."""
+        return self._change(task, name, lambda m: m.extend(task, x, y, name=name, **options))
+
+    def edit(
+        self,
+        task: str,
+        rename: Mapping[Label, Label] | None = None,
+        remove: Iterable[Label] | Label | None = None,
+        *,
+        name: str | None = None,
+    ) -> Task:
+        """Rename, merge or remove classes."""
+        return self._change(task, name, lambda model: model.edit(task, rename, remove, name=name))
+
+    def forget(
+        self, task: str, x: Data = None, y: Data = None, *, name: str | None = None, **options: Any
+    ) -> Task:
+        """Take samples out of a task."""
+        return self._change(task, name, lambda m: m.forget(task, x, y, name=name, **options))
+
+    def undo(self, task: str) -> Task:
+        """Go back to the version before the task's last change."""
+        self._folder.undo(task)
+        return self.model_with(task)[task]
+
+    def delete(self, task: str) -> None:
+        """Delete a task and all its earlier versions. `undo` cannot bring it back."""
+        self._folder.delete(task)
+
+    def _change(self, task: str, name: str | None, change: Callable[[TaskSequence], Task]) -> Task:
+        """Stores the version that `change` makes: in the place of `task`, or as a copy."""
+        self._folder.find(task)
+        self._folder.check_usable()
+        if name is not None and name != task:
+            self._folder.check_free(name)
+            model = self.model_with(task, *self.model.tasks)  # To number it after its copies.
+            with held_conclusions():
+                change(model)
+                self._add(model, name)
+            return model[name]
+        with self._folder.replace(task) as replacement, held_conclusions():
+            model = self.model_with(task, *self.model.tasks)  # To number it after its copies.
+            earlier = model[task]
+            if change(model) is not earlier:
+                with self._writing(task):
+                    replacement.commit(partial(model.save_task, task))
+                self._loaded.note(replacement.current, model, task)
+        return model[task]
+
+    def _add(self, model: TaskSequence, name: str) -> None:
+        fingerprint = wrapped_of(model).backbone.fingerprint()
+        manifest = {"backbone": model.backbone.name, "fingerprint": fingerprint}
+        with self._writing(name), self._folder.turn(name):
+            write = partial(model.save_task, name)
+            path = self._folder.add(name, write, manifest, model.backbone.save)
+            self._loaded.note(path, model, name)
+
+    @contextlib.contextmanager
+    def _writing(self, name: str) -> Iterator[None]:
+        """Makes a failed write say what the store now holds."""
+
+        def identities() -> list[int]:
+            return [file.stat().st_ino for file in self._folder.files_of(name)]
+
+        before = identities()
+        try:
+            yield
+        except ConflictError:
+            raise
+        except Exception as error:  # HDF5 reports a full disk as a RuntimeError.
+            cause = getattr(error, "strerror", None) or " ".join(str(error).split())[:300]
+            if identities() == before:
+                outcome = "Nothing was stored. Try again once that is mended."
+            else:  # Only the last flush failed.
+                outcome = f"The new {name!r} is in place, but may not have reached the disk."
+            raise OSError(f"Cannot write to '{self.path}': {cause}. {outcome}") from error

@@ -1,0 +1,94 @@
+"""What `backbone` and `image_size` mean, for a new store and for one that exists."""
+
+import os
+
+import keras
+
+from keras_aen import backbones
+from keras_aen.aliases import Data, FilePath
+from keras_aen.backbone_names import (
+    CHOICES,
+    DEFAULT_FOR_BOXES,
+    DEFAULT_FOR_IMAGES,
+    DEFAULT_FOR_TEXTS,
+    DEFAULT_IMAGE_SIZE,
+    IMAGE_BACKBONES,
+)
+from keras_aen.backbones.graph.inputs import first_resizer
+from keras_aen.data.boxes.annotated import has_boxes
+from keras_aen.data.images import has_image_suffix
+from keras_aen.data.tables.in_memory import as_paths
+from keras_aen.data.texts import LabelledTexts, holds_texts
+from keras_aen.files.keras_file import read_h5_file, read_keras_file
+from keras_aen.fingerprints import same_backbone
+from keras_aen.model import TaskSequence, wrap, wrapped_of
+
+BackboneChoice = FilePath | keras.Model | None
+
+
+def first_model(choice: BackboneChoice, size: int | None, x: Data, y: Data) -> TaskSequence:
+    """The model of a new store, on the backbone that was chosen or else that suits the data."""
+    if has_boxes(x, y):  # A detector sees images at their own size.
+        return wrap(_backbone(choice or DEFAULT_FOR_BOXES, size))
+    if choice is None:
+        choice = DEFAULT_FOR_TEXTS if _are_texts(x) else DEFAULT_FOR_IMAGES
+    return wrap(_backbone(choice, size or DEFAULT_IMAGE_SIZE))
+
+
+def check_same_backbone(model: TaskSequence, choice: BackboneChoice) -> None:
+    if choice is not None and not _is_backbone_of(model, choice):
+        raise ValueError(
+            f"The store has another backbone, '{model.backbone.name}', and all its tasks share "
+            "that. Leave --backbone out, or name a new store."
+        )
+
+
+def check_image_size(model: TaskSequence, size: int | None) -> None:
+    if size is None:
+        return
+    backbone = wrapped_of(model).backbone
+    if backbone.takes == "text":
+        raise ValueError(
+            f"The backbone '{model.backbone.name}' takes texts. Leave --image_size out."
+        )
+    resizer = first_resizer(backbone.graph)
+    image = backbone.inputs.image
+    sides = (resizer.height, resizer.width) if resizer else image.shape if image else ()
+    if sides.count(size) < 2:
+        raise ValueError(
+            f"The backbone '{model.backbone.name}' has its own image size, {sides}. Leave "
+            "--image_size out, or name a new store."
+        )
+
+
+def _are_texts(x: Data) -> bool:
+    if strings := as_paths(x):
+        return not has_image_suffix(strings[0])
+    return isinstance(x, LabelledTexts) or holds_texts(x)
+
+
+def _is_backbone_of(model: TaskSequence, choice: FilePath | keras.Model) -> bool:
+    own = wrapped_of(model).backbone
+    if choice in IMAGE_BACKBONES:
+        return choice == model.backbone.name
+    if isinstance(choice, str) and choice.startswith("text_encoder") and own.takes == "images":
+        return False  # With no download.
+    given = wrapped_of(wrap(_backbone(choice, None))).backbone
+    return same_backbone(given.fingerprint(), own.fingerprint())
+
+
+def _backbone(choice: FilePath | keras.Model, size: int | None) -> keras.Model:
+    if not isinstance(choice, str | os.PathLike):
+        return choice
+    choice = os.fspath(choice)
+    if choice in IMAGE_BACKBONES:
+        return getattr(backbones, choice)(size)
+    kind, _, name = choice.partition(":")
+    if kind == "text_encoder":
+        return backbones.text_encoder(name) if name else backbones.text_encoder()
+    if choice.endswith((".h5", ".hdf5")):
+        return read_h5_file(choice)
+    if not choice.endswith(".keras"):
+        raise ValueError(f"Expected --backbone {CHOICES}. Received: {choice!r}")
+    model = read_keras_file(choice)
+    return model.backbone if isinstance(model, TaskSequence) else model

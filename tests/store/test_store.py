@@ -1,0 +1,106 @@
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import keras_aen
+from tests.text_toys import encoder, requests
+from tests.toys import ONE_PASS, colours, convnet, stripes, write_folder
+
+X = colours(9, seed=5)[0]
+GREYS = stripes(20, seed=1)[0] // 8
+
+
+def outputs(model, task="tints"):
+    return model.predict(X, task=task, verbose=0)
+
+
+def test_it_stores_what_a_model_would_learn(store, model):
+    model.learn("tints", *colours(), **ONE_PASS)
+    first = outputs(model)
+    for learner in (model, store):
+        learner.extend("tints", GREYS, [7] * 20, verbose=0)
+        assert learner.edit("tints", rename={7: 3}, remove=[0]).classes == [1, 2, 3]
+    np.testing.assert_array_equal(outputs(store.model), outputs(model))
+    np.testing.assert_array_equal(outputs(keras_aen.load(store.path)), outputs(model))
+    assert store.undo("tints").classes == [0, 1, 2, 7]
+    store.undo("tints")
+    np.testing.assert_array_equal(outputs(store.model), first)
+    store.delete("tints")
+    assert store.model.tasks == ["stripes"]
+
+
+def test_the_model_follows_other_writers_and_reads_only_what_changed(store):
+    before = store.model
+    assert store.model is before
+    keras_aen.Store(store.path).edit("tints", rename={0: 9})
+    assert sorted(store.model["tints"].classes) == [1, 2, 9]
+    assert store.model["stripes"] is before["stripes"]
+    assert before["tints"].classes == [0, 1, 2]
+    edited = store.edit("tints", rename={1: 8})
+    assert sorted(edited.classes) == [2, 8, 9]
+    assert store.model["tints"] is edited
+
+
+def test_what_the_model_learns_does_not_reach_the_store(store):
+    store.model.delete_task("stripes")
+    store.model.edit("tints", remove=[0])
+    assert store.model.tasks == ["tints", "stripes"]
+    assert store.edit("tints", remove=[1]).classes == [0, 2]
+
+
+def test_threads_and_stores_that_change_one_task_lose_nothing(store):
+    def teach(label):
+        teacher = store if label % 2 else keras_aen.Store(store.path)
+        teacher.extend("tints", GREYS[:5] * label, [label] * 5, verbose=0)
+        return label in store.model["tints"].classes
+
+    with ThreadPoolExecutor(3) as pool:
+        assert all(pool.map(teach, (3, 4, 5)))
+    assert keras_aen.load(store.path)["tints"].classes == [0, 1, 2, 3, 4, 5]
+
+
+def test_a_task_that_is_damaged_while_loaded_answers_but_does_not_change(store):
+    store.edit("tints", remove=[0])
+    served = store.model["tints"]
+    next(store.path.glob("tasks/*tints*")).write_bytes(b"half")
+    with pytest.warns(UserWarning, match="earlier 'tints' is still served"):
+        assert store.model["tints"] is served
+    assert len(store.problems) == 1
+    with pytest.raises(ValueError, match=r"truncated.*keras-aen undo"):
+        store.edit("tints", rename={1: 5})
+    assert store.undo("tints").classes == [0, 1, 2]
+    assert store.problems == []
+
+
+def test_it_follows_a_store_that_is_made_anew_on_another_backbone(store):
+    assert store.model.tasks == ["tints", "stripes"]
+    shutil.rmtree(store.path)
+    with pytest.raises(FileNotFoundError, match="not a store"):
+        store.model.summary()
+    keras_aen.Store(store.path).learn("tints", *colours(), backbone=convnet(seed=1), **ONE_PASS)
+    np.testing.assert_array_equal(outputs(store.model), outputs(keras_aen.load(store.path)))
+
+
+def test_the_first_data_chooses_the_backbone(tmp_path, monkeypatch):
+    default = keras_aen.backbone_names.DEFAULT_FOR_IMAGES
+    monkeypatch.setattr(keras_aen.backbones, default, lambda size: convnet())
+    monkeypatch.setattr(keras_aen.backbones, "text_encoder", lambda: encoder(128))
+    files = sorted(write_folder(tmp_path / "photos", *colours(12)).glob("*/*"))
+    for name, data, is_for_images in (
+        ("texts", requests(), False),
+        ("arrays", colours(12), True),
+        ("files", (files, [file.parent.name for file in files]), True),
+    ):
+        store = keras_aen.Store(tmp_path / name)
+        assert not store.exists
+        task = store.learn("t", *data, **ONE_PASS)
+        assert store.exists
+        assert (task.backbone.name == "convnet") == is_for_images
+
+
+def test_a_store_keeps_its_backbone(store):
+    store.learn("same", *colours(12), backbone=convnet(), **ONE_PASS)
+    with pytest.raises(ValueError, match="another backbone"):
+        store.learn("other", *colours(12), backbone=convnet(seed=1), **ONE_PASS)
