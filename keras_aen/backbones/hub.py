@@ -79,26 +79,21 @@ def read_safetensors(path: Path, home: str) -> dict[str, np.ndarray]:
 
 def download(repository: str, filename: str, local_use: str) -> Path:
     """The path of a file in the hub's cache. `local_use` tells users how to pass their own copy."""
-    from huggingface_hub import errors, hf_hub_download, try_to_load_from_cache
+    from huggingface_hub import errors, hf_hub_download
 
-    revision = REVISIONS.get(repository)
     try:
-        path = Path(hf_hub_download(repository, filename, revision=revision))
+        path = Path(hf_hub_download(repository, filename, revision=REVISIONS.get(repository)))
     except errors.RepositoryNotFoundError as error:
         raise OSError(
             f"The Hugging Face hub has no model '{repository}' that you may read. Check the name, "
             "and for a private or gated model log in with `hf auth login`."
         ) from error
     except Exception as error:  # The hub's HTTP clients each have their own, and few are OSErrors.
-        if isinstance(error, errors.LocalEntryNotFoundError):  # The cache remembers what is absent.
-            cached = try_to_load_from_cache(repository, filename, revision=revision)
-            is_absent = not isinstance(cached, str | None)
-        else:
-            is_absent = isinstance(error, errors.EntryNotFoundError)
-        if is_absent:
+        if _is_absent(error, repository, filename):
             raise FileNotFoundError(
-                f"The model '{repository}' has no {filename}. Choose another model, or write that "
-                f"file with `save_pretrained` of the `transformers` library, and {local_use}."
+                f"The Hugging Face hub has no {filename} for '{repository}'. Check the name. If "
+                "the model has other files, write this one with `save_pretrained` of the "
+                f"`transformers` library, and {local_use}."
             ) from error
         raise OSError(
             f"Could not download {repository} ({type(error).__name__}: {error}). Try again or, "
@@ -115,3 +110,14 @@ def download(repository: str, filename: str, local_use: str) -> Path:
                 f"and try again. To use it all the same, {local_use}."
             )
     return path
+
+
+def _is_absent(error: Exception, repository: str, filename: str) -> bool:
+    """Whether the hub says that there is no such file, or said so when it was last asked."""
+    from huggingface_hub import errors, try_to_load_from_cache
+
+    if not isinstance(error, errors.LocalEntryNotFoundError):
+        return isinstance(error, errors.EntryNotFoundError)
+    answer = getattr(error.__cause__, "response", None)  # A mirror may give a bare 404.
+    cached = try_to_load_from_cache(repository, filename, revision=REVISIONS.get(repository))
+    return getattr(answer, "status_code", None) == 404 or not isinstance(cached, str | None)

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -265,4 +266,13 @@ def _optional_json(source: Path | str, filename: str) -> Config:
     try:
         return _read_json(_file(source, filename))
     except FileNotFoundError:
+        return {}
+    except OSError:
+        if isinstance(source, Path):
+            raise
+        warnings.warn(
+            f"The hub cannot be reached to ask for the {filename} of '{source}', so texts are "
+            "tokenized as its tokenizer.json says.",
+            stacklevel=5,
+        )
         return {}

@@ -1,5 +1,6 @@
 import hashlib
 import http.client
+import types
 
 import huggingface_hub
 import numpy as np
@@ -40,17 +41,20 @@ def test_a_dropped_connection_says_what_to_do(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("error", "cached", "message"),
+    ("error", "status", "cached", "message"),
     [
-        (errors.EntryNotFoundError, None, "'a/b' has no tokenizer.json"),
-        (errors.LocalEntryNotFoundError, object(), "'a/b' has no tokenizer.json"),
-        (errors.LocalEntryNotFoundError, None, "without a network"),
-        (errors.RepositoryNotFoundError, None, "has no model 'a/b'"),
+        (errors.EntryNotFoundError, None, None, "no tokenizer.json for 'a/b'"),
+        (errors.LocalEntryNotFoundError, 404, None, "no tokenizer.json for 'a/b'"),
+        (errors.LocalEntryNotFoundError, None, object(), "no tokenizer.json for 'a/b'"),
+        (errors.LocalEntryNotFoundError, 503, None, "without a network"),
+        (errors.RepositoryNotFoundError, None, None, "has no model 'a/b'"),
     ],
 )
-def test_only_a_fault_of_the_network_is_blamed_on_it(monkeypatch, error, cached, message):
+def test_only_a_fault_of_the_network_is_blamed_on_it(monkeypatch, error, status, cached, message):
     def fail(*_, **__):
-        raise error.__new__(error)  # Some can only be made from a response.
+        cause = OSError()
+        cause.response = types.SimpleNamespace(status_code=status)
+        raise error.__new__(error) from cause  # Some can only be made from a response.
 
     monkeypatch.setattr(huggingface_hub, "hf_hub_download", fail)
     monkeypatch.setattr(huggingface_hub, "try_to_load_from_cache", lambda *_, **__: cached)
