@@ -122,6 +122,9 @@ def _using(commands: Any) -> None:
     add = _command(commands, "serving", "serve", "answer over HTTP, and follow the store's changes")
     add("--host", default="127.0.0.1", help="any but loopback needs KERAS_AEN_TOKEN")
     add("--port", type=_port, default=8000, metavar="N", help="default 8000; 0 takes a free one")
+    add("--teach", action="store_true", help="take lessons too; STORE need not exist yet")
+    add("--backbone", help="with --teach, for a new store: as for learn")
+    add("--image_size", type=_positive, metavar="N", help="with --teach, likewise")
 
     summary = "print a task's accuracy or mAP, and its weakest classes"
     add = _command(commands, "scoring", "evaluate", summary, task=_TASK, data=_DATA)

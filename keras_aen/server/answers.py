@@ -1,22 +1,26 @@
 """What one version of a store answers. Nothing here knows of HTTP."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
+from PIL import Image
 
 from keras_aen.aliases import Config, Data
-from keras_aen.data.feeds.photos import PhotoFitter, Shape
+from keras_aen.data.feeds.photos import PhotoFitter
 from keras_aen.data.texts import LabelledTexts
+from keras_aen.data.upright import Upright
 from keras_aen.detection.detector import detect_fitted, fitter_of
 from keras_aen.model import TaskSequence, wrapped_of
 from keras_aen.tasks.detection_task import DetectionTask
 from keras_aen.tasks.inference.classification import routable
+from keras_aen.tasks.inference.registry import UnknownTaskError
 from keras_aen.tasks.task import Task, known_to, parts_of
 
-Kind = Literal["one_label", "several_labels", "boxes", "custom"]
+Kind = Literal["one_label", "several_labels", "number", "boxes", "custom"]
 _DETECTED_AT_ONCE = 8
 
 
@@ -28,35 +32,44 @@ def kind_of(task: Task) -> Kind:
     return "one_label" if task.routing_bytes else "custom"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Snapshot:
-    """The tasks of a store at one moment. A request keeps its snapshot from start to end.
+    """The tasks of a store at one moment. A request keeps its snapshot from start to end."""
 
-    Attributes:
-        fitter_for: Gives what resizes photos for a task whose samples have a given shape.
-    """
-
-    model: TaskSequence
-    fitter_for: Callable[[Shape], PhotoFitter]
+    stored: TaskSequence | None  # There is none until the first lesson makes the store.
 
     @property
-    def takes(self) -> str:
-        return wrapped_of(self.model).backbone.takes
+    def model(self) -> TaskSequence:
+        if self.stored is None:
+            raise UnknownTaskError("There is no task yet. Make one on the page, or with /teach.")
+        return self.stored
+
+    @cached_property
+    def tasks(self) -> dict[str, Task]:
+        return {} if self.stored is None else {name: self.model[name] for name in self.model.tasks}
+
+    @property
+    def takes(self) -> str | None:
+        return None if self.stored is None else wrapped_of(self.stored).backbone.takes
 
     @cached_property
     def routed(self) -> list[str]:
         """The tasks among which `classify` picks. It reads photos at the size of the first."""
-        return sorted(routable({name: self.model[name] for name in self.model.tasks}))
+        return sorted(routable(self.tasks))
 
-    def names(self, kind: Kind) -> list[str]:
-        return [name for name in self.model.tasks if kind_of(self.model[name]) == kind]
+    def task(self, name: str) -> Task:
+        return self.model[name]
+
+    def changed_since(self, earlier: "Snapshot") -> list[str]:
+        return [name for name, task in self.tasks.items() if earlier.tasks.get(name) is not task]
 
     def description(self) -> Config:
         tasks = [
-            {"name": name, "kind": kind_of(self.model[name]), "classes": self.model[name].classes}
-            for name in self.model.tasks
+            {"name": name, "kind": kind_of(task), "classes": task.classes}
+            for name, task in self.tasks.items()
         ]
-        return {"backbone": self.model.backbone.name, "takes": self.takes, "tasks": tasks}
+        backbone = None if self.stored is None else self.stored.backbone.name
+        return {"backbone": backbone, "takes": self.takes, "tasks": tasks}
 
     def classifier(self, name: str | None, top: int) -> "Classifier":
         if name is None and not self.routed:
@@ -72,21 +85,23 @@ class Snapshot:
         return Classifier(self, name, top)
 
     def box_finder(self, name: str | None) -> "BoxFinder":
-        detectors = self.names("boxes")
+        detectors = [own for own in self.model.tasks if kind_of(self.task(own)) == "boxes"]
         if name is None and len(detectors) == 1:
             name = detectors[0]
         if name is None or not isinstance(task := self.model[name], DetectionTask):
             raise ValueError(f"Name a detection task with `task`. The store has {detectors}.")
         return BoxFinder(task)
 
-    def rehearse(self, name: str | None) -> None:
-        """Answers once, so that no request waits for a task or the router to be traced."""
-        kind = "one_label" if name is None else kind_of(self.model[name])
-        if kind == "custom" or self.takes == "arrays" or not (name or self.routed):
-            return
-        answer = self.box_finder(name) if kind == "boxes" else self.classifier(name, 1)
-        noise = np.random.default_rng(0).integers(0, 256, (32, 32, 3), "uint8")
-        answer(["a sample"] if self.takes == "text" else [answer.shrink(noise)])
+    def rehearse(self, earlier: "Snapshot") -> None:
+        """Answers once with all that is new, so that no request waits for it to be traced."""
+        for name in [*self.changed_since(earlier), None]:
+            with contextlib.suppress(Exception):  # A request will be told the reason.
+                is_detector = name is not None and kind_of(self.tasks[name]) == "boxes"
+                answer = self.box_finder(name) if is_detector else self.classifier(name, 1)
+                if self.takes == "text":
+                    answer(["a sample"])
+                else:
+                    answer([answer.shrink(Upright(Image.radial_gradient("L")))])
 
 
 @dataclass(frozen=True)
@@ -95,10 +110,11 @@ class Classifier:
     task: str | None
     top: int
 
-    def shrink(self, image: np.ndarray) -> np.ndarray:
+    def shrink(self, image: Upright) -> np.ndarray:
         """As `classify` does with a file. A photo then takes little memory while it waits."""
         task = self.snapshot.model[self.task or self.snapshot.routed[0]]
-        return self.snapshot.fitter_for(tuple(parts_of(task).config.shapes[0]))(image)
+        parts = parts_of(task)
+        return PhotoFitter(parts.backbone, tuple(parts.config.shapes[0]), list)(image)
 
     def __call__(self, items: Sequence[Any]) -> list[Config]:
         model = self.snapshot.model
@@ -132,7 +148,7 @@ class Classifier:
 class BoxFinder:
     task: DetectionTask
 
-    def shrink(self, image: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
+    def shrink(self, image: Upright) -> tuple[np.ndarray, tuple[int, int]]:
         return fitter_of(self.task)(image), (image.shape[1], image.shape[0])
 
     def __call__(self, items: Sequence[Any]) -> list[Config]:

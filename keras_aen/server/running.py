@@ -1,19 +1,25 @@
 """Putting the routes on a socket."""
 
-import uvicorn
+import asyncio
 
-from keras_aen.server.access import Access
-from keras_aen.server.app import make_app
+import uvicorn
+from starlette.types import ASGIApp
+from uvicorn.protocols.http.h11_impl import H11Protocol
+
 from keras_aen.server.limits import Limits
-from keras_aen.server.live_store import LiveStore
 
 _SECONDS_TO_FINISH = 10
 
 
-def make_server(store: LiveStore, access: Access, limits: Limits) -> uvicorn.Server:
+def make_server(app: ASGIApp, limits: Limits) -> uvicorn.Server:
     """Its `run` takes the sockets. When stopped, it first answers the requests that it has."""
+
+    class Protocol(_ImpatientProtocol):
+        header_seconds = limits.header_seconds
+
     config = uvicorn.Config(
-        make_app(store, access, limits),
+        app,
+        http=Protocol,
         lifespan="off",
         ws="none",
         log_config=None,
@@ -23,3 +29,27 @@ def make_server(store: LiveStore, access: Access, limits: Limits) -> uvicorn.Ser
         timeout_graceful_shutdown=_SECONDS_TO_FINISH,
     )
     return uvicorn.Server(config)
+
+
+class _ImpatientProtocol(H11Protocol):
+    """Closes a connection whose next headers do not arrive in time. Uvicorn would wait for ever."""
+
+    header_seconds: float
+    _timer: asyncio.TimerHandle
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self._timer = self.loop.call_later(self.header_seconds, self._close_if_idle)
+
+    def on_response_complete(self) -> None:
+        self._timer.cancel()
+        self._timer = self.loop.call_later(self.header_seconds, self._close_if_idle)
+        super().on_response_complete()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._timer.cancel()
+        super().connection_lost(exc)
+
+    def _close_if_idle(self) -> None:
+        if self.cycle is None or self.cycle.response_complete:
+            self.transport.close()

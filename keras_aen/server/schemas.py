@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
+from keras_aen.aliases import Config
 from keras_aen.server.answers import Kind
 
 Label = str | int | bool
@@ -42,9 +43,24 @@ class ServedTask(BaseModel):
 
 
 class Tasks(BaseModel):
-    backbone: str
-    takes: Literal["images", "text", "arrays"]
+    backbone: str | None = Field(description="Null until the first lesson makes the store.")
+    takes: Literal["images", "text", "arrays"] | None
     tasks: list[ServedTask]
+    teach: bool = Field(description="Whether the server takes lessons.")
+
+
+class Taught(BaseModel):
+    task: str
+    classes: list[Label]
+
+
+class Group(BaseModel):
+    example: int = Field(description="The index of the input to label.")
+    members: list[int] = Field(description="The indices of those like it.")
+
+
+class Groups(BaseModel):
+    groups: list[Group]
 
 
 class Health(BaseModel):
@@ -57,10 +73,17 @@ class Refusal(BaseModel):
     detail: str = Field(description="The cause, and what to do.")
 
 
-def _list_body(key: str, item: dict[str, str]) -> dict[str, object]:
-    properties = {key: {"type": "array", "items": item}}
-    return {"schema": {"type": "object", "required": [key], "properties": properties}}
+FILES = ("multipart/form-data", "files", {"type": "string", "format": "binary"})
+TEXTS = ("application/json", "texts", {"type": "string"})
+_LABEL = {"description": "A class, a list of tags, a number, or `boxes` with their `labels`."}
 
 
-FILES_BODY = {"multipart/form-data": _list_body("files", {"type": "string", "format": "binary"})}
-TEXTS_BODY = {"application/json": _list_body("texts", {"type": "string"})}
+def request_body(*forms: tuple[str, str, Config], labelled: bool = False) -> Config:
+    """For a route that reads its body itself, where FastAPI cannot see it."""
+    content = {}
+    for media_type, key, item in forms:
+        items = {key: item, "labels": _LABEL} if labelled else {key: item}
+        properties = {name: {"type": "array", "items": own} for name, own in items.items()}
+        schema = {"type": "object", "required": list(items), "properties": properties}
+        content[media_type] = {"schema": schema}
+    return {"requestBody": {"required": True, "content": content}}

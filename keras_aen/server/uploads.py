@@ -2,27 +2,28 @@
 
 import asyncio
 import json
-from collections.abc import AsyncGenerator, Sequence
-from typing import NamedTuple
+from collections.abc import AsyncGenerator, Iterable
+from typing import Any, NamedTuple
 
 from fastapi import HTTPException, Request
-from starlette.datastructures import UploadFile
+from starlette.datastructures import FormData, UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import ClientDisconnect
 
-from keras_aen.data.images import header_of
-from keras_aen.server.limits import Limits
+from keras_aen.aliases import Json
+from keras_aen.server.limits import Limits, too_large
+from keras_aen.server.photos import Photo, check_pixels
 
-FILES_WANTED = "Send images as multipart `files`, as in `curl -F files=@photo.jpg`."
-TEXTS_WANTED = 'Send JSON such as {"texts": ["where is my card"]}.'
+_FILES_WANTED = "Send images as multipart `files`, as in `curl -F files=@photo.jpg`."
+_TEXTS_WANTED = 'Send JSON such as {"texts": ["where is my card"]}, as `application/json`.'
 _LONGEST_NAME = 200
 
 
 class Upload(NamedTuple):
-    """`name` is for messages only."""
+    """What a request sent: photos or texts, and the labels of a lesson."""
 
-    content: bytes
-    name: str
+    items: list[Any]
+    labels: list[Json]
 
 
 class _WholeFormParser(MultiPartParser):
@@ -34,109 +35,126 @@ class _WholeFormParser(MultiPartParser):
         self.has_ended = True
 
 
-async def read_files(request: Request, limits: Limits) -> list[Upload]:
-    if not _is_multipart(request):
-        raise HTTPException(415, f"This store takes images. {FILES_WANTED}")
+async def read(request: Request, takes: str | None, limits: Limits, labelled: bool) -> Upload:
+    """`takes` is what the store's backbone reads. A store that is yet to be made takes either."""
+    content_type = request.headers.get("content-type", "").lower()
+    has_files = content_type.startswith("multipart/form-data")
+    if takes == "arrays":
+        raise ValueError("The store's backbone takes neither images nor texts. Use Python.")
+    if takes == "images" and not has_files:
+        raise HTTPException(415, f"This store takes images. {_FILES_WANTED}")
+    # A form on another site can send JSON as plain text, and old browsers do not say from where.
+    if (takes == "text" and has_files) or content_type.startswith("text/plain"):
+        raise HTTPException(415, f"This store takes texts. {_TEXTS_WANTED}")
+    upload = await (_read_photos if has_files else _read_texts)(request, limits, labelled)
+    if labelled and len(upload.labels) != len(upload.items):
+        raise ValueError(
+            "Expected an entry in `labels` for each image or text, in the same order. "
+            f"Received: {len(upload.labels)} for {len(upload.items)}"
+        )
+    return upload
+
+
+async def _read_photos(request: Request, limits: Limits, labelled: bool) -> Upload:
+    form = await _form(request, limits)
+    try:
+        _check_keys(form, "field", "files", labelled)
+        parts = form.getlist("files")
+        files = [part for part in parts if isinstance(part, UploadFile)]
+        if not files or len(files) < len(parts):
+            raise ValueError(f"Expected each file's content, not a path. {_FILES_WANTED}")
+        labels = form.getlist("labels")
+        if not all(isinstance(label, str) for label in labels):
+            raise ValueError("Expected each label as a plain field, as in `curl -F labels=kiwi`.")
+        photos = []
+        for number, file in enumerate(files, 1):
+            name = file.filename or f"file {number}"
+            photos.append(Photo(await file.read(), name[-_LONGEST_NAME:]))
+    finally:
+        await form.close()
+    await asyncio.to_thread(check_pixels, photos, limits)
+    return Upload(photos, list(labels))
+
+
+async def _form(request: Request, limits: Limits) -> FormData:
+    body = _body(request, limits.body_bytes, limits.upload_seconds)
     parser = _WholeFormParser(
-        request.headers, _body(request, limits), max_files=limits.items, max_fields=limits.items
+        request.headers, body, max_files=limits.items, max_fields=limits.items
     )
-    parser.spool_max_size = limits.body_bytes
+    parser.spool_max_size = limits.body_bytes  # So that no file goes to the disk.
     try:
         form = await parser.parse()
     except (MultiPartException, ValueError, LookupError) as error:
         if str(error).startswith("Too many"):
-            raise _too_large(f"{limits.items} images in a request", "more") from error
-        raise HTTPException(400, f"The body is malformed: {error!s:.200} {FILES_WANTED}") from error
-    try:
-        if not parser.has_ended:
-            raise HTTPException(400, "The body is malformed: it lacks its closing boundary.")
-        if stray := [key[:_LONGEST_NAME] for key in form if key != "files"]:
-            raise HTTPException(
-                400, f"Unexpected field {stray[0]!r}. {FILES_WANTED} Options go in the URL."
-            )
-        parts = form.getlist("files")
-        files = [part for part in parts if isinstance(part, UploadFile)]
-        if not files or len(files) < len(parts):
-            raise HTTPException(400, f"Expected each file's content, not a path. {FILES_WANTED}")
-        names = [file.filename or f"file {number}" for number, file in enumerate(files, 1)]
-        pairs = zip(files, names, strict=True)
-        return [Upload(await file.read(), name[-_LONGEST_NAME:]) for file, name in pairs]
-    finally:
+            raise too_large(f"{limits.items:,} images in a request", "more than that") from error
+        raise ValueError(f"The body is malformed: {error!s:.200} {_FILES_WANTED}") from error
+    if not parser.has_ended:
         await form.close()
+        raise ValueError("The body is malformed: it lacks its closing boundary.")
+    return form
 
 
-def check_pixels(uploads: Sequence[Upload], limits: Limits) -> None:
-    """Before any is decoded."""
-    total = 0
-    for upload in uploads:
-        header = header_of(*upload)
-        total += (pixels := header.width * header.height if header else 0)
-        if pixels > limits.image_pixels:
-            received = f"{pixels:,} in '{upload.name}'"
-            raise _too_large(f"{limits.image_pixels:,} pixels in an image", received)
-    if total > limits.request_pixels:
-        raise _too_large(f"{limits.request_pixels:,} pixels in a request", f"{total:,}")
-
-
-async def read_texts(request: Request, limits: Limits) -> list[str]:
-    if _is_multipart(request):
-        raise HTTPException(415, f"This store takes texts. {TEXTS_WANTED}")
-    body = b"".join([chunk async for chunk in _body(request, limits)])
-    # Parsing many tiny values would take seconds, and far more memory than the body.
-    if len(body) > limits.json_bytes:
-        raise _too_large(f"{limits.json_bytes:,} bytes of JSON", f"{len(body):,}")
+async def _read_texts(request: Request, limits: Limits, labelled: bool) -> Upload:
+    # Many tiny values take seconds to parse, and far more memory than their bytes.
+    chunks = [chunk async for chunk in _body(request, limits.json_bytes, limits.upload_seconds)]
     try:
-        parsed = json.loads(body)
+        parsed = json.loads(b"".join(chunks))
     except (ValueError, RecursionError) as error:
-        raise HTTPException(400, f"The body is not JSON: {error}. {TEXTS_WANTED}") from error
+        raise ValueError(f"The body is not JSON: {error}. {_TEXTS_WANTED}") from error
     texts = parsed.get("texts") if isinstance(parsed, dict) else None
     if not isinstance(texts, list) or not texts:
-        raise HTTPException(400, f"Expected a list of at least one text. {TEXTS_WANTED}")
-    if stray := [key[:_LONGEST_NAME] for key in parsed if key != "texts"]:
-        raise HTTPException(400, f"Unexpected key {stray[0]!r}. Options go in the URL.")
+        raise ValueError(f"Expected a list of at least one text. {_TEXTS_WANTED}")
+    _check_keys(parsed, "key", "texts", labelled)
     if len(texts) > limits.items:
-        raise _too_large(f"{limits.items} texts in a request", f"{len(texts):,}")
+        raise too_large(f"{limits.items:,} texts in a request", f"{len(texts):,}")
     for index, text in enumerate(texts):
-        _check_text(text, f"texts[{index}]", limits)
-    return texts
+        check_text(text, f"texts[{index}]", limits.text_length)
+    labels = parsed.get("labels", [])
+    if not isinstance(labels, list):
+        raise ValueError(f"Expected `labels` as a list. Received: {labels!r:.80}")
+    return Upload(texts, labels)
 
 
-def _check_text(text: object, place: str, limits: Limits) -> None:
-    if not isinstance(text, str) or not text.strip():
-        raise HTTPException(400, f"{place} is empty or not a string. {TEXTS_WANTED}")
-    if len(text) > limits.text_length:
-        raise _too_large(
-            f"{limits.text_length:,} characters in a text", f"{len(text):,} in {place}"
+def _check_keys(given: Iterable[str], noun: str, inputs: str, labelled: bool) -> None:
+    wanted = [inputs, "labels"] if labelled else [inputs]
+    if stray := [key[:_LONGEST_NAME] for key in given if key not in wanted]:
+        raise ValueError(
+            f"Unexpected {noun} {stray[0]!r}. This route takes {wanted}. Options go in the URL."
         )
+
+
+def check_text(text: object, place: str, longest: int) -> None:
+    if not isinstance(text, str) or not text.strip():
+        raise ValueError(f"{place} is empty or not a string. Received: {text!r:.80}")
+    if len(text) > longest:
+        raise too_large(f"{longest:,} characters in {place}", f"{len(text):,}", "Shorten it")
     try:
         text.encode()
     except UnicodeEncodeError as error:
-        raise HTTPException(400, f"{place} holds half of a surrogate pair.") from error
+        raise ValueError(f"{place} holds half of a surrogate pair.") from error
 
 
-async def _body(request: Request, limits: Limits) -> AsyncGenerator[bytes, None]:
-    too_large = _too_large(f"{limits.body_bytes:,} bytes in a request", "more")
-    if int(request.headers.get("content-length", 0)) > limits.body_bytes:
-        raise too_large
-    deadline = asyncio.get_running_loop().time() + limits.upload_seconds
-    chunks, size = request.stream(), 0
+async def _body(request: Request, most: int, seconds: float) -> AsyncGenerator[bytes, None]:
+    limit = f"{_megabytes(most)} in a request"
+    if (declared := int(request.headers.get("content-length", 0))) > most:
+        raise too_large(limit, _megabytes(declared))
+    deadline = asyncio.get_running_loop().time() + seconds
+    chunks = request.stream()
+    size = 0
     while True:
         try:
             async with asyncio.timeout_at(deadline):
                 chunk = await anext(chunks, None)
         except (TimeoutError, ClientDisconnect) as error:
-            reason = f"The body did not arrive within {limits.upload_seconds:g} seconds."
+            reason = f"The body did not arrive within {seconds:g} seconds."
             raise HTTPException(408, reason, {"Connection": "close"}) from error
         if chunk is None:
             return
-        if (size := size + len(chunk)) > limits.body_bytes:  # A chunked body declares no length.
-            raise too_large
+        size += len(chunk)
+        if size > most:  # A chunked body declares no length.
+            raise too_large(limit, "more than that")
         yield chunk
 
 
-def _is_multipart(request: Request) -> bool:
-    return request.headers.get("content-type", "").lower().startswith("multipart/form-data")
-
-
-def _too_large(limit: str, received: str) -> HTTPException:
-    return HTTPException(413, f"Expected at most {limit}. Send less at once. Received: {received}")
+def _megabytes(count: int) -> str:
+    return f"{count / 1e6:,.1f} MB"

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import keras_aen
-from keras_aen.server.live_store import LiveStore
 from tests.server.serving import stored
 from tests.text_toys import encoder, requests
 from tests.toys import ONE_PASS, colours, stripes
@@ -30,7 +29,7 @@ def photos_model():
 
 @pytest.fixture(scope="package")
 def photos(photos_model, tmp_path_factory):
-    return LiveStore(stored(photos_model, tmp_path_factory.mktemp("photos")), pytest.fail)
+    return stored(photos_model, tmp_path_factory.mktemp("photos"))
 
 
 @pytest.fixture(scope="package")
@@ -42,4 +41,4 @@ def texts_model():
 
 @pytest.fixture(scope="package")
 def texts(texts_model, tmp_path_factory):
-    return LiveStore(stored(texts_model, tmp_path_factory.mktemp("texts")), pytest.fail)
+    return stored(texts_model, tmp_path_factory.mktemp("texts"))

@@ -1,6 +1,7 @@
 import json
 import os
 import socket
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,7 +11,15 @@ from PIL import Image
 from keras_aen.server import schemas
 from tests.detection.shapes import scenes
 from tests.server.conftest import COLOURS, TINTS
-from tests.server.serving import encoded, results, serving, upload, wait_until
+from tests.server.serving import (
+    assert_refused,
+    encoded,
+    results,
+    serving,
+    teaching,
+    upload,
+    wait_until,
+)
 from tests.text_toys import requests
 from tests.toys import colours, stripes
 
@@ -119,9 +128,17 @@ def test_it_describes_itself(client):
     assert set(paths) == {"/classify", "/detect", "/tasks", "/health"}
 
 
-def assert_refused(response, status, reason):
-    assert (response.status_code, response.headers["Content-Type"]) == (status, "application/json")
-    assert reason in response.json()["detail"]
+def test_its_description_has_the_token_and_the_bodies(client, photos):
+    assert "securitySchemes" not in client.get("/openapi.json").json()["components"]
+    with teaching(photos) as teacher:
+        described = teacher.get("/openapi.json").json()
+    ((name, scheme),) = described["components"]["securitySchemes"].items()
+    assert scheme == {"type": "http", "scheme": "bearer"}
+    for path, methods in described["paths"].items():
+        (route,) = methods.values()
+        assert route["security"] == [{name: []}]
+        has_body = path in ("/classify", "/detect", "/teach", "/suggest")
+        assert route.get("requestBody", {}).get("required", False) == has_body
 
 
 MULTIPART = {"Content-Type": "multipart/form-data; boundary=b"}
@@ -147,6 +164,8 @@ PART = b'--b\r\nContent-Disposition: form-data; name="files"; filename="a.png"\r
         ("/classify", {"content": PHOTO, "headers": MULTIPART}, 400, "malformed"),
         ("/classify", {"content": PART + b"\r\n" + PART, "headers": MULTIPART}, 400, "malformed"),
         ("/tasks", {}, 405, "Not Allowed"),
+        ("/classify/", {"files": upload(PHOTO)}, 404, "Not Found"),  # And no redirect.
+        *((f"/{path}?task=stripes", {}, 404, "Not Found") for path in ("teach", "undo", "suggest")),
     ],
 )
 def test_a_bad_request_gets_a_reason(client, path, request_, status, reason):
@@ -165,9 +184,9 @@ def test_bad_texts_get_a_reason(texts):
         (b'{"texts": ["card"], "task": "x"}', 400, "in the URL"),
         (json.dumps({"texts": ["a"] * 4}), 413, "3 texts"),
         (json.dumps({"texts": ["a" * 21]}), 413, "20 characters"),
-        (b" " * 6001, 413, "6,000 bytes"),
+        (b" " * 400_000, 413, "0.1 MB in a request. Send less at once. Received: 0.4 MB"),
     ]
-    with serving(texts, items=3, text_length=20, json_bytes=6000) as client:
+    with serving(texts, items=3, text_length=20, json_bytes=100_000) as client:
         for body, status, reason in cases:
             assert_refused(client.post("/classify", content=body), status, reason)
         assert_refused(client.post("/classify", files=upload(PHOTO)), 415, "takes texts")
@@ -178,22 +197,56 @@ def test_bad_texts_get_a_reason(texts):
 
 def test_limits_on_images(photos):
     side = lambda n: encoded(np.zeros((n, n), "uint8"))  # noqa: E731
-    limits = {"items": 3, "body_bytes": 10_000, "image_pixels": 400, "request_pixels": 1000}
-    with serving(photos, **limits) as client:
+    limits = {"items": 3, "body_bytes": 100_000, "image_pixels": 400, "request_pixels": 1000}
+    with serving(photos, image_side=30, **limits) as client:
         for contents, reason in (
             ([PHOTO] * 4, "3 images"),
             ([side(21)[:60]], "400 pixels"),  # Only the header is read.
             ([side(20)] * 3, "1,000 pixels"),
-            ([os.urandom(2**22)], "10,000 bytes"),
+            ([encoded(np.zeros((1, 31), "uint8"))], "30 pixels a side"),
+            ([os.urandom(2**22)], "Received: 4.2 MB"),
         ):
             assert_refused(client.post("/classify", files=upload(*contents)), 413, reason)
-        chunked = client.post("/classify", content=iter([PART, bytes(20_000)]), headers=MULTIPART)
-        assert_refused(chunked, 413, "10,000 bytes")
+        chunked = client.post("/classify", content=iter([PART, bytes(200_000)]), headers=MULTIPART)
+        assert_refused(chunked, 413, "0.1 MB")
         assert len(results(client.post("/classify", files=upload(side(20), side(20), PHOTO)))) == 3
 
 
+def test_a_large_upload_stays_off_the_disk(client, monkeypatch):
+    written = []
+    monkeypatch.setattr(
+        tempfile.SpooledTemporaryFile, "rollover", lambda file: written.append(file)
+    )
+    noise = np.random.default_rng(0).integers(0, 256, (900, 900, 3), "uint8")
+    assert results(client.post("/classify", files=upload(encoded(noise, "BMP"))))
+    assert not written
+
+
+def connected(client):
+    return socket.create_connection((client.base_url.host, client.base_url.port), 60)
+
+
+def test_a_connection_whose_headers_stall_is_closed(photos):
+    half = b"GET /health HTTP/1.1\r\nHost: localhost\r\n"
+    with serving(photos, header_seconds=0.3) as client:
+        connections = {start: connected(client) for start in (b"", half, half + b"\r\n")}
+        for start, connection in connections.items():
+            connection.sendall(start)
+        answered = connections[half + b"\r\n"]
+        assert b"HTTP/1.1 200" in answered.recv(4096)
+        answered.sendall(half)
+        with stalled_upload(client) as patient:  # Its headers came, so its body has more time.
+            for connection in connections.values():
+                with connection:
+                    assert b"HTTP/1.1" not in connection.makefile("rb").read()
+            with connected(client) as later:
+                assert not later.recv(1)
+            patient.sendall(bytes(999))
+            assert b"HTTP/1.1 400" in patient.makefile("rb").read()
+
+
 def stalled_upload(client):
-    connection = socket.create_connection((client.base_url.host, client.base_url.port), 60)
+    connection = connected(client)
     connection.sendall(
         b"POST /classify HTTP/1.1\r\nHost: localhost\r\nContent-Length: 999\r\n"
         b"Expect: 100-continue\r\nContent-Type: multipart/form-data; boundary=b\r\n\r\n"

@@ -1,16 +1,21 @@
 import contextlib
 import json
+import shutil
 
 import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+import keras_aen
+from keras_aen.files.store_folder import StoreFolder
 from tests.browser import chromium
 from tests.server.conftest import COLOURS, TINTS
-from tests.server.serving import encoded, serving
-from tests.toys import colours
+from tests.server.serving import TOKEN, encoded, serving, teaching
+from tests.server.test_lessons import greys
+from tests.text_toys import requests
+from tests.toys import colours, write_folder
 
-expect.set_options(timeout=60_000)
+expect.set_options(timeout=30_000)
 
 
 @pytest.fixture(scope="module")
@@ -20,17 +25,20 @@ def browser():
 
 
 @contextlib.contextmanager
-def page_of(browser, live, token=None):
+def page_of(browser, server, fragment=f"#token={TOKEN}"):
     """On a small phone. It must fit, run without an error, and ask no other host."""
-    viewport, urls, errors = {"width": 340, "height": 700}, [], []
-    with serving(live, token) as client, browser.new_page(viewport=viewport) as page:
+    urls, errors = [], []
+    with server as client, browser.new_page(viewport={"width": 340, "height": 700}) as page:
         page.on("request", lambda request: urls.append(request.url.removeprefix("blob:")))
         page.on("pageerror", lambda error: errors.append(error))
         # Playwright intercepts the dialog only some time after a first listener is added.
         page.on("filechooser", lambda chooser: None)
-        page.goto(home := str(client.base_url))
+        home = str(client.base_url)
+        page.goto(home + fragment)
+        page.client = client
         yield page
         assert page.evaluate("document.documentElement.scrollWidth") <= 340
+        assert page.locator("b, i, img[onerror]").count() == 0
     assert not errors
     assert all(url.startswith(home) for url in urls)
 
@@ -39,10 +47,29 @@ def file(name, content):
     return {"name": name, "mimeType": "image/png", "buffer": content}
 
 
+def choose(page, task, images):
+    page.get_by_label("Task", exact=True).select_option(task)
+    files = [file(f"{index}.png", encoded(image)) for index, image in enumerate(images)]
+    page.set_input_files("#photos input", files)
+    return page.locator(".result").first
+
+
+def drop(page, *paths):
+    """As a drag from a file manager."""
+    session = page.context.new_cdp_session(page)
+    data = {"items": [], "files": list(map(str, paths)), "dragOperationsMask": 1}
+    for step in ("dragEnter", "dragOver", "drop"):
+        session.send("Input.dispatchDragEvent", {"type": step, "x": 30, "y": 30, "data": data})
+
+
+def press(place, name):
+    place.get_by_role("button", name=name, exact=True).click()
+
+
 def test_a_photo_gets_its_top_three_and_a_stranger_none_of_these(browser, photos, photos_model):
     red, stranger = colours(1)[0][0], np.full((12, 12, 3), 255, "uint8")
     expected = photos_model.classify(red[None], task=TINTS, top=3)
-    with page_of(browser, photos) as page:
+    with page_of(browser, serving(photos), "") as page:
         page.get_by_label("Task", exact=True).select_option(TINTS)
         page.get_by_label("Task", exact=True).focus()
         page.keyboard.press("Tab")
@@ -58,30 +85,131 @@ def test_a_photo_gets_its_top_three_and_a_stranger_none_of_these(browser, photos
         expect(second.locator("h3")).to_have_text("None of these")
         expect(third).to_contain_text("Cannot read an image")
         expect(page.locator("#tasks .classes").first.locator("li")).to_have_text(sorted(COLOURS))
-        assert page.locator("b, i, img[onerror]").count() == 0
+        expect(page.locator("button:visible")).to_have_text(
+            ["Ask again", "Clear"]
+        )  # It cannot teach.
+        page.get_by_label("Only those in doubt").check()
+        expect(page.locator(".result:visible")).to_have_count(2)
+
+
+def test_a_dropped_folder_gives_all_its_photos_and_none_is_pushed_out(browser, photos, tmp_path):
+    folder = write_folder(tmp_path / "shelf", colours(102)[0], ["deep"] * 102)
+    (folder / "notes.txt").write_text("not a photo")
+    (folder / "._000.png").write_text("what macOS leaves")
+    (large := tmp_path / "large.jpg").write_bytes(bytes(40_000_000))
+    with page_of(browser, serving(photos), "") as page:
+        # The answers are made up, to spare the model a hundred runs.
+        answer = {"task": TINTS, "label": "a", "labels": ["a"], "confidences": [1], "known": True}
+        page.route("**/classify?*", lambda route: route.fulfill(json={"results": [answer]}))
+        expect(page.locator("#ask")).to_be_visible()
+        drop(page, folder)
+        expect(page.locator("#tally")).to_have_text("102 answered")
+        page.unroute_all()
+        drop(page, large)
+        expect(page.locator(".result").first).to_contain_text("Received: 40.0 MB")
+        expect(page.locator(".result")).to_have_count(103)
+
+
+def test_a_damaged_task_gets_a_notice(browser, texts, tmp_path):
+    store = keras_aen.Store(shutil.copytree(texts.path, tmp_path / "store"))
+    task_file = StoreFolder(store.path).find("intents")
+    task_file.write_bytes(task_file.read_bytes()[:-1])
+    with pytest.warns(UserWarning), page_of(browser, serving(store), "") as page:
+        expect(page.get_by_role("alert")).to_contain_text(task_file.name)
+
+
+def test_a_token_a_text_and_a_new_class_by_keyboard(browser, texts):
+    with page_of(browser, teaching(texts), "") as page:
+        expect(page.get_by_label("access token")).to_be_focused()
+        page.keyboard.type("wrong\n")
+        expect(page.get_by_role("alert")).to_have_text("That token is not right.")
+        page.keyboard.type(f"{TOKEN}\n")
+        expect(page.get_by_label("Task", exact=True)).to_be_focused()
+        page.get_by_label("Task", exact=True).select_option("intents")
+        page.keyboard.press("Tab")
+        page.keyboard.type("refund my money back\n")
+        expect(page.locator(".result h3")).to_have_text("refund")
+        page.keyboard.type("rain snow wind sun\n")
+        name = page.locator(".result").first.get_by_label("Another or a new class")
+        expect(page.locator(".result h3")).to_have_count(2)
+        for _ in range(9):
+            if not name.evaluate("field => field === document.activeElement"):
+                page.keyboard.press("Tab")
+        page.keyboard.type("weather\n")
+        expect(page.locator(".result .done")).to_have_text("✓ Learned as “weather”")
+        assert "weather" in texts.model["intents"].classes
+        assert page.evaluate("document.activeElement.closest('.result') !== null")
+
+
+def test_one_press_corrects_and_one_undoes(browser, photos):
+    before = photos.model[TINTS]
+    with page_of(browser, teaching(photos)) as page:
+        card = choose(page, TINTS, colours(1, seed=5)[0])
+        assert "token" not in page.url
+        press(card, "It is green")
+        expect(page.locator("#said")).to_have_text("Learned “0.png” as “green”.")
+        expect(card).to_contain_text("It needs more examples")
+        assert photos.model[TINTS] is not before
+        press(card, "It is green")
+        expect(page.locator("#said")).to_contain_text("already")
+        press(page, "Undo")
+        expect(page.locator("#said")).to_have_text("Took back “0.png” as “green”.")
+        expect(card.locator(".done")).to_have_count(0)
+        expect(page.locator("#undo")).to_be_hidden()
+        assert page.client.post("/undo", params={"task": TINTS}).status_code == 400
+
+        press(card, "It is green")
+        expect(card.locator(".done")).to_be_visible()
+        photos.edit(TINTS, rename={"green": "lime"})
+        press(page, "Undo")
+        expect(page.locator("#said")).to_contain_text("has changed since")
+        page.reload()
+        expect(page.locator("#tasks")).to_contain_text("lime")
+
+
+def test_a_first_task_from_dropped_folders(browser, photos_model, tmp_path):
+    store = keras_aen.Store(tmp_path / "store")
+    x, y = colours(12)
+    folder = write_folder(tmp_path / "photos", x, np.array(["red", "green", "blue"])[y])
+    with page_of(browser, teaching(store, backbone=photos_model.backbone, items=8)) as page:
+        page.get_by_label("Name of the task").fill("tints")
+        press(page, "Make the task")
+        expect(page.locator("#said")).to_have_text("A task needs at least two classes.")
+        drop(page, folder)
+        expect(page.locator(".previews span")).to_have_text(["4 photos"] * 3)
+        press(page, "Add a class")
+        page.keyboard.type("grey")
+        files = [file(f"{index}.png", encoded(image)) for index, image in enumerate(greys(4))]
+        page.locator(".draft input[type=file]").last.set_input_files(files)
+        press(page, "Make the task")
+        expect(page.locator("#said")).to_have_text("Learned “tints” from 16 photos.")
+        assert store.model["tints"].classes == ["blue", "green", "grey", "red"]
+        card = choose(page, "tints", x[1:2])
+        expect(card.locator(".label").first).to_have_text("green")
+
+
+def test_a_first_task_from_typed_texts(browser, texts_model, tmp_path):
+    store = keras_aen.Store(tmp_path / "store")
+    with page_of(browser, teaching(store, backbone=texts_model.backbone)) as page:
+        page.get_by_label("Texts", exact=True).check()
+        page.get_by_label("Name of the task").fill("topics")
+        for draft, topic in zip(page.locator(".draft").all(), ("card", "weather"), strict=True):
+            draft.get_by_label("Name of the class").fill(topic)
+            draft.locator("textarea").fill("\n\n".join(requests(6, topics=[topic])[0]))
+        press(page, "Make the task")
+        expect(page.locator("#said")).to_have_text("Learned “topics” from 12 texts.")
+        page.locator("#text").fill("rain snow wind")
+        press(page, "Classify")
+        expect(page.locator(".result .label").first).to_have_text("weather")
 
 
 def test_boxes_are_drawn_where_the_server_says(browser, photos):
     """The answer is made up, so that the test knows the place."""
     answer = {"results": [{"boxes": [[20, 10, 60, 40]], "labels": ["red"], "scores": [0.9]}]}
-    with page_of(browser, photos) as page:
+    with page_of(browser, serving(photos), "") as page:
         page.route("**/detect?task=shapes", lambda route: route.fulfill(body=json.dumps(answer)))
-        page.get_by_label("Task", exact=True).select_option("shapes")
-        page.set_input_files("#files", file("a.png", encoded(np.zeros((50, 100), "uint8"))))
+        choose(page, "shapes", [np.zeros((50, 100), "uint8")])
         expect(page.locator(".box")).to_have_text("red 90%")
         image, box = (page.locator(s).bounding_box() for s in (".picture img", ".box"))
         place = (box["x"] - image["x"], box["y"] - image["y"], box["width"], box["height"])
         np.testing.assert_allclose(np.array(place) * 100 / image["width"], (20, 10, 40, 30), atol=1)
-
-
-def test_a_token_and_a_text_by_keyboard(browser, texts):
-    with page_of(browser, texts, "s3cret") as page:
-        expect(page.get_by_label("access token")).to_be_focused()
-        page.keyboard.type("wrong\n")
-        expect(page.get_by_role("alert")).to_have_text("That token is not right.")
-        page.get_by_label("access token").clear()
-        page.keyboard.type("s3cret\n")
-        expect(page.get_by_label("Task", exact=True)).to_be_focused()
-        page.keyboard.press("Tab")
-        page.keyboard.type("refund my money back\n")
-        expect(page.locator(".result .label").first).to_have_text("refund")

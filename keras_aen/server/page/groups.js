@@ -1,0 +1,74 @@
+
+// The view "Find what is new": groups of unlabelled inputs, for the user to name.
+
+const MOST_UNLABELLED = 1000;
+
+async function findGroups(inputs) {
+  const task = byId("task").value;
+  const status = byId("found");
+  const taken = inputs.slice(0, MOST_UNLABELLED);
+  byId("groups").replaceChildren();
+  status.className = "";
+  status.textContent = `Looking at ${countedInputs(taken)}…`;
+  try {
+    // Small copies are enough to group by. A lesson sends the photo itself, so that `forget` knows it.
+    const sent = typeof taken[0] === "string" ? taken : await Promise.all(taken.map(smallCopy));
+    const { groups } = await post("suggest", { task }, sent);
+    byId("groups").append(...groups.map(({ example, members }, index) => {
+      const others = members.filter((member) => member !== example);
+      return groupCard(task, [example, ...others].map((member) => taken[member]), index + 1);
+    }));
+    const among = `${taken.length < inputs.length ? "the first " : ""}${countedInputs(taken)}`;
+    status.textContent = `${counted(groups.length, "group")} among ${among}. A group can mix classes, so tick only those that belong together.`;
+  } catch (error) {
+    status.className = "notice";
+    status.textContent = error.message;
+  }
+}
+
+// Only the first member, which is the most typical, starts ticked.
+function groupCard(task, members, number) {
+  const isText = typeof members[0] === "string";
+  const ticks = members.map((input, index) => field(input.name ?? input, { type: "checkbox", checked: index === 0 }));
+  const notes = members.map(() => element("span", "done"));
+  const items = members.map((input, index) => {
+    const shown = isText ? element("bdi", "grows", input) : thumbnail(input);
+    return element("li", "", element("label", isText ? "tick" : "member", ticks[index], shown, notes[index]));
+  });
+  const name = classField("Name of their class", task);
+  const submit = element("button", "main");
+  const ticked = () => [...members.keys()].filter((index) => ticks[index].checked);
+  const update = () => {
+    submit.textContent = `Teach ${counted(ticked().length, isText ? "text" : "photo")}`;
+    submit.disabled = !ticked().length;
+  };
+  const tickAll = button("Tick all", () => {
+    for (const tick of ticks) tick.checked = !tick.disabled;
+    update();
+  });
+
+  async function teachTicked() {
+    const chosen = ticked();
+    const label = name.value.trim();
+    const inputs = chosen.map((index) => members[index]);
+    const mark = (isTaught) => {
+      for (const index of chosen) {
+        Object.assign(ticks[index], { checked: !isTaught, disabled: isTaught });
+        notes[index].textContent = isTaught ? `✓ ${label}` : "";
+      }
+      update();
+    };
+    const what = `${countedInputs(inputs)} as ${quoted(label)}`;
+    if (!(await teach(task, inputs, inputs.map(() => label), what, () => mark(false)))) return;
+    if (document.activeElement === submit) name.focus({ preventScroll: true });
+    name.value = "";
+    mark(true);
+  }
+
+  const title = element("h3", "grows", `Group ${number} `, element("span", "quiet", countedInputs(members)));
+  const list = element("ul", isText ? "" : "members", ...items);
+  list.onchange = update;
+  update();
+  const top = element("div", "row", title, members.length > 1 && tickAll);
+  return element("li", "card group", form("stack", teachTicked, top, list, element("div", "row", name, submit)));
+}

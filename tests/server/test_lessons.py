@@ -1,0 +1,136 @@
+import errno
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+import keras_aen
+from keras_aen.model import TaskSequence
+from tests.server.conftest import COLOURS, TINTS
+from tests.server.serving import assert_refused, body_of, encoded, results, teaching, upload
+from tests.text_toys import requests
+from tests.toys import colours
+
+
+def greys(count, seed=0):
+    return np.random.default_rng(seed).integers(200, 256, (count, 12, 12, 3), "uint8")
+
+
+def teach(client, task, images, labels, **options):
+    lesson = {"files": upload(*map(encoded, images)), "data": {"labels": labels}}
+    return client.post("/teach", params={"task": task, **options}, **lesson)
+
+
+def label_of(client, image, task=TINTS):
+    response = client.post("/classify", params={"task": task}, files=upload(encoded(image)))
+    return results(response)[0]["label"]
+
+
+def test_a_lesson_is_stored_and_served_when_it_is_answered(photos, photos_model):
+    x = greys(6)
+    with teaching(photos) as client:
+        answer = body_of(teach(client, TINTS, x, ["grey 灰"] * 6))
+        assert answer == {"task": TINTS, "classes": sorted([*COLOURS, "grey 灰"])}
+        assert label_of(client, greys(1, seed=1)[0]) == "grey 灰"
+        probe = np.concatenate([colours(6, seed=2)[0], x])
+        stored = keras_aen.load(photos.path).predict(probe, task=TINTS, verbose=0)
+        assert body_of(client.post("/undo", params={"task": TINTS}))["classes"] == sorted(COLOURS)
+        assert label_of(client, x[0]) in COLOURS
+        assert_refused(client.post("/undo", params={"task": TINTS}), 400, "no earlier version")
+    photos_model.extend(TINTS, x, ["grey 灰"] * 6, name="in Python", verbose=0)
+    expected = photos_model.predict(probe, task="in Python", verbose=0)
+    photos_model.delete_task("in Python")
+    np.testing.assert_allclose(stored, expected, atol=1e-3)
+
+
+def test_uploads_are_not_kept_but_their_files_can_be_forgotten(photos, tmp_path):
+    (file := tmp_path / "0.png").write_bytes(encoded(greys(1)[0]))
+    with teaching(photos) as client:
+        body_of(teach(client, TINTS, greys(1), ["grey"]))
+        for path in filter(lambda path: path.is_file(), photos.path.rglob("*")):
+            assert file.read_bytes()[50:90] not in path.read_bytes()
+            assert greys(1).tobytes()[:40] not in path.read_bytes()
+        assert "grey" not in photos.forget(TINTS, [file], verbose=0).classes
+
+
+def test_undo_takes_back_only_the_change_that_is_named(photos):
+    def undo(version):
+        return client.post("/undo?task=stripes", headers={"If-Match": version})
+
+    with teaching(photos) as client:
+        first = teach(client, "stripes", greys(1), ["9"])
+        assert body_of(first)["classes"] == [7, 8, 9]
+        again = teach(client, "stripes", greys(1), ["9"])
+        assert (body_of(again), again.headers.get("ETag")) == (first.json(), None)
+        photos.edit("stripes", rename={7: 6})  # As a command would, meanwhile.
+        assert_refused(undo(first.headers["ETag"]), 412, "has changed since")
+        assert body_of(teach(client, "stripes", greys(1, seed=1), ["5"]))["classes"] == [5, 6, 8, 9]
+        client.post("/undo?task=stripes")
+        assert client.post("/undo?task=stripes").headers["ETag"] == first.headers["ETag"]
+        assert body_of(undo(first.headers["ETag"]))["classes"] == [7, 8]
+
+
+def test_clients_that_make_the_same_task_at_once_lose_nothing(texts):
+    def lesson(topics):
+        sentences, labels = requests(8, topics=topics)
+        return client.post("/teach?task=new", json={"texts": sentences, "labels": labels})
+
+    with teaching(texts) as client, ThreadPoolExecutor(2) as pool:
+        answers = pool.map(lesson, [("card", "refund"), ("travel", "weather")])
+        assert sorted(len(body_of(answer)["classes"]) for answer in answers) == [2, 4]
+        answer = results(client.post("/classify?task=new", json={"texts": ["rain snow wind"]}))
+        assert answer[0]["label"] == "weather"
+
+
+def test_an_integer_is_a_name_and_never_a_column(texts):
+    with teaching(texts) as client:
+        lesson = {"texts": ["rain", "my pin"], "labels": [0, 1]}
+        assert body_of(client.post("/teach?task=new", json=lesson))["classes"] == [0, 1]
+        classes = body_of(client.post("/teach?task=intents", json=lesson))["classes"]
+        assert classes == ["0", "1", "card", "refund", "travel"]
+
+
+def test_a_bad_lesson_gets_a_reason_and_changes_nothing(photos, texts):
+    x = greys(2)
+    with teaching(photos, taught_pixels=200) as client:
+        before = photos.model
+        damaged = {"files": upload(encoded(x[0]), b"words"), "data": {"labels": ["7", "8"]}}
+        for response, status, reason in [
+            (teach(client, TINTS, x, ["grey"]), 400, "1 for 2"),
+            (teach(client, TINTS, x, ["grey", " "]), 400, "labels[1] is empty"),
+            (teach(client, TINTS, x, ["grey", '["a", "b"]']), 400, "the name of a class"),
+            (teach(client, TINTS, x, ["grey", "g" * 1001]), 413, "1,000 characters"),
+            (teach(client, TINTS, x, ["1", "2"], kind="number"), 400, "of the kind one_label"),
+            (teach(client, TINTS, x.repeat(2, 1), ["a", "b"]), 413, "200 pixels"),
+            (teach(client, "stripes", x, ["grey"] * 2), 400, "such as 7"),
+            (teach(client, "new", x, ["grey"] * 2), 400, "two"),
+            (teach(client, "new", x[:1], ['{"boxes": [], "labels": []}']), 400, "keras-aen learn"),
+            (teach(client, "", x, ["a", "b"]), 400, "`task`"),
+            (teach(client, TINTS, x, ["a", "b"], sorce="shop"), 400, "'sorce'"),
+            (client.post("/teach?task=stripes", **damaged), 400, "'1.png'"),
+            (client.post("/teach?task=new", json={"texts": ["a"]}), 415, "takes images"),
+            (client.post("/undo?task=cats"), 404, "no task 'cats'"),
+            (client.post("/suggest?task=cats", files=damaged["files"]), 404, "no task 'cats'"),
+        ]:
+            assert_refused(response, status, reason)
+        assert photos.model is before
+    with teaching(texts) as client:
+        for labels, reason in [("card", "a list"), ([None], "labels[0]"), ([0.5], "kind=number")]:
+            response = client.post("/teach?task=intents", json={"texts": ["a"], "labels": labels})
+            assert_refused(response, 400, reason)
+
+
+def test_a_lesson_that_cannot_be_written_is_not_served(photos, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with teaching(photos) as client:
+        monkeypatch.setattr(TaskSequence, "save_task", full)
+        assert_refused(teach(client, TINTS, greys(1), ["grey"]), 500, "Nothing was stored")
+        client.refresh()
+        assert client.get("/tasks").json()["tasks"][0]["classes"] == sorted(COLOURS)
+
+
+def test_with_no_store_there_is_no_task_yet(tmp_path):
+    with teaching(keras_aen.Store(tmp_path / "new")) as client:
+        for route in ("classify", "detect", "undo?task=a", "suggest?task=a"):
+            assert_refused(client.post(f"/{route}", json={"texts": ["a"]}), 404, "no task yet")
