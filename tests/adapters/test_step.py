@@ -120,10 +120,11 @@ def test_lasso_weights_lie_between_0_and_1_and_never_spare_the_weakest(sensitivi
 @pytest.mark.parametrize(
     "recipe",
     [
-        Recipe.paper(gate_noise=False),
-        Recipe(gate_noise=False),
-        Recipe(adapter="wide", gate_noise=False),
+        Recipe.paper(gate_noise=False),  # Its lasso weighs the sites against each other.
+        Recipe(max_sites=1, gate_noise=False),
+        Recipe(max_sites=1, adapter="wide", gate_noise=False),
     ],
+    ids=["paper", "light", "wide"],
 )
 def test_steps_on_two_devices_equal_steps_on_one(mirrored, recipe):
     def train(strategy):

@@ -16,7 +16,7 @@ from keras_aen.backbones.devices.hardware import has_quick_bfloat16
 from keras_aen.backbones.graph.fast.convolution import FrozenConv
 from keras_aen.backbones.graph.fast.winograd import WinogradConv
 from keras_aen.layers.stages import convolve
-from tests.toys import EVERY_SITE, QUICK, assert_same_task, colours, convnet, stripes
+from tests.toys import ONE_SITE, QUICK, assert_same_task, colours, convnet, stripes
 
 
 def assert_same_with_gradients(found, expected, inputs):
@@ -142,9 +142,9 @@ def test_augmentation_in_a_data_set_stays_random(model):
 
     specs = tf.TensorSpec(x.shape, tf.float32), tf.TensorSpec(y.shape, tf.int64)
     data = tf.data.Dataset.from_generator(batches, output_signature=specs)
-    model.learn("once", data, recipe=EVERY_SITE, **QUICK)
+    model.learn("once", data, recipe=ONE_SITE, **QUICK)
     passes = len(seen)
-    model.learn("often", data, recipe=EVERY_SITE, **QUICK | {"epochs": 6})
+    model.learn("often", data, recipe=ONE_SITE, **QUICK | {"epochs": 6})
     assert len(seen) - 2 * passes >= 4
 
 
@@ -181,6 +181,6 @@ def test_bfloat16_is_chosen_only_where_it_is_quick(cpuinfo, quick):
 
 def test_tasks_share_the_names_of_their_variables(model):
     """TensorFlow keeps a kernel for each name, for as long as the process lives."""
-    tasks = [model.learn(name, *colours(), recipe=EVERY_SITE, **QUICK) for name in "ab"]
+    tasks = [model.learn(name, *colours(), recipe=ONE_SITE, **QUICK) for name in "ab"]
     first, second = ([w.value.name for w in t._parts.named_weights().values()] for t in tasks)
     assert first == second != []

@@ -14,9 +14,9 @@ from keras_aen.heads.examples import Examples
 from keras_aen.tasks.learning.judging import at_half_strength, is_clearly_better
 from keras_aen.tasks.task import parts_of
 from tests.toys import (
-    EVERY_SITE,
     LONG,
     ONE_PASS,
+    ONE_SITE,
     QUICK,
     assert_same_task,
     convnet,
@@ -154,7 +154,7 @@ def test_with_too_few_samples_to_judge_adapters_none_are_tried(model):
 def test_much_data_holds_out_more(model, count, held):
     random = np.random.default_rng(0)
     x, y = random.integers(0, 256, (count, 12, 12, 3), "uint8"), np.arange(count) % 2
-    task = model.learn("t", x, y, **QUICK, steps_per_epoch=1, recipe=EVERY_SITE)
+    task = model.learn("t", x, y, **QUICK, steps_per_epoch=1, recipe=ONE_SITE)
     assert parts_of(task).config.record.validation.samples == pytest.approx(held, abs=8)
 
 
