@@ -22,8 +22,9 @@ _UPRIGHT = (
     (partial(tf.reverse, axis=[0]), (3, 4, 7, 8)),
 )
 
-# Pixels with three or four channels of 8 bits, and their EXIF orientation.
-Decoded = tuple[tf.Tensor, tf.Tensor]
+# Pixels with three or four channels of 8 bits, the bytes that may hold their orientation, and the
+# marker that EXIF data follows there.
+Decoded = tuple[tf.Tensor, Tensor, bytes]
 
 
 @tf.function(input_signature=[tf.TensorSpec((), tf.string)], autograph=False)
@@ -33,7 +34,8 @@ def decode(data: tf.Tensor) -> tf.Tensor:
     matches = _slice(data, 0, 2) == tf.constant(list(readers))
     index = tf.argmax(tf.cast(matches, tf.int32), output_type=tf.int32)
     index = _unless(~tf.reduce_any(matches), "is not JPEG, PNG, WebP, GIF or BMP", index)
-    image, orientation = tf.switch_case(index, [partial(read, data) for read in readers.values()])
+    image, *metadata = tf.switch_case(index, [partial(read, data) for read in readers.values()])
+    orientation = _orientation(*metadata)
     image = tf.ensure_shape(image, (None, None, None))
     for change, orientations in _UPRIGHT:
         applies = tf.reduce_any(orientation == tf.constant(orientations, tf.int64))
@@ -51,7 +53,7 @@ def _jpeg(data: tf.Tensor) -> Decoded:
     height, width, channels = tf.unstack(tf.io.extract_jpeg_shape(data), 3)
     data = _unless(channels == 4, "is a CMYK JPEG", _within_limit(data, width, height))
     image = tf.io.decode_jpeg(data, 3, dct_method="INTEGER_ACCURATE")
-    return image, _orientation(_before_scan(data), _EXIF)
+    return image, _before_scan(data), _EXIF
 
 
 def _before_scan(jpeg: tf.Tensor) -> tf.Tensor:
@@ -76,7 +78,7 @@ def _png(data: tf.Tensor) -> Decoded:
     data = _within_limit(data, _number(data, 16, 4, True), _number(data, 20, 4, True))
     bits = _number(data, 24, 1)
     colour_type = _number(data, 25, 1)
-    has_key = _holds(tf.strings.split(data, b"IDAT", 1)[0], b"tRNS")
+    has_key = _holds(_split(data, b"IDAT", 1)[0], b"tRNS")
     is_odd = has_key & (colour_type != 3) & (bits != 8)
     data = _unless(is_odd, "is a PNG with one transparent colour, and not of 8 bits", data)
     data = _unless((bits == 16) & (colour_type == 0), "is a grey PNG of 16 bits", data)
@@ -86,24 +88,24 @@ def _png(data: tf.Tensor) -> Decoded:
     # TensorFlow fills a missing alpha channel at the file's own depth: 1 in 255 for one bit.
     has_alpha = has_key | (colour_type >= 4)
     image = tf.cond(has_alpha, lambda: _pixels(data, 4), lambda: _pixels(data, 3))
-    return image, _orientation(data, b"eXIf")
+    return image, data, b"eXIf"
 
 
 def _webp(data: tf.Tensor) -> Decoded:
     data = _unless(_holds(_slice(data, 0, 2**16), b"ANIM\6\0\0\0"), "is an animated WebP", data)
-    return _pixels(data, None), _orientation(data, b"EXIF", skip=4)
+    return _pixels(data, None), data, b"EXIF"
 
 
 def _gif(data: tf.Tensor) -> Decoded:
     data = _within_limit(data, _number(data, 6, 2), _number(data, 8, 2))
     full_frame = b",\0\0\0\0" + _slice(data, 6, 4)
-    parts = tf.strings.split(data, full_frame, 1)
+    parts = _split(data, full_frame, 1)
     controls = _after_each(parts[0], b"!\xf9\4")  # One for each frame up to that one.
     is_partial = (tf.size(parts) < 2) | (tf.size(controls) > 1)
     data = _unless(is_partial, "is a GIF whose first frame does not fill it", data)
     is_transparent = _number(_first(controls), 0, 1) % 2 == 1
     data = _unless(is_transparent, "is a GIF with a transparent colour", data)
-    return _pixels(data, 3), tf.constant(1, tf.int64)
+    return _pixels(data, 3), b"", _EXIF
 
 
 def _bmp(data: tf.Tensor) -> Decoded:
@@ -112,16 +114,17 @@ def _bmp(data: tf.Tensor) -> Decoded:
     data = _unless(~is_plain, "is a BMP with a palette, masks or compression", data)
     height = _number(data, 22, 4)  # It is negative if the rows run from the top.
     data = _within_limit(data, _number(data, 18, 4), tf.minimum(height, 2**32 - height))
-    return _pixels(data, None)[..., :3], tf.constant(1, tf.int64)
+    return _pixels(data, None)[..., :3], b"", _EXIF
 
 
 def _pixels(data: tf.Tensor, channels: int | None) -> tf.Tensor:
     return tf.io.decode_image(data, channels, expand_animations=False)
 
 
-def _orientation(data: tf.Tensor, marker: bytes, skip: int = 0) -> tf.Tensor:
-    """From the EXIF data that starts `skip` bytes after `marker`, or else from XMP."""
-    found = _slice(_after_each(data, marker), skip)
+def _orientation(data: tf.Tensor, marker: Tensor) -> tf.Tensor:
+    """From the EXIF data after `marker`, or else from XMP."""
+    found = _after_each(data, marker)
+    found = tf.concat([found, _slice(found, 4)], 0)  # WebP has its length in between.
     found = tf.where(_slice(found, 0, len(_EXIF)) == _EXIF, _slice(found, len(_EXIF)), found)
     is_exif = tf.reduce_any(_slice(found, 0, 4)[:, None] == tf.constant(_TIFF_HEADERS), 1)
     exif = _first(found[is_exif])
@@ -150,12 +153,17 @@ def _within_limit(data: tf.Tensor, width: Tensor, height: Tensor) -> tf.Tensor:
     return _unless(pixels > MAX_PIXELS, f"has more than {MAX_PIXELS:,} pixels", data)
 
 
-def _after_each(data: tf.Tensor, marker: bytes) -> tf.Tensor:
-    return tf.strings.split(data, marker)[1:]
+def _split(data: Tensor, marker: Tensor, most: int = -1) -> tf.Tensor:
+    """As `bytes.split`. `tf.strings.split` takes far longer to trace."""
+    return tf.raw_ops.StringSplitV2(input=[data], sep=marker, maxsplit=most).values
+
+
+def _after_each(data: tf.Tensor, marker: Tensor) -> tf.Tensor:
+    return _split(data, marker)[1:]
 
 
 def _holds(data: tf.Tensor, marker: bytes) -> tf.Tensor:
-    return tf.size(tf.strings.split(data, marker, 1)) > 1
+    return tf.size(_split(data, marker, 1)) > 1
 
 
 def _first(strings: tf.Tensor) -> tf.Tensor:
