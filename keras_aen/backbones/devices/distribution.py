@@ -117,11 +117,16 @@ class MultiWorkerFit(keras.Model):
     """Makes Keras's own `fit` and `evaluate` work under `MultiWorkerMirroredStrategy`."""
 
     def _maybe_symbolic_build(self, iterator: Any = None, data_batch: Any = None) -> None:
-        # The one private hook of Keras that we override. Keras averages the replicas' batches to
-        # find their shape, which fails across workers and on uneven batches. One replica's will do.
-        if iterator is not None and self.distribute_strategy.num_replicas_in_sync > 1:
-            *_, batches = next(iter(iterator))
-            data_batch = self.distribute_strategy.experimental_local_results(next(batches))[0]
+        # The one private hook of Keras that we override. To find the shapes, Keras reads batches,
+        # which a one-pass source then lacks. It also averages them, which fails across workers.
+        if iterator is not None and self._distribute_strategy is not None:
+            dataset = iterator.data_adapter.get_tf_dataset()
+            if isinstance(dataset, tf.data.Dataset):
+                data_batch = dataset.element_spec
+            else:  # The user has distributed it. One replica's batch will do.
+                data_batch = self.distribute_strategy.experimental_local_results(
+                    next(iter(dataset))
+                )[0]
             iterator = None
         super()._maybe_symbolic_build(iterator=iterator, data_batch=data_batch)
 

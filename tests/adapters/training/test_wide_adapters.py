@@ -6,7 +6,6 @@ import onnxruntime
 import pytest
 import tensorflow as tf
 
-import keras_aen
 from keras_aen import Recipe
 from keras_aen.tasks.learning import classifier_objective as classification
 from tests.toys import (
@@ -16,7 +15,6 @@ from tests.toys import (
     accuracy,
     assert_same_task,
     colours,
-    convnet,
     far,
     stripes,
 )
@@ -81,13 +79,6 @@ def test_the_budget_counts_the_wide_adapters(widened, model, gates):
 )
 def test_wide_adapters_learn_as_they_would_on_a_gpu(model, recipe):
     assert kinds(model.learn("far", *far(), recipe=recipe, **LONG)) == {"wide"}
-    assert accuracy(model, "far", *far(400, seed=1)) > 0.65  # The head alone scores 0.43.
-
-
-def test_wide_adapters_learn_on_two_replicas(mirrored):
-    with mirrored.scope():
-        model = keras_aen.wrap(convnet())
-    assert kinds(model.learn("far", *far(), **LONG)) == {"wide"}
     assert accuracy(model, "far", *far(400, seed=1)) > 0.65  # The head alone scores 0.43.
 
 

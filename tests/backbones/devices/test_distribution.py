@@ -8,37 +8,46 @@ from pathlib import Path
 
 import keras
 import numpy as np
+import pytest
 import tensorflow as tf
 
 import keras_aen
-from tests.toys import accuracy, convnet, stripes
+from tests.toys import LONG, ONE_PASS, accuracy, convnet, far
 
 
 def test_the_private_hook_that_we_override_is_still_there():
-    cure = "Keras has changed: update MultiWorkerFit in keras_aen/devices/distribution.py."
+    cure = "Keras has changed: update MultiWorkerFit in backbones/devices/distribution.py."
     hook = getattr(keras.Model, "_maybe_symbolic_build", None)
     assert hook is not None, cure
     assert list(inspect.signature(hook).parameters) == ["self", "iterator", "data_batch"], cure
 
 
-def test_a_mirrored_model_learns_saves_and_exports(mirrored, tmp_path):
+def test_a_mirrored_model_learns_wide_adapters_saves_and_exports(mirrored, tmp_path):
     backbone = convnet()  # Users often load it before they think of a strategy.
     with mirrored.scope():
         model = keras_aen.wrap(backbone)
-    task = model.learn("t", *stripes(), epochs=12, seed=0, verbose=0)
-    x, y = stripes(101, seed=1)
+    task = model.learn("t", *far(), **LONG)
+    x, y = far(401, seed=1)
     assert isinstance(task.head.kernel.value, tf.distribute.DistributedValues)
-    assert task.active_sites
-    assert (
-        model.evaluate(x, y, task="t", verbose=0)[1]
-        == np.float32(accuracy(model, "t", x, y))
-        > 0.85
-    )
+    assert {structure.adapter.kind for structure in task.layers[1:-1]} == {"wide"}
+    assert accuracy(model, "t", x, y) > 0.65  # The head alone scores 0.43.
     model.save(tmp_path / "m.keras")
     np.testing.assert_array_equal(keras.saving.load_model(tmp_path / "m.keras")(x)["t"], task(x))
     model.export(tmp_path / "served", task="t")
     served = tf.saved_model.load(tmp_path / "served")
     np.testing.assert_allclose(served.serve(x.astype("float32")), task(x), atol=1e-5)
+
+
+@pytest.mark.parametrize("replicas", [1, 2])
+def test_evaluate_scores_every_sample_under_a_strategy(mirrored, replicas):
+    strategy = mirrored if replicas == 2 else tf.distribute.OneDeviceStrategy("CPU:0")
+    with strategy.scope():
+        model = keras_aen.wrap(convnet())
+    model.learn("t", *far(), **ONE_PASS)
+    x, y = far(401, seed=1)
+    expected = accuracy(model, "t", x, y)
+    assert 0.2 < expected < 0.8
+    assert model.evaluate(x, y, task="t", verbose=0)[1] == pytest.approx(expected)
 
 
 def start_workers(folder, mode):
