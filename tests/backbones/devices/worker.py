@@ -17,7 +17,7 @@ folder, mode = Path(sys.argv[1]), sys.argv[2]
 strategy = tf.distribute.MultiWorkerMirroredStrategy()
 rank, epochs_run = strategy.cluster_resolver.task_id, []
 with strategy.scope():
-    model = keras_aen.wrap(convnet())
+    model = keras_aen.wrap(convnet(), sites="relu0")
 
 
 def on_epoch_begin(epoch, logs):
