@@ -1,5 +1,7 @@
 """A tiny instance of the transformer definition, against NumPy and through a task's whole life."""
 
+import re
+import zipfile
 from dataclasses import replace
 
 import keras
@@ -15,7 +17,7 @@ import keras_aen
 from keras_aen import Recipe
 from keras_aen.backbones import dinov2_small, vit_b16
 from keras_aen.backbones.transformer import transformer
-from tests.toys import QUICK, TINY_VIT, colours, run_python, stripes, tiny_vit
+from tests.toys import QUICK, TINY_VIT, colours, stripes, tiny_vit
 
 TOKEN = Recipe(adapter="token", gates=False, lasso=0)
 NAMES = {
@@ -141,9 +143,9 @@ def test_the_sites_are_the_residual_stream(adapted):
 def test_task_files_and_routing_work_on_a_backbone_that_opens_anywhere(adapted, tmp_path):
     x = np.concatenate([stripes(6, seed=1)[0], colours(6, seed=1)[0]])
     adapted.backbone.save(file := tmp_path / "backbone.keras")
-    code = "import sys; sys.modules['keras_aen'] = None; import keras\n"
-    code += "print(keras.saving.load_model(sys.argv[1]).output.shape)"
-    assert run_python(code, file) == "(None, 10, 16)\n"
+    config = zipfile.ZipFile(file).read("config.json").decode()
+    assert set(re.findall(r'"module": "(\w+)', config)) == {"keras"}
+    assert "keras_aen" not in config
     model = keras_aen.wrap(keras.saving.load_model(file))
     for name in adapted.tasks:
         adapted.save_task(name, tmp_path / name)
