@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from keras_aen import backbones, data, detection, layers, metrics, plots
     from keras_aen.adapters.recipe import Recipe
-    from keras_aen.heads.routing import Classification
     from keras_aen.model import TaskSequence, wrap
     from keras_aen.store import Store
     from keras_aen.store.loaded import load
+    from keras_aen.tasks.inference.classification import Classification
     from keras_aen.tasks.task import Task
 
 __version__ = "0.3.0"
@@ -31,7 +31,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Classification": "heads.routing",
+    "Classification": "tasks.inference.classification",
     "Recipe": "adapters.recipe",
     "Store": "store",
     "Task": "tasks.task",

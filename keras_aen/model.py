@@ -15,20 +15,19 @@ from keras_aen.checks import check_count
 from keras_aen.data.feeds import sources
 from keras_aen.export import export
 from keras_aen.files import model_file, task_file
-from keras_aen.heads.routing import Classification
 from keras_aen.review.summary import print_summary
 from keras_aen.tasks.account import held_conclusions
-from keras_aen.tasks.inference import evaluation, inference
-from keras_aen.tasks.inference.classification import classify
+from keras_aen.tasks.inference import inference
+from keras_aen.tasks.inference.classification import Classification, classify
 from keras_aen.tasks.inference.registry import Registry
 from keras_aen.tasks.inference.runner import Runner
+from keras_aen.tasks.kinds.base import Kind
+from keras_aen.tasks.kinds.every import kind_to_learn
 from keras_aen.tasks.learning import by_hand
 from keras_aen.tasks.learning.edit import edit
-from keras_aen.tasks.learning.extend import extend
-from keras_aen.tasks.learning.forget import forget
-from keras_aen.tasks.learning.learn import learn
+from keras_aen.tasks.learning.run import Run, check_source, chief_verbosity
 from keras_aen.tasks.learning.versions import Change
-from keras_aen.tasks.task import Task
+from keras_aen.tasks.task import Task, parts_of
 from keras_aen.tasks.wrapped import WrappedBackbone
 
 if TYPE_CHECKING:
@@ -101,6 +100,8 @@ class TaskSequence(keras.Model):
         x: Data,
         y: Data = None,
         *,
+        kind: str | None = None,
+        source: str | None = None,
         epochs: int | None = None,
         batch_size: int | None = None,
         validation_data: Data = None,
@@ -123,6 +124,9 @@ class TaskSequence(keras.Model):
             x: Arrays, a `tf.data.Dataset`, a `PyDataset`, a generator, a DataFrame, a list
                 of files, or a path to class folders, a table or boxes. Boxes make a detection
                 task. The other data arguments are those of `keras.Model.fit`.
+            kind: `"number"` to predict one. Otherwise the data shows whether the task gives a
+                `"label"`, `"tags"` or `"boxes"`.
+            source: A name for these samples, by which `forget` can take them out again.
             epochs: With 0, only the head is solved, in one pass with no gradient step.
             seed: With it, the task comes out the same whatever was learned before.
             recipe: The settings of the method.
@@ -142,8 +146,18 @@ class TaskSequence(keras.Model):
             steps_per_epoch=steps_per_epoch,
             validation_steps=validation_steps,
         )
-        options = (recipe, max_params, seed, callbacks, verbose, checkpoint_dir)
-        return self._registry.add(name, learn(self._wrapped, name, arguments, *options))
+        run = Run.of(
+            self._wrapped,
+            name,
+            recipe=recipe,
+            seed=seed,
+            max_params=max_params,
+            callbacks=callbacks,
+            verbose=verbose,
+            checkpoint_dir=checkpoint_dir,
+            source=source,
+        )
+        return self._registry.add(name, kind_to_learn(kind, x, y).learn(run, arguments))
 
     def extend(
         self,
@@ -152,9 +166,10 @@ class TaskSequence(keras.Model):
         y: Data = None,
         *,
         name: str | None = None,
+        source: str | None = None,
+        epochs: int | None = None,
         batch_size: int | None = None,
         validation_data: Data = None,
-        validation_split: float | None = None,
         sample_weight: Data = None,
         class_weight: Mapping[Label, float] | Sequence[float] | str | None = None,
         steps_per_epoch: int | None = None,
@@ -169,7 +184,8 @@ class TaskSequence(keras.Model):
         Args:
             task: The name of the task to extend.
             x: As for `learn`, and so are the other data arguments. One class is enough.
-            name: For the new version, which then stands beside the earlier one.
+            epochs: For a detector, which may train to find a new class. With 0 it never does.
+            name: Makes the new version a copy beside the task, which goes on answering.
 
         Example:
 
@@ -179,15 +195,18 @@ class TaskSequence(keras.Model):
         arguments = FitArguments(
             x=x,
             y=y,
+            epochs=epochs,
             batch_size=batch_size,
             validation_data=validation_data,
-            validation_split=validation_split,
             sample_weight=sample_weight,
             class_weight=class_weight,
             steps_per_epoch=steps_per_epoch,
             validation_steps=validation_steps,
         )
-        return self._changed(task, name, lambda change: extend(change, arguments, verbose))
+        check_source(source)
+        return self._changed(
+            task, name, verbose, lambda kind, change: kind.extend(change, arguments, source)
+        )
 
     def edit(
         self,
@@ -202,20 +221,22 @@ class TaskSequence(keras.Model):
         Args:
             rename: New labels by old ones. Classes that end with the same label are merged.
             remove: The classes to take out.
-            name: For the new version, which then stands beside the earlier one.
+            name: Makes the new version a copy beside the task, which goes on answering.
 
         Example:
 
         >>> model.edit("shelf", rename={"banan": "banana"}, remove=["kiwi"])
         """
-        return self._changed(task, name, lambda change: edit(change, rename, remove))
+        return self._changed(task, name, 0, lambda _, change: edit(change, rename, remove))
 
     def forget(
         self,
         task: str,
-        x: Data,
+        x: Data = None,
         y: Data = None,
         *,
+        source: str | None = None,
+        keep_adapters: bool = False,
         name: str | None = None,
         batch_size: int | None = None,
         steps_per_epoch: int | None = None,
@@ -224,12 +245,23 @@ class TaskSequence(keras.Model):
         """Take samples out of a task again. It returns a new version, as `extend` does.
 
         Args:
-            x: As for `extend`, but labels are optional. Samples that the task has not learned are
-                skipped with a warning.
-            name: For the new version, which then stands beside the earlier one.
+            x: As for `extend`, but labels are optional. It is an error if the task holds none.
+            source: In place of `x`: all the samples that were learned under this name.
+            keep_adapters: Whether to go ahead although adapters were trained on the samples.
+            name: Makes the new version a copy beside the task, which goes on answering.
         """
-        given = FitArguments(x=x, y=y, batch_size=batch_size, steps_per_epoch=steps_per_epoch)
-        return self._changed(task, name, lambda change: forget(change, given, verbose))
+        if (x is None) == (source is None):
+            raise ValueError("Pass either the samples to forget, or a `source`, but not both.")
+        check_source(source)
+        given = None
+        if x is not None:
+            given = FitArguments(x=x, y=y, batch_size=batch_size, steps_per_epoch=steps_per_epoch)
+        return self._changed(
+            task,
+            name,
+            verbose,
+            lambda kind, change: kind.forget(change, given, source, keep_adapters),
+        )
 
     def add_task(
         self,
@@ -302,7 +334,7 @@ class TaskSequence(keras.Model):
         """Pick the task and the label of each sample, and say whether it is known.
 
         Args:
-            task: The one to ask. The default is the newest version of every classifier.
+            task: The one to ask. The default is every task that gives one class a sample.
             top: How many of the best classes to give in `labels` and `confidences`.
         """
         check_count("top", top)
@@ -314,7 +346,8 @@ class TaskSequence(keras.Model):
         self, x: Data, y: Data = None, *, task: str | None = None, **options: Any
     ) -> Outputs:
         """`keras.Model.evaluate` of one task: loss and accuracy, mAP, or what you compiled."""
-        return evaluation.evaluate(self._registry.get(task), x, y, options)
+        asked = self._registry.get(task)
+        return parts_of(asked).kind.evaluate(asked, x, y, options)
 
     def explain(
         self, x: Data, *, task: str | None = None, batch_size: int | None = None
@@ -383,6 +416,8 @@ class TaskSequence(keras.Model):
             int8: Whether to quantise a LiteRT model's weights.
             known: Whether to add the output `familiarity`, as `classify` gives it.
         """
+        if task is None and self._registry.refusal:
+            raise ValueError(self._registry.refusal)
         tasks = self._registry.some() if task is None else {task: self[task]}
         export(self._wrapped, tasks, filepath, format, task is not None, int8, known)
 
@@ -395,19 +430,22 @@ class TaskSequence(keras.Model):
         name, task = task_file.load(filepath, self._wrapped, name, self._registry.check_new)
         return self._registry.add(name, task)
 
-    def _changed(self, task: str, name: str | None, make: Callable[[Change], Task]) -> Task:
+    def _changed(
+        self, task: str, name: str | None, verbose: Verbosity, make: Callable[[Kind, Change], Task]
+    ) -> Task:
         registry = self._registry
         with registry.changing, held_conclusions():
-            earlier, name = self[task], task if name is None else name
-            if is_beside := name != task:
+            earlier = self[task]
+            name = task if name is None else name
+            is_copy = name != task
+            if is_copy:
                 registry.check_new(name)
-            revision = registry.next_revision(earlier)
-            changed = make(Change(self._wrapped, earlier, name, revision, is_beside))
-            return (
-                registry.add(name, changed)
-                if is_beside
-                else registry.replace(name, earlier, changed)
-            )
+            shown = chief_verbosity(verbose, self._wrapped.cluster)
+            change = Change(self._wrapped, earlier, name, is_copy, shown)
+            changed = make(change.parts.kind, change)
+            if is_copy:
+                return registry.add(name, changed)
+            return registry.replace(name, earlier, changed)
 
     def get_config(self) -> Config:
         return {"name": self.name} | model_file.describe(self._wrapped, self._registry.tasks)
@@ -432,12 +470,19 @@ def wrapped_of(model: TaskSequence) -> WrappedBackbone:
     return model._wrapped
 
 
-def sibling_of(model: TaskSequence, tasks: Mapping[str, Task]) -> TaskSequence:
-    """Another model with these tasks, which shares the backbone and all that is traced on it."""
+def sibling_of(
+    model: TaskSequence, tasks: Mapping[str, Task], refusal: str | None = None
+) -> TaskSequence:
+    """Another model with these tasks, which shares the backbone and all that is traced on it.
+
+    Args:
+        refusal: The error for any call that would pick among the tasks.
+    """
     sibling = TaskSequence.__new__(TaskSequence)
     keras.Model.__init__(sibling, autocast=False)
     sibling._wrapped, sibling._runner, sibling._registry = model._wrapped, model._runner, Registry()
     sibling.backbone, sibling.built = model.backbone, True
+    sibling._registry.refusal = refusal
     for name, task in tasks.items():
         sibling._registry.add(name, task)
     return sibling

@@ -12,6 +12,7 @@ from PIL import Image
 
 from keras_aen import Recipe
 from keras_aen.backbones.transformer import Architecture, transformer
+from keras_aen.tasks.task import finish, parts_of
 
 EVERY_SITE = Recipe(gates=False, lasso=0)
 ONE_SITE = Recipe(gates=False, lasso=0, max_sites=1)
@@ -122,3 +123,8 @@ def tints(count=240, seed=0, classes=8):
     means = np.random.default_rng(7).uniform(70, 180, (classes, 1, 1, 3))
     x = means[y] + random.normal(0, 14, (count, 1, 1, 3)) + random.normal(0, 8, (count, 12, 12, 3))
     return x.clip(0, 255).astype("uint8"), y
+
+
+def finished(task):
+    """A task of `add_task` as it is, with no data to prune it by."""
+    return finish(task, parts_of(task), keep_compiled=True)

@@ -104,7 +104,7 @@ def _classified(
 def _warn_of_missing_thresholds(model: TaskSequence) -> None:
     for name in model.tasks:
         parts = parts_of(model[name])
-        if parts.statistics and not parts.profile.novelty:
+        if parts.statistics and not parts.novelty:
             warnings.warn(
                 f"The task {name!r} takes every input as known: it is from format version 1, or "
                 "had too few samples. Learn it again.",

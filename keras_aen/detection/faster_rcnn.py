@@ -12,6 +12,7 @@ from keras_aen.adapters.step import replica_mean
 from keras_aen.aliases import Config, Data, Label, Outputs, Tensor, Verbosity
 from keras_aen.backbones.devices.distribution import MultiWorkerFit
 from keras_aen.backbones.graph.backbone import Backbone, HeadedModel
+from keras_aen.backbones.stored import built_model
 from keras_aen.checks import check_count
 from keras_aen.data.boxes.annotated import as_boxed
 from keras_aen.data.feeds import labels
@@ -21,7 +22,6 @@ from keras_aen.detection import scoring
 from keras_aen.detection.detector import Detector
 from keras_aen.detection.head import DetectionHead
 from keras_aen.detection.samples import BoxSamples, Size
-from keras_aen.tasks.config import built_model
 from keras_aen.versions import check_version
 
 FORMAT_VERSION = 1

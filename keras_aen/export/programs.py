@@ -16,7 +16,6 @@ from keras_aen.data.feeds.pixel_scale import PixelScale, scale_of
 from keras_aen.export.decoding import decode
 from keras_aen.export.portable import Traced, widened
 from keras_aen.heads.novelty import LEAST_KNOWN
-from keras_aen.heads.routing import Router
 from keras_aen.tasks.detection_task import DetectionTask
 from keras_aen.tasks.inference.classification import routable, route_in_graph, router_of
 from keras_aen.tasks.task import Task, parts_of
@@ -89,7 +88,7 @@ class Programs:
     def named(self, name: str) -> Program:
         """The same as a flat dict, with `familiarity` if that is wanted and the task has any."""
         task = self.tasks[name]
-        router = _router({name: task}) if self.known and routable({name: task}) else None
+        router = router_of({name: task}) if self.known and routable({name: task}) else None
 
         def named(*inputs: tf.Tensor) -> dict[str, tf.Tensor]:
             outputs, descriptors = self._run(task, inputs, router.reads if router else ())
@@ -102,7 +101,7 @@ class Programs:
         tasks = routable(self.tasks)
         if not tasks:
             return None
-        router = _router(tasks)
+        router = router_of(tasks)
         labels = [str(label) for task in tasks.values() for label in task.classes]
         sizes = [len(task.classes) for task in tasks.values()]
 
@@ -165,13 +164,6 @@ def holder(functions: Mapping[str, Traced]) -> tuple[tf.Module, dict[str, Any]]:
     module = tf.Module()
     module.weights = list({id(v): v for s in signatures.values() for v in s.variables}.values())
     return module, signatures
-
-
-def _router(tasks: Mapping[str, Task]) -> Router:
-    """A task fits its measure of familiarity on first use, with values that a trace lacks."""
-    for task in tasks.values():
-        _ = parts_of(task).profile.novelty
-    return router_of(tasks)
 
 
 def _by_name(outputs: Outputs, task: Task) -> dict[str, tf.Tensor]:

@@ -8,10 +8,10 @@ import h5py
 import keras
 
 from keras_aen.aliases import FilePath
+from keras_aen.backbones.stored import built_model
 from keras_aen.files import model_file
 from keras_aen.files.keras_objects import Budget, check_objects, check_size
 from keras_aen.files.task_header import LONGEST_JSON, parse_json
-from keras_aen.tasks.config import built_model
 
 # Keras does not compress. A file that was zipped again shrinks far less than this.
 _MOST_INFLATION, _SMALL_FILE = 20, 2**26

@@ -12,16 +12,16 @@ from keras_aen.aliases import Config, FilePath
 from keras_aen.atomic import replacing
 from keras_aen.backbones.devices.distribution import cluster_of
 from keras_aen.backbones.graph.backbone import Backbone
+from keras_aen.backbones.stored import built_model
 from keras_aen.files.keras_objects import Budget, check_objects
+from keras_aen.files.migrate import FORMAT_VERSION
 from keras_aen.files.task_checks import check_compiled, check_config
-from keras_aen.tasks.config import TaskConfig, built_model
-from keras_aen.tasks.detection_task import task_of
-from keras_aen.tasks.parts import TaskParts
+from keras_aen.tasks.config import TaskConfig
+from keras_aen.tasks.kinds.every import KINDS
 from keras_aen.tasks.task import Task, parts_of
 from keras_aen.tasks.wrapped import WrappedBackbone
 from keras_aen.versions import check_version
 
-FORMAT_VERSION = 3
 # Keras does not tell `from_config` which file it reads, so `keras.saving.load_model` gets a cap.
 _MOST_TASK_WEIGHTS = 2**30
 _BUDGET: ContextVar[Budget | None] = ContextVar("budget", default=None)
@@ -89,7 +89,7 @@ def read_task(entry: Config, backbone: Backbone, budget: Budget) -> Task:
     config = TaskConfig.from_dict(entry["blueprint"])
     check_compiled(entry["compile"])
     check_config(config, backbone, budget)
-    task = task_of(TaskParts(backbone, config), entry["name"])
+    task = KINDS[config.kind].task(backbone, config, entry["name"])
     if entry["compile"]:
         task.compile_from_config(entry["compile"])
     return task

@@ -13,10 +13,10 @@ from keras_aen.atomic import replacing
 from keras_aen.backbones.devices.distribution import cluster_of
 from keras_aen.files import model_file
 from keras_aen.files.keras_objects import Budget
+from keras_aen.files.migrate import FORMAT_VERSION
 from keras_aen.files.task_checks import check_values
-from keras_aen.files.task_header import FORMAT_VERSION, KEY, checksum, read_verified
+from keras_aen.files.task_header import KEY, checksum, read_verified
 from keras_aen.fingerprints import same_backbone
-from keras_aen.tasks.parts import TaskParts
 from keras_aen.tasks.task import Task, parts_of
 from keras_aen.tasks.wrapped import WrappedBackbone
 
@@ -32,6 +32,7 @@ def save(task: Task, name: str, path: FilePath) -> None:
     header = {
         "format_version": FORMAT_VERSION,
         **model_file.describe_task(name, task),
+        "sources": task.sources,
         "added_params": task.added_params,
         "added_macs": task.added_macs,
         "routing_bytes": task.routing_bytes,
@@ -63,7 +64,7 @@ def load(
     try:
         with wrapped.strategy.scope():
             task = model_file.read_task(header | {"name": name}, wrapped.backbone, budget)
-        _assign(parts_of(task), arrays)
+        _assign(task, arrays)
     except Exception as error:  # The layers' own checks raise a dozen types.
         raise ValueError(
             f"'{path}' is damaged, needs a newer keras-aen, or has a head whose class is not "
@@ -73,18 +74,15 @@ def load(
     return name, task
 
 
-def _assign(parts: TaskParts, arrays: Mapping[str, np.ndarray]) -> None:
-    for key, weight in parts.named_weights().items():
+def _assign(task: Task, arrays: Mapping[str, np.ndarray]) -> None:
+    for key, weight in parts_of(task).named_weights().items():
         if key not in arrays or arrays[key].shape != tuple(weight.shape):
             found = getattr(arrays.get(key), "shape", "nothing")
             raise ValueError(f"the weight '{key}' should be {tuple(weight.shape)}, not {found}")
         weight.assign(arrays[key])
-    parts.statistics = {
-        key.removeprefix(_ROUTING): array
-        for key, array in arrays.items()
-        if key.startswith(_ROUTING)
-    }
-    check_values(parts)
+    stored = (key for key in arrays if key.startswith(_ROUTING))
+    task.load_own_variables({key.removeprefix(_ROUTING): arrays[key] for key in stored})
+    check_values(parts_of(task))
 
 
 def _check_replaceable(path: Path) -> None:

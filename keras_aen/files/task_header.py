@@ -7,31 +7,43 @@ import os
 from collections.abc import Iterator, Mapping
 
 import ml_dtypes  # noqa: F401  It teaches NumPy bfloat16, which a user's head may hold.
+import msgspec
 import numpy as np
 from safetensors import SafetensorError, safe_open
 
 from keras_aen.aliases import Config, FilePath, Json
+from keras_aen.files import migrate
 from keras_aen.versions import check_version
 
-FORMAT_VERSION = 3
 KEY = "keras_aen"
 LONGEST_JSON = 2**25
 DEEPEST_JSON = 100
-_FIELDS = {
-    "name": str,
-    "blueprint": dict,
-    "compile": dict | None,
-    "added_params": int,
-    "added_macs": int,
-    "routing_bytes": int,
-}
-_BLUEPRINT_FIELDS = {"classes": list, "sites": list, "fingerprint": str}
 _DTYPES = {"BOOL", "BF16", "F16", "F32", "F64", *(f"{k}{n}" for k in "IU" for n in (8, 16, 32, 64))}
 
 
+class _Blueprint(msgspec.Struct):
+    """What a store reads of it. `TaskConfig` checks the rest."""
+
+    classes: list[Json]
+    sites: list[Json]
+    fingerprint: str
+
+
+class _Header(msgspec.Struct):
+    format_version: int
+    name: str
+    blueprint: _Blueprint
+    compile: Config | None
+    added_params: int
+    added_macs: int
+    routing_bytes: int
+    sources: dict[str, int] = {}
+
+
 def read_header(path: FilePath) -> Config:
+    """In the current format, whatever the file's."""
     with _opened(path) as file:
-        return _header(file, path)
+        return _migrated(_header(file, path), path)
 
 
 def read_verified(path: FilePath) -> tuple[Config, dict[str, np.ndarray]]:
@@ -48,7 +60,7 @@ def read_verified(path: FilePath) -> tuple[Config, dict[str, np.ndarray]]:
         raise ValueError(f"'{path}' is damaged: its checksum does not match. Copy it again.")
     if bad := [key for key, array in arrays.items() if not np.isfinite(array).all()]:
         raise ValueError(f"'{path}' is damaged: {bad[0]!r:.80} holds NaN or infinity. Restore it.")
-    return header, arrays
+    return _migrated(header, path), arrays
 
 
 def checksum(header: Config, arrays: Mapping[str, np.ndarray]) -> str:
@@ -102,12 +114,16 @@ def _header(file: safe_open, path: FilePath) -> Config:
         raise ValueError(f"'{path}' is damaged: {error}. Copy it again.") from error
     header = header if isinstance(header, dict) else {}
     if "format_version" in header:
-        check_version(header["format_version"], FORMAT_VERSION, f"'{path}'")
-    wrong = _wrong(header, {"format_version": int} | _FIELDS)
-    if wrong := wrong or _wrong(header["blueprint"], _BLUEPRINT_FIELDS):
-        raise ValueError(f"'{path}' is damaged: it has no valid {wrong}. Copy it again.")
+        check_version(header["format_version"], migrate.FORMAT_VERSION, f"'{path}'")
+    try:
+        msgspec.convert(header, _Header)
+    except msgspec.ValidationError as error:
+        raise ValueError(f"'{path}' is damaged: {error}. Copy it again.") from error
     return header
 
 
-def _wrong(stored: Config, types: Config) -> list[str]:
-    return [key for key, kind in types.items() if not isinstance(stored.get(key, ...), kind)]
+def _migrated(header: Config, path: FilePath) -> Config:
+    try:
+        return {"sources": {}} | header | {"blueprint": migrate.task_config(header["blueprint"])}
+    except ValueError as error:
+        raise ValueError(f"'{path}' cannot be read: {error}") from error

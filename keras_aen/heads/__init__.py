@@ -1,1 +1,1 @@
-"""A task's statistics, and all that is solved from them: its head, routing and `known`."""
+"""What a task keeps of its data, and all that is solved from it. NumPy and SciPy only."""

@@ -1,76 +1,151 @@
-"""The one solver: class means under a shared covariance. Heads, routing and `known` all use it."""
+"""The one solver: class means under a shared covariance. Heads, routing and `known` all use it.
+
+There are far fewer rows than features, so it works on their products (Woodbury's identity).
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from keras_aen.heads.sums import Sums, working_type
+from keras_aen.heads.pooled import Pooled
 
-_CLASSES_AT_ONCE = 1024
+_NARROW = 1024  # So few features can lie wholly within the rows, where float32 would cancel.
+_LEAST_RIDGE = 1e-6  # Of the scatter, so that float32 rounding stays below it.
 _RECENTRINGS = 3
 
 
-class Discriminant:
-    """With `P` the inverse of the scatter plus `diag(ridge)`, and `m` each mean less the centre:
+class Projection(NamedTuple):
+    """The products of some samples with a `Basis`."""
 
-    Attributes:
-        kernel: `P m`, as `(features, classes)`.
-        norms: `mᵀ P m`, which is 0 for a class with no sample.
-        centre: Of the class means. One that lies far from the others does not pull it along.
+    on_rows: np.ndarray
+    on_means: np.ndarray
+
+
+class Basis:
+    """The rows and the centred means of `pooled`, in some `columns` and times `scale`.
+
+    Args:
+        means: Vectors to solve for in place of the centred means.
     """
 
-    def __init__(self, sums: Sums, ridge: np.ndarray | float) -> None:
-        self.centre, self._freedom = sums.centre, max(sums.freedom, 1)
-        self._root = (sums.diagonal.astype("float64") + ridge) ** -0.5
-        self._on_diagonal = float(sums.diagonal @ self._root**2)
-        # Woodbury's identity: P = root (I − scaledᵀ (I + scaled scaledᵀ)⁻¹ scaled) root.
-        self._root = self._root.astype(working_type(sums.factor, self._root))
-        self._scaled = sums.factor * self._root
-        inner = self._scaled @ self._scaled.T + np.eye(len(self._scaled))
-        self._unmix = linalg.solve_triangular(
-            np.linalg.cholesky(inner), np.eye(len(inner)), lower=True, check_finite=False
-        )
-        mix = (self._unmix.T @ self._unmix).astype(self._root.dtype)
-        kernel, self.norms = np.zeros_like(sums.means), np.zeros(len(sums.means))
-        present = np.flatnonzero(sums.counts)
-        for rows in np.array_split(present, len(present) // _CLASSES_AT_ONCE + 1):
-            means = (sums.means[rows] - self.centre) * self._root
-            solved = means - means @ self._scaled.T @ mix @ self._scaled
-            kernel[rows], self.norms[rows] = solved * self._root, np.sum(means * solved, axis=1)
-        self.kernel, self._diagonal = kernel.T, sums.diagonal
-        for _ in range(0 if sums.multi_label else _RECENTRINGS):
-            self._recentre(sums)
+    def __init__(
+        self,
+        pooled: Pooled,
+        scale: np.ndarray,
+        columns: np.ndarray | slice = slice(None),
+        means: np.ndarray | None = None,
+    ) -> None:
+        self.pooled = pooled
+        self.columns = columns
+        self.scale = scale[columns].astype("float64" if len(scale) <= _NARROW else "float32")
+        self.centre = pooled.centre[columns]
+        self.rows = pooled.rows[:, columns] * self.scale
+        if means is None:
+            self.means = self._scaled(pooled.means)
+            self.means[~pooled.present] = 0
+        else:
+            self.means = means[:, columns] * self.scale
+        self.gram = (self.rows @ self.rows.T).astype("float64")
+        self.cross = self.rows @ self.means.T
+        self.lengths = np.einsum("ij,ij->i", self.means, self.means)
+        self.residual = float(pooled.residual[columns] @ self.scale**2)
+
+    def project(self, x: np.ndarray) -> Projection:
+        x = self._scaled(x)
+        return Projection(x @ self.rows.T, x @ self.means.T)
+
+    def _scaled(self, x: np.ndarray) -> np.ndarray:
+        return (x[:, self.columns] - self.centre) * self.scale
+
+
+class Discriminant:
+    """Products under `P`, the inverse of `rowsᵀ rows + ridge · I`.
+
+    Args:
+        recentre: Whether to move the centre so that a class far from the others does not pull it.
+
+    Attributes:
+        inverse: Of `rows rowsᵀ + ridge · I`.
+        solved: `rows P meansᵀ`, for the means of the basis as they are.
+        norms: `mᵀ P m`, for each mean `m` less the centre.
+    """
+
+    def __init__(self, basis: Basis, ridge: float, recentre: bool = True) -> None:
+        self.basis = basis
+        self.pooled = basis.pooled
+        dtype = basis.scale.dtype
+        self.ridge = max(ridge, _LEAST_RIDGE * float(np.trace(basis.gram)) * (dtype == "float32"))
+        self.inverse = _inverse(basis.gram + self.ridge * np.eye(len(basis.gram))).astype(dtype)
+        self.solved = self.inverse @ basis.cross
+        fitted = np.einsum("ij,ij->j", basis.cross, self.solved)
+        self.norms = plain = np.maximum(basis.lengths - fitted, 0).astype("float64") / self.ridge
+        self._shares = np.zeros(len(plain), dtype)  # Of each mean in the centre's move.
+        self._offsets = np.zeros(len(plain), dtype)
+        for _ in range(_RECENTRINGS if recentre else 0):
+            self._recentre(plain)
+
+    def products(self, x: Projection) -> np.ndarray:
+        """`(samples, classes)`: `xᵀ P m`, with both less the centre."""
+        plain = (x.on_means - x.on_rows @ self.solved) / self.ridge
+        return plain - (plain @ self._shares)[:, None] - self._offsets
+
+    @property
+    def centre(self) -> np.ndarray:
+        moved = self._shares @ self.basis.means / np.where(self.basis.scale, self.basis.scale, 1)
+        return (self.basis.centre + moved).astype("float32")
+
+    def kernel(self) -> np.ndarray:
+        """`(features, classes)`, such that `(x − centre) @ kernel` are the `products`."""
+        basis = self.basis
+        kernel = basis.means - self.solved.T @ basis.rows
+        kernel -= self._shares @ kernel
+        kernel *= basis.scale / self.ridge
+        return np.ascontiguousarray(kernel.T, "float32")
 
     def whitening(self) -> tuple[np.ndarray, np.ndarray]:
-        """`root` and `basis`, such that `xᵀ P x = ‖x root‖² − ‖(x root) basis‖²`."""
-        return self._root.astype("float32"), (self._unmix @ self._scaled).T.astype("float32")
+        """`root` and `axes`, such that `xᵀ P x = ‖x root‖² − ‖(x root) axes‖²`."""
+        basis = self.basis
+        lower = np.linalg.cholesky(basis.gram + self.ridge * np.eye(len(basis.gram)))
+        axes = linalg.solve_triangular(lower, basis.rows, lower=True) if len(lower) else basis.rows
+        return (basis.scale / self.ridge**0.5).astype("float32"), axes.T.astype("float32")
 
     @property
     def noise(self) -> float:
         """The expected `rᵀ P r` of a new sample's offset `r` from its class, if it has weight 1."""
-        return (self._fitted + self._on_diagonal / self._unfitted) / self._unfitted / self._freedom
+        on_diagonal = self.basis.residual / self.ridge / self._unfitted
+        return (self._fitted + on_diagonal) / self._unfitted / max(self.pooled.freedom, 1)
 
-    def errors_and_signal(self, sums: Sums) -> tuple[np.ndarray, float]:
-        """What the error of each class's mean adds to its norm, and a usual norm without that."""
-        errors, present = self.noise / sums.unit / np.maximum(sums.sizes, 1), sums.counts > 0
-        signal = np.median((self.norms - errors)[present])
-        return errors, float(max(signal, 0.1 * self.usual_norm(sums), 1e-30))
+    @property
+    def errors(self) -> np.ndarray:
+        """What the error of each class's mean adds to its norm."""
+        return self.noise / self.pooled.unit / np.maximum(self.pooled.counts, 1)
 
-    def usual_norm(self, sums: Sums) -> float:
-        return float(np.median(self.norms[sums.counts > 0])) or float(self.norms.max())
+    @property
+    def usual_norm(self) -> float:
+        return float(np.median(self.norms[self.pooled.present])) or float(self.norms.max())
 
-    def spread(self, classes: np.ndarray) -> float:
-        """The variance of a new sample's product with these kernels, over their norms."""
-        kernel = self.kernel[:, classes]
-        scattered = np.square(self._scaled @ (kernel / np.maximum(self._root, 1e-30)[:, None]))
-        variances = scattered.sum(axis=0) + self._diagonal @ np.square(kernel)
-        return float(np.mean(variances / self.norms[classes])) / self._unfitted**2 / self._freedom
+    @property
+    def signal(self) -> float:
+        """A usual norm without its error."""
+        signal = np.median((self.norms - self.errors)[self.pooled.present])
+        return float(max(signal, 0.1 * self.usual_norm, 1e-30))
+
+    @property
+    def spread(self) -> float:
+        """The variance of a new sample's product with a class mean, over that mean's norm."""
+        telling = self.norms > 1e-3 * self.usual_norm
+        solved = self.solved[:, telling] - (self.solved @ self._shares)[:, None]
+        in_rows = np.minimum(np.einsum("ij,ij->j", solved, solved) / self.norms[telling], 1)
+        on_diagonal = self.basis.residual / len(self.basis.scale) / self.ridge * (1 - in_rows)
+        scatter = float(np.mean(in_rows + on_diagonal))
+        return scatter / self._unfitted**2 / max(self.pooled.freedom, 1) / self.pooled.unit
 
     @cached_property
     def _fitted(self) -> float:
-        return len(self._unmix) - float(np.sum(self._unmix**2))
+        return len(self.inverse) - self.ridge * float(np.trace(self.inverse, dtype="float64"))
 
     @property
     def _unfitted(self) -> float:
@@ -78,22 +153,30 @@ class Discriminant:
 
         This is the correction of generalised cross-validation: 1 less a sample's mean leverage.
         """
-        return max(1 - self._fitted / self._freedom, 1e-4)
+        return max(1 - self._fitted / max(self.pooled.freedom, 1), 1e-4)
 
-    def _recentre(self, sums: Sums) -> None:
-        present = sums.counts > 0
+    def _recentre(self, plain: np.ndarray) -> None:
+        basis = self.basis
+        present = self.pooled.present
         shares = present / np.maximum(self.norms, np.median(self.norms[present]) + 1e-30)
-        shares = (shares / shares.sum()).astype("float32")
-        centre, turn = shares @ sums.means, self.kernel @ shares
-        shift = centre - self.centre
-        self.norms = np.maximum(self.norms - 2 * shift @ self.kernel + shift @ turn, 0) * present
-        np.subtract(self.kernel, turn[:, None], out=self.kernel, where=present)
-        self.centre = centre
+        self._shares = shares = (shares / shares.sum()).astype(basis.scale.dtype)
+        with_means = basis.means @ (shares @ basis.means)
+        along = (with_means - (basis.cross @ shares) @ self.solved) / self.ridge
+        self._offsets = along - shares @ along
+        self.norms = np.maximum(plain - along - self._offsets, 0) * present
 
 
-def depth_variances(variances: np.ndarray, centre: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+def depth_variances(pooled: Pooled, sizes: Sequence[int]) -> np.ndarray:
     """For each feature, the total variance of its depth. It is infinite for a constant depth."""
     starts = np.cumsum([0, *sizes[:-1]])
-    totals, offsets = (np.add.reduceat(v.astype("float64"), starts) for v in (variances, centre**2))
-    varies = totals > 1e-10 * offsets  # Else there is only rounding to amplify.
+    totals = np.add.reduceat(pooled.variances.astype("float64"), starts)
+    levels = np.add.reduceat(pooled.centre.astype("float64") ** 2, starts)
+    varies = totals > 1e-10 * levels  # Else there is only rounding to amplify.
     return np.repeat(np.where(varies, totals, np.inf), sizes)
+
+
+def _inverse(positive: np.ndarray) -> np.ndarray:
+    if not len(positive):
+        return positive
+    upper = linalg.lapack.dpotri(np.linalg.cholesky(positive).T)[0]
+    return upper + np.triu(upper, 1).T

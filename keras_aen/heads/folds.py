@@ -6,9 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from keras_aen.heads.examples import Examples
-from keras_aen.heads.sums import Sums
-
+FOLDS = 5
 NEVER_HELD = -1
 
 # Two samples of a class are near-duplicates if they are this alike, are nearer to each other than
@@ -62,8 +60,9 @@ class Likeness:
 
 def _dimensions(x: np.ndarray, classes: np.ndarray) -> float:
     """In how many directions samples vary within their classes: the participation ratio."""
-    offsets = Sums.of(Examples(x, classes, np.ones(len(x))), classes.max() + 1).factor
-    offsets = offsets[:: len(x) // 512 + 1]
+    some = np.arange(len(x))[:: len(x) // 512 + 1]
+    means = {label: x[classes == label].mean(axis=0) for label in np.unique(classes[some])}
+    offsets = x[some] - [means[label] for label in classes[some]]
     offsets = offsets / (np.linalg.norm(offsets, axis=1, keepdims=True) + 1e-12)
     cosines = (offsets @ offsets.T)[np.triu_indices(len(offsets), 1)]
     return float(np.clip(len(cosines) / (cosines @ cosines + 1e-12), 1, x.shape[1]))
@@ -83,7 +82,7 @@ def _chained(distances: np.ndarray, radii: np.ndarray) -> np.ndarray:
 def assign_folds(
     groups: np.ndarray,
     classes: np.ndarray,
-    count: int,
+    first_share: float,
     seed: int,
     earlier: np.ndarray | None = None,
 ) -> np.ndarray:
@@ -92,26 +91,44 @@ def assign_folds(
     A class with one group cannot be both learned and tested, so it is `NEVER_HELD`.
 
     Args:
+        first_share: Of the samples, in fold 0. The other folds divide the rest equally.
         earlier: How many other samples each class has. Those are never held, so the more there
             are, the fewer folds these need.
     """
     random = np.random.default_rng(seed)
-    folds, sizes = np.full(len(groups), NEVER_HELD), np.zeros(count)
+    shares = np.r_[first_share, np.full(FOLDS - 1, (1 - first_share) / (FOLDS - 1))]
+    folds = np.full(len(groups), NEVER_HELD)
+    owed = np.zeros(FOLDS)  # To each fold, by the classes so far.
     for label in random.permutation(np.unique(classes)):
         rows = np.flatnonzero(classes == label)
-        names, members, lengths = np.unique(groups[rows], return_inverse=True, return_counts=True)
-        learned = 0 if earlier is None else earlier[label]
-        if len(names) < 2 and not learned:
+        _, members, lengths = np.unique(groups[rows], return_inverse=True, return_counts=True)
+        order = random.permutation(len(lengths))
+        order = order[np.argsort(-lengths[order], kind="stable")]
+        places = np.empty(len(lengths), int)
+        if earlier is not None and earlier[label]:
+            needed = math.ceil(FOLDS * len(rows) / (len(rows) + earlier[label]))
+            places[order] = np.arange(len(order)) % needed
+        elif len(lengths) > 1:
+            places[order] = _dealt(lengths[order], shares, owed)
+        else:
             continue
-        needed = math.ceil(count * len(rows) / (len(rows) + learned))
-        order, loads, places = random.permutation(len(names)), np.zeros(count), np.zeros_like(names)
-        for group in order[np.argsort(-lengths[order], kind="stable")]:
-            # Fold 0 is kept from the adapters and judges them. So it gets no group that is most of
-            # a class, and no long chain among small groups: such samples are the easiest ones.
-            is_large = lengths[group] > min(len(rows) / 2, _LONG_CHAIN * lengths.mean())
-            first = int(is_large and not learned)
-            places[group] = fold = first + np.lexsort((sizes[first:needed], loads[first:needed]))[0]
-            loads[fold] += lengths[group]
-            sizes[fold] += lengths[group]
         folds[rows] = places[members]
     return folds
+
+
+def _dealt(lengths: np.ndarray, shares: np.ndarray, owed: np.ndarray) -> list[int]:
+    """Gives each group of a class to the fold that is `owed` most, and updates that."""
+    # Fold 0 is kept from the adapters and judges them. So it gets no group that is most of a class,
+    # and no long chain among small groups: such samples are the easiest ones.
+    longest = min(lengths.sum() / 2, _LONG_CHAIN * lengths.mean())
+    places: list[int] = []
+    for length in lengths:
+        owed += length * shares
+        claims = owed.copy()
+        if length > longest:
+            claims[0] = -np.inf
+        if len(places) == len(lengths) - 1 and len(set(places)) == 1:
+            claims[places[0]] = -np.inf  # Else nothing of the class would be left to learn.
+        places.append(int(claims.argmax()))
+        owed[places[-1]] -= length
+    return places

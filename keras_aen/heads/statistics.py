@@ -1,200 +1,230 @@
-"""All that a task keeps of its data, as one value that adds, subtracts and relabels."""
+"""All that a task keeps of its data: a summary for each class and source, and a ledger."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from keras_aen.aliases import Config
-from keras_aen.heads import packing
-from keras_aen.heads.calibration import GAINS, Evidence
-from keras_aen.heads.examples import DESCRIPTORS, HEAD, Features
-from keras_aen.heads.fits import FITS
-from keras_aen.heads.ledger import MOST_REMEMBERED, Ledger
-from keras_aen.heads.novelty import MOST_ROWS, UNMEASURED, Gaussian, Record
-from keras_aen.heads.packing import Arrays, check_arrays, prefixed, require, under
-from keras_aen.heads.sums import Sums
+from keras_aen.heads.examples import DESCRIPTORS, HEAD, Features, rows_of
+from keras_aen.heads.held_out import HeldOut, Measures, Scores
+from keras_aen.heads.ledger import Ledger
+from keras_aen.heads.pooled import NO_CLASS, Pooled
+from keras_aen.heads.summary import Summary
 
-# On our benchmarks, a head that is solved at a rank of 400 is as accurate as an exact one.
-HEAD_RANK, DESCRIPTOR_RANK = 512, 192
-_MOST_FACTOR_VALUES = 3_800_000  # Keeps the widest backbone's statistics under 8 MB at 100 classes.
+UNNAMED = ""  # The source of samples that were given none.
+
+MOST_ROWS = 1000  # Of the head's vectors, for all summaries together.
+_FEWEST_ROWS = 4  # Of one summary.
+_DESCRIPTOR_SHARE = 0.4  # Of the head's rows. Routing and `known` need fewer.
+# Wide vectors get fewer rows, so that up to 100 summaries fit these bytes.
+_MOST_BYTES = 14_500_000
+_BYTES_A_FEATURE = 6  # Of a mean and a variance. A row takes one.
+
+
+class Key(NamedTuple):
+    column: int
+    source: str
+
+
+@dataclass(frozen=True)
+class Group:
+    """The samples of one class from one source. Nothing of any other is mixed into it."""
+
+    summaries: Mapping[str, Summary]  # By the name of the vector.
+    held_out: HeldOut = field(default_factory=HeldOut)
+
+    @property
+    def count(self) -> int:
+        return next(iter(self.summaries.values())).count
+
+    def __add__(self, other: "Group") -> "Group":
+        summaries = {name: own + other.summaries[name] for name, own in self.summaries.items()}
+        return Group(summaries, self.held_out + other.held_out)
+
+    def __sub__(self, part: "Group") -> "Group":
+        summaries = {name: own - part.summaries[name] for name, own in self.summaries.items()}
+        return Group(summaries, self.held_out)
 
 
 @dataclass(frozen=True)
 class Statistics:
-    """Attributes:
-    sums: By kind of vector. Only a solved head has `HEAD`, and version 1 has one descriptor.
-    evidence: How well each way of solving the head did on held-out samples.
-    record: How strange those samples looked.
+    """An immutable value that adds, subtracts and relabels.
+
+    Where the targets are rows of numbers, as for tags, there is one class.
+
+    Attributes:
+        sources: The names by which the ledger's entries give their source.
     """
 
-    sums: Mapping[str, Sums]
-    ledger: Ledger = field(default_factory=Ledger.none)
-    evidence: Evidence = field(default_factory=Evidence.none)
-    record: Record = field(default_factory=Record.none)
+    classes: int
+    groups: Mapping[Key, Group]
+    ledger: Ledger
+    sources: tuple[str, ...] = (UNNAMED,)
 
     @classmethod
-    def of(cls, features: Features, classes: int) -> "Statistics":
-        sums = {kind: Sums.of(features.examples(kind), classes) for kind in features.vectors}
-        return cls(sums, Ledger.of(features))
-
-    def compressed(self) -> "Statistics":
-        """At the ranks that are stored. Each sum and difference is, too."""
-        return replace(self, sums={k: _compressed(k, sums) for k, sums in self.sums.items()})
+    def of(
+        cls, features: Features, classes: int, sources: tuple[str, ...] = (UNNAMED,)
+    ) -> "Statistics":
+        """Samples with a weight of zero do not count. It is not yet `compressed`."""
+        features = features if features.weights.all() else features[features.weights > 0]
+        groups = {}
+        for (column, source), rows in features.by_group().items():
+            weights = features.weights[rows]
+            targets = rows_of(features.targets[rows])
+            summaries = {
+                name: Summary.of(x[rows], weights, targets if name == HEAD else targets[:, :0])
+                for name, x in features.vectors.items()
+            }
+            groups[Key(column, sources[source])] = Group(summaries)
+        classes = classes if features.targets.ndim == 1 else 1
+        return cls(classes, groups, Ledger.of(features), sources)
 
     def __add__(self, more: "Statistics") -> "Statistics":
-        """What was measured when the task was smaller says less about it now, and counts less."""
-        if not more.samples:
-            return self.compressed()
-        share = (self.samples / (self.samples + more.samples)) ** 2
-        evidence = replace(self.evidence, weight=self.evidence.weight * share) + more.evidence
-        sums = {k: own.added(more.sums[k], _rank(k, own)) for k, own in self.sums.items()}
-        record = self.record * share + more.record
-        return Statistics(sums, self.ledger + more.ledger, evidence, record)
+        """The `sources` of `more` must begin with these."""
+        groups = dict(self.groups)
+        for key, group in more.groups.items():
+            groups[key] = groups[key] + group if key in groups else group
+        ledger = self.ledger + more.ledger
+        return Statistics(self.classes, groups, ledger, more.sources).compressed()
 
-    def __sub__(self, part: "Statistics") -> "Statistics":
-        sums = {k: _compressed(k, own - part.sums[k]) for k, own in self.sums.items()}
-        return replace(self, sums=sums, ledger=self.ledger - part.ledger)
+    def without(self, features: Features) -> "Statistics":
+        """Without every copy of these samples. The ledger says how each was learned."""
+        entries, places = self.ledger.find(features.digests)
+        is_summed = self.ledger.columns[entries] != NO_CLASS
+        learned = self.ledger[entries[is_summed]]
+        as_learned = replace(
+            features[places[is_summed]],
+            targets=learned.learned_targets(),
+            weights=learned.weights,
+            sources=learned.sources,
+        )
+        groups = dict(self.groups)
+        for key, part in Statistics.of(as_learned, self.classes, self.sources).groups.items():
+            if part.count < groups[key].count:
+                groups[key] -= part
+            else:
+                del groups[key]
+        ledger = self.ledger[~np.isin(self.ledger.digests, features.digests)]
+        return replace(self, groups=groups, ledger=ledger).compressed()
+
+    def without_source(self, source: str) -> "Statistics":
+        groups = {key: group for key, group in self.groups.items() if key.source != source}
+        ledger = self.ledger[self.ledger.sources != self.sources.index(source)]
+        return replace(self, groups=groups, ledger=ledger)
 
     def relabelled(self, places: np.ndarray, classes: int) -> "Statistics":
-        """As `Sums.relabelled`: it moves, merges and drops classes."""
-        if np.array_equal(places, np.arange(classes)):
-            return self
-        sums = {
-            k: _compressed(k, sums.relabelled(places, classes)) for k, sums in self.sums.items()
+        """With class `i` at `places[i]`. Those at one place are merged, and `NO_CLASS` drops it."""
+        groups: dict[Key, Group] = {}
+        for (column, source), group in self.groups.items():
+            key = Key(int(places[column]), source)
+            if key.column != NO_CLASS:
+                groups[key] = groups[key] + group if key in groups else group
+        columns = np.append(places, NO_CLASS)[self.ledger.columns].astype("int32")
+        ledger = replace(self.ledger, columns=columns)
+        return Statistics(classes, groups, ledger, self.sources).compressed()
+
+    def retargeted(self, places: np.ndarray, targets: int) -> "Statistics":
+        """With target `i` at `places[i]`, or dropped by `NO_CLASS`. A new one was 0 so far."""
+        moves = (places[:, None] == np.arange(targets)).astype("float32")
+        groups = {}
+        for key, group in self.groups.items():
+            head = group.summaries[HEAD]
+            head = replace(head, target_mean=head.target_mean @ moves, cross=moves.T @ head.cross)
+            groups[key] = replace(group, summaries={**group.summaries, HEAD: head})
+        ledger = replace(self.ledger, targets=self.ledger.targets @ sparse.csr_array(moves))
+        return replace(self, groups=groups, ledger=ledger)
+
+    def measured(self, results: Mapping[Key, HeldOut]) -> "Statistics":
+        groups = dict(self.groups)
+        for key, more in results.items():
+            groups[key] = replace(groups[key], held_out=groups[key].held_out + more)
+        return replace(self, groups=groups)
+
+    def with_head_of(self, other: "Statistics") -> "Statistics":
+        """`other` summarises the same samples, past other adapters."""
+        groups = {
+            key: replace(own, summaries={**own.summaries, HEAD: other.groups[key].summaries[HEAD]})
+            for key, own in self.groups.items()
         }
-        return replace(self, sums=sums, ledger=self.ledger.relabelled(places))
+        return replace(self, groups=groups)
 
-    def measured(self, evidence: Evidence, record: Record) -> "Statistics":
-        return replace(
-            self, evidence=self.evidence + evidence, record=(self.record + record).thinned()
-        )
+    def unscored(self) -> "Statistics":
+        """Without the held-out scores of heads."""
+        groups = {
+            key: replace(group, held_out=replace(group.held_out, scores=Scores()))
+            for key, group in self.groups.items()
+        }
+        return replace(self, groups=groups)
+
+    def descriptors_alone(self) -> "Statistics":
+        """What routing and `known` need. It has no ledger."""
+        groups = {
+            key: replace(group, summaries={name: group.summaries[name] for name in DESCRIPTORS})
+            for key, group in self.groups.items()
+        }
+        ledger = replace(self.ledger[:0], targets=sparse.csr_array((0, 0), dtype="float32"))
+        return replace(self, groups=groups, ledger=ledger)
+
+    def trained_on(self, digests: np.ndarray | None = None) -> "Statistics":
+        """Notes that trained weights have seen these samples, or all."""
+        is_seen = True if digests is None else np.isin(self.ledger.digests, digests)
+        return replace(self, ledger=replace(self.ledger, trained=self.ledger.trained | is_seen))
+
+    def compressed(self) -> "Statistics":
+        """Within the rows that are stored. The summaries that could fill most give up most."""
+        ranks = {name: self._rank(name) for name in self.widths}
+        groups = {}
+        for key, group in sorted(self.groups.items()):
+            summaries = {name: own.compressed(ranks[name]) for name, own in group.summaries.items()}
+            groups[key] = Group(summaries, group.held_out)
+        return replace(self, groups=groups)
+
+    def pooled(self, name: str) -> Pooled:
+        classes: list[list[Summary]] = [[] for _ in range(self.classes)]
+        for key, group in self.groups.items():
+            classes[key.column].append(group.summaries[name])
+        return Pooled.of(classes)
+
+    def descriptors(self) -> list[Pooled]:
+        return [self.pooled(name) for name in DESCRIPTORS if name in self.widths]
+
+    def scores(self) -> Scores:
+        return Scores.pooled(held.scores for held in self._held_out())
+
+    def measures(self) -> Measures:
+        return Measures.joined(held.measures for held in self._held_out())
 
     @property
-    def head(self) -> Sums:
-        return self.sums[HEAD]
+    def widths(self) -> dict[str, int]:
+        """The number of features of each vector."""
+        first = next(iter(self.groups.values()), Group({}))
+        return {name: len(summary.mean) for name, summary in first.summaries.items()}
 
     @property
-    def descriptors(self) -> list[Sums]:
-        return [self.sums[kind] for kind in DESCRIPTORS if kind in self.sums]
-
-    @property
-    def sizes(self) -> np.ndarray:
+    def counts(self) -> np.ndarray:
         """How many samples each class has."""
-        return next(iter(self.sums.values())).sizes
+        columns = np.array([key.column for key in self.groups], int)
+        counts = [group.count for group in self.groups.values()]
+        return np.bincount(columns, counts, self.classes).astype(int)
 
     @property
-    def classes(self) -> int:
-        return len(self.sizes) - next(iter(self.sums.values())).multi_label
+    def samples(self) -> int:
+        return sum(group.count for group in self.groups.values())
 
-    @property
-    def samples(self) -> float:
-        return next(iter(self.sums.values())).samples
+    def _held_out(self) -> list[HeldOut]:
+        samples = self.samples
+        return [group.held_out.at(samples) for group in self.groups.values()]
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        """The sums and the ledger exactly, for `from_arrays` on another worker."""
-        parts = {**self.sums, "ledger": self.ledger}.items()
-        return {f"{kind}_{k}": np.asarray(x) for kind, part in parts for k, x in vars(part).items()}
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> "Statistics":
-        fields: dict[str, Config] = {kind: under(kind, arrays) for kind in (HEAD, *DESCRIPTORS)}
-        scalars = ("freedom", "multi_label")
-        sums = {
-            k: Sums(**named | {n: named[n].item() for n in scalars})
-            for k, named in fields.items()
-            if named
-        }
-        return cls(sums, Ledger(**under("ledger", arrays)))
-
-    def stored(self) -> dict[str, np.ndarray]:
-        arrays = prefixed("record", vars(self.record))
-        for kind, sums in self.sums.items():
-            arrays |= prefixed(kind, packing.packed(_compressed(kind, sums)))
-        if HEAD in self.sums:
-            ledger, evidence = self.ledger, self.evidence
-            weights = ledger.weights if (ledger.weights != 1).any() else ledger.weights[:0]
-            arrays |= prefixed("ledger", vars(ledger) | {"weights": weights})
-            tables = np.stack([evidence.losses, evidence.overconfidence])
-            weights = np.array([evidence.weight, evidence.support], "float64")
-            arrays |= prefixed("evidence", {"tables": tables.astype("f4"), "weights": weights})
-        return arrays
-
-    @classmethod
-    def restored(cls, arrays: Arrays, with_head: bool = True) -> "Statistics":
-        """Of any format version. Routing needs no head, whose sums are the largest part."""
-        if "spread" in arrays:
-            return cls({DESCRIPTORS[0]: packing.unpacked(arrays)})
-        kinds = [HEAD] * (with_head and f"{HEAD}_counts" in arrays) + list(DESCRIPTORS)
-        found = cls({kind: packing.unpacked(under(kind, arrays)) for kind in kinds})
-        if "held_out" in arrays:
-            return replace(found, record=_record_of_version_2(arrays["held_out"], found))
-        found = replace(found, record=Record(arrays["record_rows"], arrays["record_weights"]))
-        if HEAD not in kinds:
-            return found
-        digests, weights = arrays["ledger_digests"], arrays["ledger_weights"]
-        weights = weights if len(weights) else np.ones(len(digests), "float32")
-        return replace(
-            found,
-            ledger=Ledger(digests, arrays["ledger_columns"], weights),
-            evidence=Evidence(*arrays["evidence_tables"], *arrays["evidence_weights"].tolist()),
-        )
-
-    @staticmethod
-    def check(arrays: Arrays, classes: int, sizes: Mapping[str, int]) -> None:
-        """Raises a `ValueError` unless `restored` can take these, for vectors of these `sizes`."""
-        if "spread" in arrays:
-            require(HEAD not in sizes, "the sums of its head")
-            check_arrays(arrays, packing.VERSION_1_AXES, C=classes, D=sizes[DESCRIPTORS[0]])
-            return
-        is_version_2 = "held_out" in arrays
-        require(HEAD in sizes or not under(HEAD, arrays), "a solver for the sums of its head")
-        for kind, size in sizes.items():
-            named, axes = (
-                under(kind, arrays),
-                packing.VERSION_2_AXES if is_version_2 else packing.AXES,
-            )
-            require(named.keys() <= axes.keys(), "statistics of one format version")
-            rank = check_arrays(named, axes, C=classes, D=size)["R"]
-            require(rank <= size, f"a scatter of rank {size} at most")
-            has_samples = named.get("sizes", named["counts"]) > 0
-            require(
-                bool((has_samples == (named["counts"] > 0)).all()), "possible values in 'sizes'"
-            )
-        if is_version_2:
-            check_arrays(arrays, {"held_out": "RD"}, D=len(DESCRIPTORS))
-            return
-        rows = check_arrays(arrays, {"record_rows": "RDD", "record_weights": "R"}, D=2)["R"]
-        require(rows <= MOST_ROWS and bool(arrays["record_weights"].all()), "a record")
-        if HEAD in sizes:
-            _check_ledger(under("ledger", arrays), classes)
-            axes = {"evidence_tables": "2FG", "evidence_weights": "2"}
-            check_arrays(arrays, axes, F=len(FITS), G=len(GAINS), **{"2": 2})
-            weight, support = arrays["evidence_weights"]
-            require(not weight or support >= 0.5, "possible values in 'evidence_weights'")
-
-
-def _compressed(kind: str, sums: Sums) -> Sums:
-    return sums.compressed(_rank(kind, sums))
-
-
-def _rank(kind: str, sums: Sums) -> int:
-    rank = HEAD_RANK if kind == HEAD else DESCRIPTOR_RANK
-    return min(rank, max(_MOST_FACTOR_VALUES // len(sums.diagonal), 1))
-
-
-def _check_ledger(arrays: Arrays, classes: int) -> None:
-    entries = check_arrays(arrays, {"columns": "N", "weights": "W"})
-    digests, columns = arrays.get("digests", np.zeros(0)), arrays["columns"]
-    is_whole = digests.dtype == "uint64" and columns.dtype.kind in "iu"
-    is_even = digests.shape == columns.shape and entries["W"] in (0, entries["N"])
-    require(is_whole and is_even and len(digests) <= MOST_REMEMBERED, "a digest for each sample")
-    require(columns.max(initial=0) < classes, "samples of its own classes")
-
-
-def _record_of_version_2(held_out: np.ndarray, statistics: Statistics) -> Record:
-    """It has distances alone, under the covariance itself."""
-    units = [Gaussian(sums).expected * max(sums.freedom, 1) for sums in statistics.descriptors]
-    rows = np.stack([held_out - np.log(units), np.full_like(held_out, UNMEASURED)], axis=1)
-    weights = np.full(len(rows), statistics.samples / max(len(rows), 1))
-    return Record(rows.astype("float32"), weights.astype("float32"))
+    def _rank(self, name: str) -> int:
+        """The most rows that one summary of this vector may keep."""
+        widths = self.widths
+        shares = {own: 1 if own == HEAD else _DESCRIPTOR_SHARE for own in widths}
+        room = _MOST_BYTES - _BYTES_A_FEATURE * sum(widths.values()) * min(len(self.groups), 100)
+        bytes_a_row = sum(shares[own] * width for own, width in widths.items())
+        total = shares[name] * min(MOST_ROWS, room / bytes_a_row)
+        wanted = np.sort([group.summaries[name].rank for group in self.groups.values()])
+        # If the smaller summaries get all that they want, the others share the rest equally.
+        equal_shares = (total - np.cumsum(wanted) + wanted) / np.arange(len(wanted), 0, -1)
+        return max(int(equal_shares.max()), _FEWEST_ROWS)

@@ -93,7 +93,9 @@ def _section(name: str, task: Task) -> _Section:
     )
 
 
-def _weakest(cells: list[list[int]], classes: Sequence[Label]) -> list[tuple[Label, int, int]]:
+def _weakest(
+    cells: list[tuple[int, int, int]], classes: Sequence[Label]
+) -> list[tuple[Label, int, int]]:
     totals: Counter[int] = Counter()
     right: Counter[int] = Counter()
     for given, taken, count in cells:

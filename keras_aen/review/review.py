@@ -15,7 +15,7 @@ from keras_aen.review.explain import check_classifies
 from keras_aen.review.outcome import Outcome, Version
 from keras_aen.review.result import Review
 from keras_aen.tasks.inference.runner import Runner
-from keras_aen.tasks.learning.unseen import unseen_probabilities
+from keras_aen.tasks.learning.unseen import unseen_outputs
 from keras_aen.tasks.task import Task, known_to, parts_of
 from keras_aen.tasks.wrapped import WrappedBackbone
 
@@ -61,7 +61,7 @@ def _check_comparable(reviewed: Named, other: Named) -> None:
             f"Expected `against` to be another version of {name!r}, but they share no class. "
             f"Received: against={other_name!r}, with the classes {str(other_task.classes)[:200]}"
         )
-    if parts_of(task).config.multi_label != parts_of(other_task).config.multi_label:
+    if (task.kind == "tags") != (other_task.kind == "tags"):
         raise ValueError(
             f"Expected `against` to be another version of {name!r}, but only one of the two "
             f"gives several labels a sample. Received: against={other_name!r}"
@@ -75,7 +75,7 @@ def _columns_in(task: Task, other: Task) -> np.ndarray:
 
 
 def _given(samples: Samples, task: Task) -> np.ndarray:
-    if parts_of(task).config.multi_label:
+    if task.kind == "tags":
         return labels.as_rows(samples.labels, task.classes) >= 0.5
     return labels.class_indices(samples.labels, task.classes)
 
@@ -134,7 +134,7 @@ def _in_columns(probabilities: np.ndarray, columns: np.ndarray, given: np.ndarra
 
 def _as_if_unseen(task: Task, samples: Samples, answers: Answers) -> tuple[int, Answers]:
     """How many samples the task has learned, and its answers with each of those held out."""
-    rows, probabilities = unseen_probabilities(task, samples)
+    rows, probabilities = unseen_outputs(task, samples)
     if not len(rows):
         return 0, answers
     held_out = Answers.of(answers.given[rows], probabilities)

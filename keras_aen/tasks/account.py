@@ -14,11 +14,14 @@ def counted(count: float, noun: str, plural: str = "s") -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else plural}"
 
 
-def account_of(task: Task, sizes: Sequence[float] | None = None) -> str:
-    """Its classes, any score, and its size. Only a solved head keeps their `sizes`."""
-    sizes = parts_of(task).statistics["head_sizes"].tolist() if sizes is None else sizes
-    record, adapters = parts_of(task).config.record, len(task.active_sites)
-    lines = [f"{counted(len(sizes), 'class', 'es')}: {classes_with_counts(task.classes, sizes)}."]
+def account_of(task: Task, sizes: Sequence[float]) -> str:
+    """Its classes with their `sizes`, any score, and its size."""
+    record = parts_of(task).config.record
+    adapters = len(task.active_sites)
+    lines = []
+    if task.classes:
+        classes = counted(len(sizes), "class", "es")
+        lines.append(f"{classes}: {classes_with_counts(task.classes, sizes)}.")
     if score := record.validation:
         line = f"Validation {score.metric} {score.value:.3f} on {counted(score.samples, 'sample')}"
         if adapters and record.head_score is not None:

@@ -1,4 +1,4 @@
-"""A task that finds boxes."""
+"""The Keras model of a task that finds boxes."""
 
 from typing import Any
 
@@ -13,7 +13,6 @@ from keras_aen.backbones.graph.graph import Graph
 from keras_aen.data.feeds.photos import PhotoFitter
 from keras_aen.data.feeds.pixel_scale import Range
 from keras_aen.detection.detector import Detector
-from keras_aen.detection.head import DetectionHead
 from keras_aen.detection.samples import fitter_for
 from keras_aen.tasks.parts import TaskParts
 from keras_aen.tasks.task import Task
@@ -66,10 +65,3 @@ class DetectionTask(Detector, Task):  # type: ignore[misc]  # Its `evaluate` tak
 
     def _targets(self, y: Data) -> Any:
         return y
-
-    def _compile_for_evaluation(self) -> None:
-        self.compile(optimizer=None, jit_compile=False)
-
-
-def task_of(parts: TaskParts, name: str) -> Task:
-    return (DetectionTask if isinstance(parts.head, DetectionHead) else Task)(parts, name)

@@ -1,60 +1,139 @@
-"""The layers that a task owns. Keras does not track them, so pruning can take them away."""
+"""What one version of a task consists of. Keras does not track it, so pruning can swap it."""
 
 import hashlib
-import math
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import keras
-import numpy as np
 
 from keras_aen.adapters import prune
 from keras_aen.adapters.network import Network
 from keras_aen.adapters.prune import Cost
+from keras_aen.adapters.recipe import Recipe
 from keras_aen.adapters.step import TRACKED_TERMS
 from keras_aen.aliases import Data, Tensor
 from keras_aen.backbones.graph.augmentation import augmenters, with_augmenters
-from keras_aen.backbones.graph.backbone import Backbone
+from keras_aen.backbones.graph.backbone import Backbone, Shapes, Summary
 from keras_aen.detection.map_head import MapHead
-from keras_aen.heads.head import DepthHead
-from keras_aen.heads.routing import Profile
+from keras_aen.heads import packing
+from keras_aen.heads.examples import DESCRIPTORS
+from keras_aen.heads.novelty import Novelty
+from keras_aen.heads.pooled import Pooled
+from keras_aen.heads.statistics import Statistics
 from keras_aen.layers import ExpandableStructure
-from keras_aen.tasks.config import TaskConfig, new_head
+from keras_aen.tasks.config import TaskConfig
+from keras_aen.tasks.head import DepthHead
+
+if TYPE_CHECKING:
+    from keras_aen.tasks.kinds.base import Kind
 
 # A small backbone is cheap to run, so its adapters need not be cheap beside it.
 _LEAST_REFERENCE_MACS = 1e8
 _LEAST_REFERENCE_PARAMS = 1e7
 
 
+@dataclass(frozen=True, eq=False)
 class TaskParts:
-    def __init__(
-        self, backbone: Backbone, config: TaskConfig, head: keras.Layer | None = None
-    ) -> None:
-        self.backbone, self.config = backbone, config
-        self.structures = self._new_structures()
-        self.head = new_head(config, backbone) if head is None else head
-        self.summary = backbone.padded_summary if config.pools_padding else backbone.summary
-        self.head_inputs = (self.summary.features,) if config.pool else backbone.maps
-        if config.depths:
-            self.head_inputs = tuple(depth.output for depth in config.depths)
-        if isinstance(self.head, MapHead):
-            self.head_inputs = self.head.taps
-            self.head.share(backbone.top)
-        self._build_head()
-        self.statistics: dict[str, np.ndarray] = {}  # As `Statistics.stored` gives them.
-        self.augmenters: dict[int, keras.Layer] = {}
-        self.trackers: dict[str, keras.metrics.Mean] = {}
-        if self.finished:
-            self.freeze()
-        else:
-            if not isinstance(self.head, MapHead):
-                self.augmenters = augmenters(backbone.graph, backbone.layouts, config.seed)
-            self.trackers = {name: keras.metrics.Mean(name=name) for name in TRACKED_TERMS}
+    """An immutable value. Only training changes the weights of its layers, until it is finished.
+
+    Attributes:
+        structures: The adapter and gate at each site, by tensor.
+        statistics: As `packing.packed` gives them, or empty.
+        augmenters, trackers: What only training needs.
+    """
+
+    kind: "Kind"
+    backbone: Backbone
+    config: TaskConfig
+    structures: Mapping[int, ExpandableStructure]
+    head: keras.Layer
+    statistics: packing.Arrays = field(default_factory=dict)
+    augmenters: dict[int, keras.Layer] = field(default_factory=dict)
+    trackers: Mapping[str, keras.metrics.Mean] = field(default_factory=dict)
+
+    @classmethod
+    def build(
+        cls, kind: "Kind", backbone: Backbone, config: TaskConfig, head: keras.Layer | None = None
+    ) -> "TaskParts":
+        """With new layers, but for any `head`."""
+        backbone = backbone if config.whole_texts else backbone.cutting
+        structures = {
+            site.tensor: site.build(backbone.layouts[site.tensor], config.seed, config.dtype)
+            for site in config.sites
+        }
+        head = kind.new_head(config, backbone) if head is None else head
+        parts = cls(kind, backbone, config, structures, head)
+        parts._build_head()
+        if parts.finished:
+            return parts._frozen()
+        trackers = {name: keras.metrics.Mean(name=name) for name in TRACKED_TERMS}
+        if isinstance(head, MapHead):
+            return replace(parts, trackers=trackers)
+        own = augmenters(backbone.graph, backbone.layouts, config.seed)
+        return replace(parts, augmenters=own, trackers=trackers)
+
+    def configured(self, **changes: Any) -> "TaskParts":
+        """The same layers, with these fields of the config changed."""
+        return replace(self, config=replace(self.config, **changes))
+
+    def only(self, sites: Collection[int]) -> "TaskParts":
+        structures = {t: structure for t, structure in self.structures.items() if t in sites}
+        kept = [site for site in self.config.sites if site.tensor in sites]
+        return replace(self, structures=structures).configured(sites=kept)
+
+    def pruned(self, ratios: Mapping[int, float]) -> "TaskParts":
+        """By each site's share of samples for which it is on."""
+        structures = prune.prune(self.structures, ratios)
+        sites = [
+            site if structures[site.tensor].gate else replace(site, gate=None)
+            for site in self.config.sites
+            if site.tensor in structures
+        ]
+        activation = [(site.name, ratios[site.tensor]) for site in self.config.sites]
+        record = replace(self.config.record, activation=activation)
+        return replace(self, structures=structures).configured(sites=sites, record=record)
+
+    def finish(self) -> "TaskParts":
+        """It freezes the layers, which the result shares."""
+        return self.configured(fingerprint=self.backbone.fingerprint())._frozen()
 
     @property
     def finished(self) -> bool:
         return self.config.fingerprint is not None
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.config.recipe
+
+    @property
+    def shapes(self) -> Shapes:
+        return self.config.shapes
+
+    @property
+    def site_names(self) -> dict[int, str]:
+        return {site.tensor: site.name for site in self.config.sites}
+
+    @property
+    def summary(self) -> Summary:
+        return self.backbone.padded_summary if self.config.pools_padding else self.backbone.summary
+
+    @property
+    def head_inputs(self) -> tuple[int, ...]:
+        if isinstance(self.head, MapHead):
+            return self.head.taps
+        if self.config.depths:
+            return tuple(depth.output for depth in self.config.depths)
+        return (self.summary.features,) if self.config.pool else self.backbone.maps
+
+    @property
+    def summed(self) -> list[int]:
+        return [depth.output for depth in self.config.solver.depths] if self.config.solver else []
+
+    @property
+    def layers(self) -> list[keras.Layer]:
+        return [*self.structures.values(), self.head]
 
     @cached_property
     def family(self) -> str:
@@ -62,13 +141,19 @@ class TaskParts:
         return self.config.family or self.digest()
 
     @cached_property
-    def profile(self) -> Profile:
-        """For `classify`, once the task has its statistics."""
-        return Profile(self.statistics, self.summary.descriptors)
+    def novelty(self) -> Novelty | None:
+        """It takes the tensors `summary.descriptors`. With `None`, every input is known."""
+        if not self.statistics or self.config.strangeness is None:
+            return None
+        statistics = self.unpacked(DESCRIPTORS)
+        return Novelty(statistics.descriptors(), statistics.measures(), self.config.strangeness)
 
-    @property
-    def layers(self) -> list[keras.Layer]:
-        return [*self.structures.values(), self.head]
+    def descriptors(self) -> list[Pooled]:
+        """The task's data as the frozen backbone sees it."""
+        return self.unpacked(DESCRIPTORS).descriptors()
+
+    def unpacked(self, vectors: Collection[str] = packing.VECTORS) -> Statistics:
+        return packing.unpacked(self.statistics, len(self.config.classes), vectors)
 
     def named_weights(self) -> dict[str, keras.Variable]:
         """By the names that they have in task files."""
@@ -98,14 +183,14 @@ class TaskParts:
         if isinstance(self.head, MapHead):
             return Cost(self.head.count_params(), self.head.macs(self._head_shapes()))
         if isinstance(self.head, DepthHead):  # Solving folds its centre and scale in.
-            weights = math.prod(self.head.kernel.shape)
-            return Cost(weights + self.head.units, weights)
-        layouts = self.backbone.layouts_for(self.config.shapes)
+            units = self.head.units * (1 + self.config.axes)
+            return dense_cost(self.head.kernel.shape[0], units)
+        layouts = self.backbone.layouts_for(self.shapes)
         positions = 1 if self.config.pool else layouts[self.head_inputs[0]].positions
         return prune.layer_cost(self.head, positions)
 
     def site_costs(self, gates: bool = True) -> dict[int, Cost]:
-        layouts = self.backbone.layouts_for(self.config.shapes)
+        layouts = self.backbone.layouts_for(self.shapes)
         return {
             site: prune.layer_cost(structure.adapter, layouts[site].positions)
             + prune.layer_cost(structure.gate if gates else None)
@@ -120,60 +205,36 @@ class TaskParts:
 
     def prices(self) -> dict[int, float]:
         """The loss that each site must save to stay."""
-        recipe, shapes = self.config.recipe, self.config.shapes
-        reference = max(self.backbone.macs(shapes), _LEAST_REFERENCE_MACS)
+        macs = max(self.backbone.macs(self.shapes), _LEAST_REFERENCE_MACS)
         weights = reference_params(self.backbone)
         return {
-            site: recipe.param_price * cost.params / weights
-            + recipe.mac_price * cost.macs / reference
-            + recipe.depth_price * (self.backbone.macs(shapes, after=site) / reference) ** 4
+            site: self.recipe.param_price * cost.params / weights
+            + self.recipe.mac_price * cost.macs / macs
             for site, cost in self.site_costs(gates=False).items()
         }
 
-    def keep(self, ratios: Mapping[int, float]) -> None:
-        """Prune by each site's share of samples for which it is on."""
-        self.config.record.activation = [(s.name, ratios[s.tensor]) for s in self.config.sites]
-        self.structures = prune.prune(self.structures, ratios)
-        self.config.sites = [
-            site if self.structures[site.tensor].gate else replace(site, gate=None)
-            for site in self.config.sites
-            if site.tensor in self.structures
-        ]
-
-    def drop(self, sites: Collection[int]) -> None:
-        self.structures = {t: s for t, s in self.structures.items() if t not in sites}
-        self.config.sites = [site for site in self.config.sites if site.tensor not in sites]
-
-    def finish(self) -> None:
-        self.config.fingerprint = self.backbone.fingerprint()
-        self.freeze()
-
-    def freeze(self) -> None:
-        self.augmenters, self.trackers = {}, {}
+    def _frozen(self) -> "TaskParts":
         for layer in self.layers:
             layer.trainable = False
-
-    def _new_structures(self) -> dict[int, ExpandableStructure]:
-        layouts, config = self.backbone.layouts, self.config
-        return {
-            site.tensor: site.build(layouts[site.tensor], config.seed, config.dtype)
-            for site in config.sites
-        }
+        return replace(self, augmenters={}, trackers={})
 
     def _head_shapes(self) -> list[tuple[int, ...]]:
         if self.config.pool:
             return [(1, self.backbone.feature_size)]
-        layouts = self.backbone.layouts_for(self.config.shapes)
+        layouts = self.backbone.layouts_for(self.shapes)
         return [(1, *layouts[tensor].shape) for tensor in self.head_inputs]
 
     def _build_head(self) -> None:
-        if isinstance(self.head, DepthHead):
-            return
         if isinstance(self.head, MapHead):
+            self.head.share(self.backbone.top)
             self.head.build(self._head_shapes())
-            return
-        zeros = [keras.ops.zeros(shape) for shape in self._head_shapes()]
-        self.head(zeros[0] if len(zeros) == 1 else zeros, training=False)
+        elif not isinstance(self.head, DepthHead):
+            zeros = [keras.ops.zeros(shape) for shape in self._head_shapes()]
+            self.head(zeros[0] if len(zeros) == 1 else zeros, training=False)
+
+
+def dense_cost(features: int, units: int) -> Cost:
+    return Cost((features + 1) * units, features * units)
 
 
 def reference_params(backbone: Backbone) -> float:

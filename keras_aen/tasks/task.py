@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import keras
@@ -15,13 +15,15 @@ from keras_aen.aliases import Config, Data, FilePath, Label, Logs, Outputs, Tens
 from keras_aen.backbones.devices import xla
 from keras_aen.backbones.devices.distribution import MultiWorkerFit
 from keras_aen.backbones.graph.backbone import Backbone
+from keras_aen.backbones.stored import built_model
 from keras_aen.data.feeds import labels, samples
 from keras_aen.data.feeds.meaning import Known, aligned
-from keras_aen.tasks.average_precision import MeanAveragePrecision
-from keras_aen.tasks.config import TaskConfig, built_model
+from keras_aen.files.migrate_statistics import migrated
+from keras_aen.heads import packing
+from keras_aen.tasks.config import TaskConfig
 from keras_aen.tasks.parts import TaskParts
 
-_SPARSE_LOSS = "sparse_categorical_crossentropy"
+SPARSE_LOSS = "sparse_categorical_crossentropy"
 
 
 @keras.saving.register_keras_serializable("keras_aen")
@@ -44,6 +46,16 @@ class Task(MultiWorkerFit):
     @property
     def backbone(self) -> keras.Model:
         return self._parts.backbone.model
+
+    @property
+    def kind(self) -> str:
+        """`"label"`, `"tags"`, `"number"`, `"boxes"` or `"custom"`."""
+        return self._parts.config.kind
+
+    @property
+    def sources(self) -> dict[str, int]:
+        """How many of its samples came under each `source` name."""
+        return packing.source_counts(self._parts.statistics)
 
     @property
     def recipe(self) -> Recipe:
@@ -182,9 +194,11 @@ class Task(MultiWorkerFit):
 
     @classmethod
     def from_config(cls, config: Config, custom_objects: Config | None = None) -> "Task":
+        from keras_aen.tasks.kinds.every import KINDS  # They import this module.
+
         own = TaskConfig.from_dict(config["blueprint"])
         backbone = built_model(config["backbone"], custom_objects)
-        return cls(TaskParts(Backbone(backbone), own), config["name"])
+        return KINDS[own.kind].task(Backbone(backbone), own, config["name"])
 
     def compile_from_config(self, config: Config) -> None:
         if not self._parts.finished and config.get("optimizer"):
@@ -204,14 +218,9 @@ class Task(MultiWorkerFit):
             store[name] = array
 
     def load_own_variables(self, store: Any) -> None:
-        self._parts.statistics = {name: np.array(store[name]) for name in store.keys()}  # noqa: SIM118
-
-    def _compile_for_evaluation(self) -> None:
-        if self._parts.config.multi_label:
-            metric = MeanAveragePrecision(len(self.classes))
-            self.compile(optimizer=None, loss="binary_crossentropy", metrics=[metric])
-        elif self._parts.config.head is None:
-            self.compile(optimizer=None, loss=_SPARSE_LOSS, metrics=["accuracy"])
+        arrays = {name: np.asarray(store[name]) for name in store.keys()}  # noqa: SIM118
+        statistics = migrated(arrays, len(self.classes), bool(self.active_sites))
+        self._parts = replace(self._parts, statistics=statistics)
 
     def _named_columns(self) -> list[Label]:
         """A head of the user's may have any output, such as one unit for two classes."""
@@ -219,7 +228,7 @@ class Task(MultiWorkerFit):
 
     def _targets(self, y: Data) -> Any:
         name = self.loss if isinstance(self.loss, str) else getattr(self.loss, "name", None)
-        return labels.in_graph(y, self._parts.config.classes, sparse=name == _SPARSE_LOSS)
+        return labels.in_graph(y, self._parts.config.classes, sparse=name == SPARSE_LOSS)
 
 
 def _suits_xla(parts: TaskParts, strategy: tf.distribute.Strategy) -> bool:
@@ -239,15 +248,7 @@ def parts_of(task: Task) -> TaskParts:
 
 def known_to(task: Task, growing: bool = False) -> Known:
     """What settles the meaning of the labels that are given to a task."""
-    config = task._parts.config
-    return Known(
-        config.classes,
-        config.multi_label,
-        growing,
-        by_hand=config.record.steps is None,
-        input_range=config.input_range,
-        source_names=config.source_names,
-    )
+    return task._parts.kind.known(task._parts.config, growing)
 
 
 def check_unfinished(task: Task, action: str) -> None:
@@ -258,15 +259,14 @@ def check_unfinished(task: Task, action: str) -> None:
         )
 
 
-def finish(task: Task, ratios: Mapping[int, float] | None, keep_compiled: bool) -> None:
-    """Prune, freeze, and release everything that only training needs."""
-    if ratios is not None:
-        task._parts.keep(ratios)
-    task._parts.finish()
+def finish(task: Task, parts: TaskParts, keep_compiled: bool = False) -> Task:
+    """Gives `task` its final `parts`, frozen, and releases everything that only training needs."""
+    task._parts = parts.finish()
     release_optimizer(task)
     if not (keep_compiled and task.compiled):
         with task.distribute_strategy.scope():
-            task._compile_for_evaluation()
+            parts.kind.compile(task)
+    return task
 
 
 def release_optimizer(task: Task) -> None:

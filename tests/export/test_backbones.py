@@ -16,14 +16,14 @@ from keras_aen.export import substitutes
 from keras_aen.export.portable import portable
 from tests import text_toys
 from tests.export.runtimes import FORMATS, run
-from tests.toys import HEAD_ALONE, ONE_PASS, convnet, randomized
+from tests.toys import HEAD_ALONE, ONE_PASS, convnet, finished, randomized
 
 X = np.random.default_rng(0).normal(0, 2, (2, 8, 6, 3)).astype("float32")
 
 
 def untrained(backbone, **options):
     model = keras_aen.wrap(backbone)
-    model.add_task("t", recipe=HEAD_ALONE, seed=0, **(options or {"classes": 3}))._parts.finish()
+    finished(model.add_task("t", recipe=HEAD_ALONE, seed=0, **(options or {"classes": 3})))
     return model
 
 

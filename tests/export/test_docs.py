@@ -12,13 +12,12 @@ from ai_edge_litert.interpreter import Interpreter
 from PIL import Image
 
 import keras_aen
-from keras_aen.adapters.training import checkpoint
 from keras_aen.detection import faster_rcnn
 from keras_aen.export import formats
-from keras_aen.files import model_file, store_folder, task_header
+from keras_aen.files import migrate, store_folder
 from tests import text_toys
 from tests.export.runtimes import run
-from tests.toys import ONE_PASS, colours, convnet, stripes
+from tests.toys import ONE_PASS, colours, convnet, finished, stripes
 
 DOCS = Path(__file__).parents[2] / "docs"
 FILES = {"saved_model": "serving", "onnx": "shelf.onnx", "litert": "shelf.tflite"}
@@ -64,7 +63,7 @@ def test_the_examples_give_the_right_labels(page):
 
 def test_the_examples_resizing_is_that_of_predict(page, model, tmp_path):
     Image.fromarray(colours(1)[0][0].repeat(5, 0).repeat(3, 1)).save(photo := tmp_path / "a.png")
-    model.add_task("t", 3, seed=0)._parts.finish()
+    finished(model.add_task("t", 3, seed=0))
     settings = {"height": 12, "width": 12, "resizes": False, "mean": 0, "std": 1}
     found = model.predict(page[1]["prepared"](photo, settings), task="t", verbose=0)
     np.testing.assert_allclose(found, model.predict([photo], task="t", verbose=0), atol=2e-3)
@@ -91,11 +90,6 @@ def test_the_page_on_files_runs_and_has_the_versions_of_the_code(shelf, tmp_path
     exec(*blocks("files.md"), names := {"model": shelf})
     assert names["other"].tasks == ["shelf"]
     stated = re.findall(r"^\| (\w+).*\| (\d+) \|$", (DOCS / "files.md").read_text("utf-8"), re.M)
-    modules = {
-        "Model": model_file,
-        "Task": task_header,
-        "Checkpoint": checkpoint,
-        "Store": store_folder,
-    }
+    modules = dict.fromkeys(("Model", "Task", "Checkpoint"), migrate) | {"Store": store_folder}
     modules |= {"Detector": faster_rcnn, "Export": formats}
     assert dict(stated) == {name: str(module.FORMAT_VERSION) for name, module in modules.items()}

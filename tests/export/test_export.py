@@ -12,7 +12,7 @@ from PIL import Image
 
 import keras_aen
 from tests.export.runtimes import declared_scale, encoded, field, metadata_table
-from tests.toys import EVERY_SITE, QUICK, colours, convnet, run_python, stripes
+from tests.toys import EVERY_SITE, QUICK, colours, convnet, finished, run_python, stripes
 
 X = stripes(33, seed=1)[0].astype("float32")
 
@@ -151,7 +151,7 @@ def test_export_refuses_what_it_cannot_do_safely(learned, tmp_path):
     with pytest.raises(ValueError, match="holds one task"):
         learned.export(tmp_path / "all.onnx", "onnx")
     by_hand = keras_aen.wrap(convnet())
-    by_hand.add_task("t", head=keras.layers.Dense(1))._parts.finish()
+    finished(by_hand.add_task("t", head=keras.layers.Dense(1)))
     with pytest.raises(ValueError, match="Export without `known`"):
         by_hand.export(tmp_path / "t.onnx", "onnx", known=True)
     assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]

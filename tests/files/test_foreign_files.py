@@ -9,6 +9,7 @@ import keras
 import numpy as np
 import pytest
 from keras import layers
+from safetensors import safe_open
 from safetensors.numpy import save_file
 
 import keras_aen
@@ -38,7 +39,10 @@ def store(original, tmp_path):
 
 def rewritten(source, target, *changes):
     """A change is a path of keys, and a value or a function of the old one."""
-    header, arrays = read_verified(source)
+    arrays = read_verified(source)[1]
+    with safe_open(source, "numpy") as file:  # As it is stored, in its own format version.
+        header = json.loads(file.metadata()[KEY])
+    del header["checksum"]
     for *keys, last, new in changes:
         owner = header | {"arrays": arrays} if keys else header
         for key in keys:
@@ -60,13 +64,13 @@ def function(module, name):
 SITE = ("blueprint", "sites", 0)
 HEAD = ("blueprint", "head")
 REFUSED = [
-    (("name", ["z"]), "no valid"),
-    (("blueprint", "fingerprint", None), "no valid"),
+    (("name", ["z"]), "Expected `str`"),
+    (("blueprint", "fingerprint", None), "Expected `str`"),
     (("blueprint", "classes", ["a", 1]), "all text"),
     (("blueprint", "classes", ["a", "a"]), "each class once"),
     (("blueprint", "classes", list(range(50_000))), "more weights than it holds"),
     (("blueprint", "shapes", [[48, 48, 3]]), "fit the input"),
-    (("blueprint", "seed", "0"), "valid 'seed'"),
+    (("blueprint", "seed", "0"), "not valid.*seed"),
     ((*SITE, "tensor", 999), "sites of this backbone"),
     ((*SITE, "adapter", "width", 10**6), "more weights than it holds"),
     ((*SITE, "adapter", "kernel_size", 10**5), "more weights than it holds"),
@@ -107,24 +111,30 @@ def test_a_task_file_is_checked_before_it_is_used(tmp_path):
     assert task._parts.config.record.confusion is None
 
 
-def test_the_sums_and_the_solver_are_checked_too(model, store, tmp_path):
+def test_the_summaries_and_the_solver_are_checked_too(model, store, tmp_path):
     source, solver = next(store.path.glob("tasks/*stripes*")), ("blueprint", "solver")
     for change, message in (
         ((*solver, "depths", [[999, 1]]), "depths of this backbone"),
         (("blueprint", "depths", lambda depths: depths * 2), "its solver's depths"),
-        ((*solver, "weight_unit", 0), "possible solver"),
-        (("blueprint", "seed", -1), "valid 'seed'"),
-        (("blueprint", "multi_label", True), "one label a sample"),
-        ((*solver, "class_weights", "even"), "valid 'solver'"),
+        ((*solver, "weight_unit", 0), "not valid.*weight_unit"),
+        (("blueprint", "seed", -1), "not valid.*seed"),
+        (("blueprint", "kind", "tags"), "right shape"),
+        ((*solver, "class_weights", "even"), "not valid.*class_weights"),
         ((*solver, "class_weights", [1.0]), "weight for each class"),
-        (("arrays", "routing/record_rows", lambda a: a[:, :1].copy()), "right shape"),
-        (("arrays", "routing/evidence_tables", lambda a: a[:, 1:].copy()), "right shape"),
+        (("arrays", "routing/measure_rows", lambda a: a[:, :1].copy()), "right shape"),
+        (("arrays", "routing/score_tables", lambda a: a[:, 1:].copy()), "right shape"),
         (("arrays", "routing/ledger_columns", lambda a: a + 1), "its own classes"),
-        (("arrays", "routing/ledger_digests", lambda a: a[1:]), "digest for each sample"),
-        (("arrays", "routing/head_sizes", lambda a: a * [0, 1]), "possible values"),
-        (("arrays", "routing/early_centre", lambda a: a[1:]), "right shape"),
-        (("arrays", "routing/head_diagonal", lambda a: a - 1), "possible values"),
-        (("arrays", "routing/late_factor", lambda a: np.tile(a, (500, 1))), "right shape"),
+        (
+            ("arrays", "routing/ledger_digests", lambda a: a.astype("int64")),
+            "digest for each sample",
+        ),
+        (("arrays", "routing/group_counts", lambda a: a * [0, 1]), "possible values"),
+        (("arrays", "routing/early_mean", lambda a: a[1:]), "right shape"),
+        (("arrays", "routing/head_spread", lambda a: a - 1), "possible values"),
+        (("arrays", "routing/late_rows", lambda a: np.tile(a, (500, 1))), "right shape"),
+        (("arrays", "routing/late_ranks", lambda a: a + 1), "each of its rows"),
+        (("arrays", "routing/names", lambda a: a[1:]), "names of its sources"),
+        (("blueprint", "renamed", {"old": "nowhere"}), "former names"),
     ):
         with pytest.raises(ValueError, match=message):
             model.load_task(rewritten(source, tmp_path / "task", change))
@@ -132,8 +142,11 @@ def test_the_sums_and_the_solver_are_checked_too(model, store, tmp_path):
         ("arrays", f"routing/late_{x}", lambda a: np.repeat(a, 500, 0))
         for x in ("factor", "row_unit")
     ]
+    old = keras_aen.wrap(keras.saving.load_model(V1_TASK.parents[1] / "backbone.keras"))
     with pytest.raises(ValueError, match="of rank"):
-        model.load_task(rewritten(source, tmp_path / "task", *longer))
+        old.load_task(
+            rewritten(V1_TASK.parents[3] / "v3/task.safetensors", tmp_path / "task", *longer)
+        )
 
 
 def test_a_detector_must_read_maps(tmp_path):

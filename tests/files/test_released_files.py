@@ -1,23 +1,39 @@
 """Files of each released format version must go on opening. Never write them again."""
 
+import json
 import shutil
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
 import keras
 import numpy as np
 import pytest
+from safetensors import safe_open
 from sklearn.utils.class_weight import compute_class_weight
 
 import keras_aen
-from keras_aen.adapters.training.checkpoint import Checkpoint
-from keras_aen.heads.head import Solver
+from keras_aen.files import migrate
+from keras_aen.files.checkpoint import Checkpoint
 from tests.toys import LONG, accuracy, colours, far, stripes, tints
 
 V1 = Path(__file__).parent / "v1"
 V2 = Path(__file__).parent / "v2"
 V3 = Path(__file__).parent / "v3"
 DATA = np.load(V1 / "expected.npz")
+
+
+def stored_blueprint(file):
+    with safe_open(file, "numpy") as opened:
+        return json.loads(opened.metadata()["keras_aen"])["blueprint"]
+
+
+def begun_with(version, **fields):
+    """A checkpoint of a run with the default recipe of format 2, but for `fields`."""
+    recipe = stored_blueprint(V2 / "task.safetensors")["recipe"] | fields
+    run = {"recipe": recipe, "epochs or batch size": [1, 1, 1]}
+    checkpoint = Checkpoint(None, "t", None)
+    checkpoint.progress = migrate.checkpoint({"format_version": version, "run": run}, 4)
+    return checkpoint
 
 
 def from_task_file():
@@ -84,15 +100,6 @@ def test_a_version_1_checkpoint_of_the_default_recipe_finishes_with_its_wide_ada
     np.testing.assert_allclose(task(DATA["x"]), np.load(V1 / "wide/finished.npy"), atol=0.05)
 
 
-def test_a_version_1_checkpoint_of_the_papers_recipe_keeps_its_lasso():
-    checkpoint = Checkpoint(None, "t", None)
-    then = keras_aen.Recipe.paper(lasso=0.05, coupled_decay=False)
-    fields = {k: v for k, v in asdict(then).items() if k not in ("depths", "coupled_decay")}
-    checkpoint.progress = {"format_version": 1, "run": {"recipe": fields}}
-    assert checkpoint.resumed(keras_aen.Recipe.paper()) == then
-    assert checkpoint.resumed(keras_aen.Recipe.paper(lasso=0.2)).lasso == 0.2
-
-
 def version_2_from_task_file():
     model = keras_aen.load(V1 / "store")
     model.load_task(V2 / "task.safetensors")
@@ -132,32 +139,51 @@ def test_a_later_checkpoint_resumes(tmp_path, version):
     assert (epochs, len(task.active_sites)) == ([1], 1)
 
 
-@pytest.mark.parametrize(
-    ("recipe", "earlier"),
-    [
-        (keras_aen.Recipe.paper(), {"lasso": 1.0}),
-        (keras_aen.Recipe(), {"mac_price": 0.25, "depth_price": 0.03}),
-    ],
-)
-def test_a_version_2_checkpoint_keeps_the_defaults_that_it_began_with(recipe, earlier):
-    checkpoint, then = Checkpoint(None, "t", None), replace(recipe, **earlier)
-    checkpoint.progress = {"format_version": 2, "run": {"recipe": asdict(then)}}
-    assert checkpoint.resumed(recipe) == then
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_early_checkpoint_keeps_the_defaults_that_it_began_with(version):
+    checkpoint = begun_with(version, lasso=1.0, mac_price=0.25)
+    assert checkpoint.resumed(keras_aen.Recipe.paper()).lasso == 1.0
+    assert checkpoint.resumed(keras_aen.Recipe()).mac_price == 0.25
+    assert checkpoint.resumed(keras_aen.Recipe.paper(lasso=0.2)).lasso == 0.2
+    assert begun_with(version, lasso=0.05).resumed(keras_aen.Recipe.paper()).lasso == 0.05
+
+
+def test_stored_recipes_say_what_was_done():
+    stored = stored_blueprint(V3 / "task.safetensors")
+
+    def recipe(**fields):
+        changed = stored | {"recipe": stored["recipe"] | fields}
+        return keras_aen.Recipe(**migrate.task_config(changed)["recipe"])
+
+    plain = recipe()
+    assert (plain.adapter, plain.widen, plain.label_smoothing) == ("auto", True, "auto")
+    assert recipe(adapter="wide") == replace(plain, adapter="wide", widen=False)
+    off = dict.fromkeys(("calibrate", "widen", "depths", "screen"), False)
+    assert recipe(calibrate=False) == replace(plain, **off)
 
 
 def test_version_2s_balanced_weights_are_a_rule_again():
-    stored = {"depths": [[4, 1]], "chosen": [1, 0.5, 1, 0], "general": [1, 0.5, 1, 0], "samples": 9}
+    stored = stored_blueprint(V2 / "task.safetensors")
     balanced = compute_class_weight("balanced", classes=np.arange(3), y=[0] * 7 + [1, 1, 2])
-    for weights, expected in ((balanced.tolist(), "balanced"), ([1.0, 2.0, 1.0], (1, 2, 1))):
-        assert Solver.from_dict(stored | {"class_weights": weights}).class_weights == expected
+    for weights, expected in ((balanced.tolist(), "balanced"), ([1.0, 2.0, 1.0], [1, 2, 1])):
+        changed = stored | {"solver": stored["solver"] | {"class_weights": weights}}
+        assert migrate.task_config(changed)["solver"]["class_weights"] == expected
 
 
-def test_versions_that_version_2_made_of_one_task_do_not_compete():
-    model = version_2_from_task_file()
-    model.extend("t", colours(12)[0], [9] * 12, name="a", verbose=0)
-    assert "t" not in model.classify(tints()[0]).task
-    with pytest.warns(UserWarning, match="64 without keeping a record"):
-        assert model.forget("a", *tints(64)) is model["a"]
+@pytest.mark.parametrize("version", [V2, V3])
+def test_the_newest_of_two_stored_versions_goes_on_answering(version):
+    first = stored_blueprint(version / "task.safetensors")
+    later = first | {"record": first["record"] | {"extensions": 1}}
+    older, newer = map(
+        migrate.task_config, (first, later | {"revision": 1} if version is V3 else later)
+    )
+    assert older["family"] == newer["family"] is not None
+    assert newer["precedence"] < older["precedence"]
+
+
+def test_a_version_2_task_says_that_it_cannot_recognise_its_samples():
+    with pytest.raises(ValueError, match="cannot recognise 64 from an earlier release"):
+        version_2_from_task_file().forget("t", *tints(64))
 
 
 @pytest.mark.parametrize("file", ["model.keras", "task.safetensors"])
@@ -171,7 +197,7 @@ def test_version_3_gives_its_outputs_and_knows_its_samples(file):
     found = model.classify(expected["x"], task="t").familiarity
     np.testing.assert_allclose(found, expected["familiarity"], atol=0.01)
     assert model.extend("t", *tints(64), verbose=0) is task
-    smaller = model.forget("t", tints(64)[0][:16], verbose=0)
+    smaller = model.forget("t", tints(64)[0][:16], keep_adapters=True, verbose=0)
     np.testing.assert_allclose(smaller(expected["x"]), expected["after"], atol=0.01)
 
 

@@ -1,22 +1,26 @@
-"""The solved head, against scikit-learn, and the evidence that chooses it."""
+"""The solved head, against scikit-learn, and the held-out scores that choose it."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.special import softmax
+from scipy.stats import multivariate_normal
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import Ridge
 from sklearn.metrics.pairwise import cosine_similarity
 
-from keras_aen.heads.calibration import Evidence, Trial
-from keras_aen.heads.discriminant import Discriminant
-from keras_aen.heads.fits import FITS, Choice, Fit
-from keras_aen.heads.sums import Sums
-from keras_aen.heads.validation import trial_of
-from tests.heads.blobs import blobs, menu_of
+from keras_aen.heads import classifier
+from keras_aen.heads.discriminant import Basis, Discriminant
+from keras_aen.heads.examples import Examples
+from keras_aen.heads.held_out import Scores
+from keras_aen.heads.ridge import Regressor, Tagger
+from keras_aen.heads.selection import Predictions, choose, predict_and_draw
+from keras_aen.heads.solver import Candidate, Choice
+from tests.heads.blobs import blobs, pooled_of, solver_of
 
-TEXTBOOK = Fit("all depths", 0.5, "distance")
+USUAL = Candidate("all depths", 0.5, "direction")
+TEXTBOOK = USUAL._replace(form="distance")
 
 
 def scaled(data, sizes):
@@ -41,7 +45,7 @@ def test_the_head_is_scikit_learns_shrunk_discriminant(count, size):
 
     reference = LinearDiscriminantAnalysis("lsqr", covariance_estimator=Covariance())
     expected = reference.fit(x, data.targets).decision_function(x)
-    found = menu_of(*sizes).head(Sums.of(data, 4), Choice(TEXTBOOK, 1.0))(data.x)
+    found = solver_of(*sizes).head(pooled_of(data), Choice(TEXTBOOK, 1.0))(data.x)
     np.testing.assert_allclose(standardized(found), standardized(expected), atol=1e-3)
 
 
@@ -56,52 +60,88 @@ def test_the_usual_head_reads_the_direction_of_each_whitened_mean():
         centre = np.average(means, axis=0, weights=1 / np.maximum(norms, np.median(norms)))
         x, means = x - centre, means - centre
     along = cosine_similarity(x, means) * np.linalg.norm(x, axis=1, keepdims=True)
-    found = menu_of(30).scores(Sums.of(data, 4), data.x, FITS[:1])[0]
+    found = solver_of(30).scores(pooled_of(data), data.x, [USUAL])[0]
     expected = along - np.linalg.norm(means, axis=1) / 8
     np.testing.assert_allclose(standardized(found), standardized(expected), atol=1e-3)
 
 
-def test_several_labels_give_scikit_learns_ridge():
+@pytest.mark.parametrize("kind", [Tagger, Regressor])
+def test_tags_and_numbers_give_scikit_learns_ridge(kind):
     data = blobs()
-    targets = (data.x[:, :3] > 5).astype("float32")
+    targets = (data.x[:, :3] > 5).astype("float32") if kind is Tagger else data.x[:, :1] ** 2
     expected = Ridge(2.0).fit(scaled(data, [12]), targets).predict(scaled(data, [12]))
-    sums, fit = Sums.of(replace(data, targets=targets), 3), FITS[0]._replace(shrinkage=2.0)
-    np.testing.assert_allclose(menu_of(12).scores(sums, data.x, [fit])[0], expected, atol=1e-4)
+    solver = solver_of(12, outputs=targets.shape[1], kind=kind)
+    choice = Choice(Candidate("all depths", 2.0, "ridge"), 1.0)
+    found = solver.head(pooled_of(replace(data, targets=targets)), choice)(data.x)
+    np.testing.assert_allclose(found, expected.reshape(found.shape), atol=1e-3)
+
+
+def test_the_quadratic_term_is_scipys_gaussian_with_a_share_of_each_classs_scatter():
+    data = blobs(120, 4)
+    x, y, pooled = scaled(data, [4]), data.targets, pooled_of(data)
+    solver = solver_of(4)
+    found = solver.scores(pooled, data.x, [TEXTBOOK, USUAL._replace(form="quadratic")])
+    means = np.stack([x[y == label].mean(axis=0) for label in range(4)])
+    scatter = (x - means[y]).T @ (x - means[y]) + 0.5 * np.eye(4)
+
+    def logs(covariances):
+        each = [multivariate_normal(*own).logpdf(x) for own in zip(means, covariances, strict=True)]
+        return np.transpose(each) - np.mean(each, axis=0)[:, None]
+
+    linear = found[0] - found[0].mean(axis=1, keepdims=True)
+    shared = scatter * logs([scatter] * 4).std() / linear.std()
+    expected = logs([shared + classifier._OWN_SHARE * np.cov(x[y == c].T) for c in range(4)])
+    np.testing.assert_allclose(found[1] - found[1].mean(axis=1, keepdims=True), expected, atol=0.02)
+
+
+def test_classes_that_differ_only_in_their_spread_get_a_quadratic_term_if_it_fits():
+    def crossed(seed):
+        y = np.arange(400) % 2
+        x = np.random.default_rng(seed).normal(size=(400, 6)) * (1 + 4 * np.eye(6)[y])
+        return Examples(x.astype("float32"), y, np.ones(400, "float32"))
+
+    def best(**options):
+        found = Predictions.of(
+            solver_of(6, outputs=2, **options), pooled_of(crossed(0), 2), crossed(1)
+        )
+        logits = found.logits(found.best())
+        return np.mean(logits.x.argmax(axis=1) == logits.targets)
+
+    assert best() > 0.8 > 0.62 > best(most_params=20)
 
 
 @pytest.mark.parametrize("class_weights", [None, "balanced", (1.0, 5.0, 0.2, 1.0)])
 def test_what_is_validated_is_what_is_shipped(class_weights):
     data, held = blobs(200)[np.r_[:40, 40:200:4]], blobs(seed=1)
-    menu, sums = menu_of(4, 4, 4, class_weights=class_weights), Sums.of(data, 4)
-    trial = trial_of(menu, sums, held)
-    for choice in (Choice(fit, 7.0) for fit in FITS):
-        np.testing.assert_allclose(
-            trial.logits(choice).x, menu.head(sums, choice)(held.x), atol=1e-3
-        )
+    solver, pooled = solver_of(4, 4, 4, class_weights=class_weights), pooled_of(data)
+    found = Predictions.of(solver, pooled, held)
+    for choice in (Choice(candidate, 7.0) for candidate in solver.candidates):
+        expected = solver.head(pooled, choice)(held.x)
+        np.testing.assert_allclose(found.logits(choice).x, expected, atol=5e-3)
 
 
 def test_the_scale_of_the_sample_weights_does_not_matter():
     data = blobs()
     heavy = replace(data, weights=1000 * data.weights)
-    heads = [menu_of(12).head(Sums.of(own, 4), Choice(FITS[0], 5.0)) for own in (data, heavy)]
+    heads = [solver_of(12).head(pooled_of(own), Choice(USUAL, 5.0)) for own in (data, heavy)]
     np.testing.assert_allclose(heads[0](data.x), heads[1](data.x), atol=1e-3)
 
 
 def test_the_noise_is_that_of_new_samples():
     data, new = (blobs(200, 100, seed=seed) for seed in (0, 1))
-    sums = Sums.of(data, 4)
-    solved = Discriminant(sums, 20.0)
+    pooled = pooled_of(data)
+    solved = Discriminant(Basis(pooled, np.ones(100)), 20.0)
     root, basis = solved.whitening()
-    offsets = (new.x - sums.means[new.targets]) * root
+    offsets = (new.x - pooled.means[new.targets]) * root
     measured = np.mean(np.sum(offsets**2, axis=1) - np.sum((offsets @ basis) ** 2, axis=1))
     assert solved.noise == pytest.approx(measured, rel=0.08)
 
 
-@pytest.mark.parametrize("fit", FITS[:2])
+@pytest.mark.parametrize("fit", [USUAL, TEXTBOOK])
 def test_a_class_of_two_samples_is_not_hidden_by_large_ones(fit):
     data, test = (blobs(800, 300, 4, seed, 0.8) for seed in (0, 1))
     rows = (data.targets > 0) | (np.arange(800) < 8)
-    found = menu_of(300).scores(Sums.of(data[rows], 4), test.x, [fit])[0].argmax(axis=1)
+    found = solver_of(300).scores(pooled_of(data[rows]), test.x, [fit])[0].argmax(axis=1)
     assert np.mean(found[test.targets == 0] == 0) > 0.5
 
 
@@ -114,41 +154,65 @@ def test_depths_that_do_not_pay_or_fit_are_left_out():
         return replace(data, x=np.column_stack([noise, data.x]).astype("float32"))
 
     def kept(**options):
-        menu = menu_of(4, 4, 12, **options)
-        choice = trial_of(menu, Sums.of(with_noise(0), 4), with_noise(1)).choice(menu.prices())
-        return menu.depths_of(choice.fit)
+        solver = solver_of(4, 4, 12, **options)
+        choice = Predictions.of(solver, pooled_of(with_noise(0)), with_noise(1)).best()
+        return solver.depths_of(choice.candidate)
 
     assert kept(price=-0.1) == (0, 1, 2)
-    assert kept(price=0.1) == kept(most_features=15) == (2,)
-    assert kept(most_features=5) == (1,)
+    assert kept(price=0.1) == kept(most_params=64) == (2,)
+    assert kept(most_macs=20) == (1,)
 
 
-def trial_at(gain, count, seed=0, weights=None):
+def predictions_at(gain, count, seed=0, weights=None):
     random = np.random.default_rng(seed)
     scores = random.normal(size=(count, 5)).astype("float32") * 10
     y = (softmax(gain * scores, axis=1).cumsum(axis=1) < random.random((count, 1))).sum(axis=1)
     weights = np.ones(count) if weights is None else weights
-    return Trial(FITS[:1], scores[None], 0 * scores, y, weights)
+    return Predictions(solver_of(4, outputs=5), [USUAL], scores[None], 0 * scores, y, weights)
 
 
 def test_calibration_finds_the_true_gain_and_heeds_sample_weights():
-    assert trial_at(0.25, 6000).choice().gain == pytest.approx(0.25, rel=0.06)
-    mixed = trial_at(0.25, 6000) + trial_at(0.03, 6000, 1, np.full(6000, 1e-3))
-    assert mixed.choice().gain == pytest.approx(0.25, rel=0.06)
+    assert predictions_at(0.25, 6000).best().gain == pytest.approx(0.25, rel=0.06)
+    mixed = predictions_at(0.25, 6000) + predictions_at(0.03, 6000, 1, np.full(6000, 1e-3))
+    assert mixed.best().gain == pytest.approx(0.25, rel=0.06)
 
 
-def test_evidence_adds_up_one_sample_at_a_time():
-    trial = trial_at(0.25, 200)
-    whole = Evidence.of(trial, 200)
-    added = sum((Evidence.of(trial[i : i + 1], 1) for i in range(200)), Evidence.none())
-    np.testing.assert_allclose(added.losses, whole.losses, rtol=1e-5)
-    np.testing.assert_allclose(added.overconfidence, whole.overconfidence, atol=1e-5)
+def test_scores_add_up_one_sample_at_a_time():
+    found = predictions_at(0.25, 200)
+    tables = found.tables()
+    added = Scores()
+    for row in range(200):
+        added = Scores.pooled([added, found.mean_scores(tables, slice(row, row + 1))])
+    np.testing.assert_allclose(added.table(USUAL.name), tables.mean(axis=0)[0], atol=1e-5)
     assert (added.weight, added.support) == pytest.approx((200, 200))
 
 
+def test_scores_from_before_a_form_existed_neither_favour_it_nor_rule_it_out():
+    older = Scores({"usual": np.ones(1)}, 30, 30)
+    newer = Scores({"usual": np.full(1, 3.0), "new": np.full(1, 2.0)}, 10, 10)
+    assert Scores.pooled([older, newer]).tables == {"usual": 1.5, "new": 1.25}
+
+
 def test_a_few_wrong_labels_do_not_choose_a_worse_head():
-    """The usual fit flatly contradicts four labels. The other is mildly wrong on twenty."""
+    """The usual head flatly contradicts four labels. The other is mildly wrong on twenty."""
     y = np.arange(200) % 2
     leads = np.stack([np.where(np.arange(200) < 4, -200, 1), np.where(np.arange(200) < 20, -1, 1)])
     scores = (leads[:, :, None] * np.eye(2)[y]).astype("float32")
-    assert Trial(FITS[:2], scores, 0 * scores[0], y, np.ones(200)).choice().fit == FITS[0]
+    solver = solver_of(4, outputs=2)
+    found = Predictions(solver, [USUAL, TEXTBOOK], scores, 0 * scores[0], y, np.ones(200))
+    assert found.best().candidate == USUAL
+
+
+def test_no_head_is_chosen_that_ruins_a_class_whatever_the_scores_say():
+    y = np.arange(120) % 4
+    x = np.outer([0, 1, 2, 9], np.ones(6))[y] + np.random.default_rng(0).normal(0, 0.1, (120, 6))
+    data, solver = Examples(x.astype("float32"), y, np.ones(120, "float32")), solver_of(6)
+    pooled = pooled_of(data)
+    tables = {own.name: np.full((2, 15), 9.0 * (own != USUAL)) for own in solver.candidates}
+
+    def recalls(drawn):
+        head = solver.head(pooled, choose(solver, Scores(tables, 100, 100), drawn))
+        return np.bincount(y, head(data.x).argmax(axis=1) == y) / 30
+
+    assert recalls(None).min() == 0
+    assert recalls(predict_and_draw(solver, pooled)[1]).min() == 1

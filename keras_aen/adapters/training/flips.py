@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from keras_aen.adapters.training.measuring import traced_values
+from keras_aen.adapters.training.trainee import Trainee
 from keras_aen.aliases import Tensor
 from keras_aen.backbones.devices.distribution import Cluster
 from keras_aen.data.feeds import jitter
 from keras_aen.data.feeds.photos import photo_reader
 from keras_aen.data.feeds.samples import Samples
 from keras_aen.detection.samples import BoxSamples
-from keras_aen.tasks.parts import TaskParts
 
 _CROP = (80, 80, 3)
 _MIRRORED = 192
@@ -21,21 +21,19 @@ MIRROR_LIMIT = 0.015
 Describe = Callable[[np.ndarray], Tensor]  # From images to their frozen descriptors.
 
 
-def images_may_mirror(
-    parts: TaskParts, describe: Describe, data: Samples, classes: np.ndarray, cluster: Cluster
-) -> bool:
-    """Whether the classes look the same both ways round. `classes` are the columns of `data`."""
+def mirror_score_of_images(
+    parts: Trainee, describe: Describe, data: Samples, classes: np.ndarray, cluster: Cluster
+) -> float:
+    """How unlike the classes look when they are mirrored. `classes` are the columns of `data`."""
     chosen = _in_small_groups(classes)
     few = Samples(data.subset(chosen).read, classes[chosen], data.weights[chosen])
-    return _may_mirror(parts, describe, few, cluster)
+    return _measured(parts, describe, few, cluster)
 
 
-def objects_may_mirror(
-    parts: TaskParts, boxes: BoxSamples, images: np.ndarray, cluster: Cluster
-) -> bool:
-    """The same test, on objects cut out of these training images."""
-    if len(parts.config.classes) == 1:
-        return True
+def mirror_score_of_objects(
+    parts: Trainee, boxes: BoxSamples, images: np.ndarray, cluster: Cluster
+) -> float:
+    """The same, of objects cut out of these training images."""
     # One object of a class from each image, since neighbours share their light and their lean.
     places = [
         (image, row, label)
@@ -43,7 +41,7 @@ def objects_may_mirror(
         for label, row in zip(*np.unique(boxes.objects[image].labels, True), strict=True)
     ]
     if not all(cluster.gather(bool(places))):
-        return False
+        return 1.0
     chosen = np.array(places)[_in_small_groups(np.array(places)[:, 2])]
 
     def crop(index: int) -> np.ndarray:
@@ -56,7 +54,7 @@ def objects_may_mirror(
     read = photo_reader(crop, len(chosen), backbone, _CROP)
     crops = Samples(read, chosen[:, 2], np.ones(len(chosen)))
     compute = traced_values(backbone, backbone.graph, [backbone.descriptor])
-    return _may_mirror(parts, lambda x: compute([x])[0], crops, cluster)
+    return _measured(parts, lambda x: compute([x])[0], crops, cluster)
 
 
 def mirror_score(features: np.ndarray, mirrored: np.ndarray, classes: np.ndarray) -> float:
@@ -67,15 +65,13 @@ def mirror_score(features: np.ndarray, mirrored: np.ndarray, classes: np.ndarray
     return float((change @ change.T)[pairs].mean()) if pairs.any() else 1.0
 
 
-def _may_mirror(parts: TaskParts, describe: Describe, data: Samples, cluster: Cluster) -> bool:
+def _measured(parts: Trainee, describe: Describe, data: Samples, cluster: Cluster) -> float:
     channels_first = parts.backbone.inputs.specs[0].channels_first
-    size = parts.backbone.batch_size(parts.config.shapes)
+    size = parts.backbone.batch_size(parts.shapes)
     batches = (batch.inputs[0] for batch in data.in_order(size))
     found = [(describe(x), describe(jitter.mirrored(x, channels_first))) for x in batches]
     plain, flipped = map(np.concatenate, zip(*found, strict=True))
-    score = cluster.from_chief(round(mirror_score(plain, flipped, data.labels), 3))
-    parts.config.record.mirror_score = score
-    return score < MIRROR_LIMIT
+    return cluster.from_chief(round(mirror_score(plain, flipped, data.labels), 3))
 
 
 def _in_small_groups(classes: np.ndarray) -> np.ndarray:

@@ -7,17 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from keras_aen.adapters.training.flips import Describe, images_may_mirror
+from keras_aen.adapters.training.flips import MIRROR_LIMIT, Describe, mirror_score_of_images
 from keras_aen.adapters.training.measuring import frozen_values
 from keras_aen.adapters.training.objective import Initialization, Objective
 from keras_aen.adapters.training.optimizer import Rate
+from keras_aen.adapters.training.trainee import Trainee
 from keras_aen.backbones.devices.distribution import Cluster
 from keras_aen.backbones.graph.graph import Graph
 from keras_aen.backbones.graph.layout import Layout
-from keras_aen.data.feeds import labels
 from keras_aen.data.feeds.samples import Samples
 from keras_aen.layers.feature_adapter import body_of
-from keras_aen.tasks.parts import TaskParts
 
 # A head whose loss is this much lower on its own samples than on others has overfitted.
 OVERFIT_LIMIT = 0.25
@@ -30,9 +29,11 @@ _WIDE_RATES = {"adam": 3.0, "wide": 1.8, "light": 0.6, "token": 0.4}
 
 
 class FirstHead(NamedTuple):
-    """Attributes:
-    reach: The usual sum of the absolute values of its inputs.
-    loss, own_loss: On samples that it has not seen, and on those that it was solved from.
+    """A head that is solved on frozen features, for training to start from.
+
+    Attributes:
+        reach: The usual sum of the absolute values of its inputs.
+        loss, own_loss: On samples that it has not seen, and on those that it was solved from.
     """
 
     kernel: np.ndarray
@@ -42,15 +43,25 @@ class FirstHead(NamedTuple):
     own_loss: float
 
 
-def initialize_classifier(
-    parts: TaskParts, graph: Graph, objective: Objective, head: FirstHead | None, describe: Describe
+def initialize_training(
+    parts: Trainee,
+    graph: Graph,
+    objective: Objective,
+    head: FirstHead,
+    describe: Describe,
+    classes: np.ndarray,
 ) -> Initialization:
-    """Also assigns the first weights. The chief's findings hold for all workers."""
+    """For a head that reads vectors. It assigns the first weights too.
+
+    The chief's findings hold for all workers.
+
+    Args:
+        classes: Of each sample of the probe.
+    """
     recipe, cluster, data = objective.recipe, objective.cluster, objective.feed.probe
-    rates, loss, overfits = {}, np.inf, False
-    if head is not None:
-        loss, own_loss = cluster.from_chief([head.loss, head.own_loss])
-        overfits = loss - own_loss > OVERFIT_LIMIT or np.isinf(loss)
+    loss, own_loss = cluster.from_chief([head.loss, head.own_loss])
+    rates = {}
+    if recipe.calibrate:
         agreed = cluster.arrays_from_chief({"kernel": head.kernel, "bias": head.bias})
         softening = _SOFTENING if objective.widens and parts.structures else 1
         parts.head.kernel.assign(agreed["kernel"] / softening)
@@ -60,18 +71,21 @@ def initialize_classifier(
     if objective.widens:
         _start_anchors(parts, graph, data, cluster)
         rates = _orthogonal_rates(parts, rates, objective.effort)
-    is_image = parts.backbone.inputs.image is not None
-    flip = bool(recipe.flip) and is_image
-    if flip and recipe.flip == "auto":
-        classes = labels.class_indices(data.labels, objective.classes)
-        flip = images_may_mirror(parts, describe, data, classes, cluster)
-    # Data that comes with its own augmentation needs none of ours.
-    is_plain = objective.feed.repeats and not parts.augmenters
-    jitter = overfits and is_plain if recipe.jitter == "auto" else recipe.jitter
-    return Initialization(flip, bool(jitter and is_image), rates, loss)
+    if parts.backbone.inputs.image is None:
+        return Initialization(False, False, rates, loss)
+    flip, score = recipe.flip, None
+    if flip == "auto":
+        score = mirror_score_of_images(parts, describe, data, classes, cluster)
+        flip = score < MIRROR_LIMIT
+    jitter = recipe.jitter
+    if jitter == "auto":
+        overfits = loss - own_loss > OVERFIT_LIMIT or np.isinf(loss)
+        # Data that comes with its own augmentation needs none of ours.
+        jitter = overfits and objective.feed.repeats and not parts.augmenters
+    return Initialization(bool(flip), bool(jitter), rates, loss, score)
 
 
-def _orthogonal_rates(parts: TaskParts, usual: dict[int, Rate], effort: float) -> dict[int, Rate]:
+def _orthogonal_rates(parts: Trainee, usual: dict[int, Rate], effort: float) -> dict[int, Rate]:
     """The adapters' kernels follow orthogonalised momentum."""
     adapters = [structure.adapter for structure in parts.structures.values()]
     kernels = {
@@ -82,14 +96,15 @@ def _orthogonal_rates(parts: TaskParts, usual: dict[int, Rate], effort: float) -
         for key in map(id, layer.trainable_weights):
             gain = kernels.get(key, _WIDE_RATES["adam"]) * (1 if layer is parts.head else effort)
             rates[key] = Rate(gain * usual.get(key, Rate()).factor, orthogonal=key in kernels)
-    # An anchor cancels the bias before it. Adam would blow its gradient of rounding up to a walk.
+    # An anchor cancels the bias before it, so that stays fixed.
+    # Its gradient is only rounding, which Adam would follow.
     bodies = map(body_of, adapters)
     rates |= {id(body.stages[-1].bias): Rate(0.0) for body in bodies if body.anchor}
     return rates
 
 
 def scale_adapters(
-    parts: TaskParts, graph: Graph, data: Samples, cluster: Cluster
+    parts: Trainee, graph: Graph, data: Samples, cluster: Cluster
 ) -> dict[int, Rate]:
     """Bring each adapter's output, and the rate at which it learns, to the size of its features."""
     inputs = data.read(np.resize(np.arange(len(data)), 8)[: max(len(data), 2)])
@@ -104,12 +119,12 @@ def scale_adapters(
     return rates
 
 
-def _start_anchors(parts: TaskParts, graph: Graph, data: Samples, cluster: Cluster) -> None:
+def _start_anchors(parts: Trainee, graph: Graph, data: Samples, cluster: Cluster) -> None:
     """Wide adapters return features to these moments, so an error in them distorts every input."""
     anchors = {site: a for site, s in parts.structures.items() if (a := body_of(s.adapter).anchor)}
     backbone, moments = parts.backbone, collections.defaultdict(list)
     for batch in itertools.islice(
-        data.in_order(backbone.batch_size(parts.config.shapes)), 4 * bool(anchors)
+        data.in_order(backbone.batch_size(parts.shapes)), 4 * bool(anchors)
     ):
         for site, x in zip(
             anchors, frozen_values(backbone, graph, batch.inputs, anchors), strict=True

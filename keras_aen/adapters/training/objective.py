@@ -1,4 +1,4 @@
-"""The arguments of `learn`, and all that differs between classification and detection."""
+"""The arguments of `learn`, and what the loop needs of any kind of task."""
 
 import abc
 import math
@@ -10,19 +10,17 @@ import numpy as np
 
 from keras_aen.adapters.recipe import Recipe
 from keras_aen.adapters.training.optimizer import Rate
-from keras_aen.adapters.training.scores import Losses
+from keras_aen.adapters.training.scores import Losses, Validated
 from keras_aen.aliases import Data, Label, Outputs
 from keras_aen.backbones.devices.distribution import Cluster
 from keras_aen.backbones.graph.backbone import Backbone, Shapes
 from keras_aen.checks import check_count
 from keras_aen.data.feeds.feed import Feed, HoldOut
 from keras_aen.data.feeds.samples import Samples
-from keras_aen.tasks.config import SiteConfig, TaskConfig
-from keras_aen.tasks.record import TrainingRecord
 
 MOST_DEFAULT_EPOCHS = 60
 
-Features = Callable[[list[np.ndarray]], Outputs]  # From a batch of inputs to the head's input.
+HeadInputs = Callable[[list[np.ndarray]], Outputs]  # From a batch of inputs.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +56,7 @@ class Initialization:
     jitter: bool
     rates: dict[int, Rate]  # By `id` of the variable.
     head_loss: float  # Of the head alone on unseen samples; infinite if that is not known.
+    mirror_score: float | None = None
 
 
 class Objective(abc.ABC):
@@ -84,10 +83,7 @@ class Objective(abc.ABC):
     ) -> None:
         self.given, self.backbone, self.recipe = given, backbone, recipe
         self.seed, self.cluster = seed, cluster
-        self.record = TrainingRecord()  # Each validation updates it.
-
-    @abc.abstractmethod
-    def task_config(self, sites: list[SiteConfig]) -> TaskConfig: ...
+        self.validated = Validated()  # What the last validation showed.
 
     @abc.abstractmethod
     def compile(self, task: keras.Model, start: Initialization) -> None: ...
@@ -100,7 +96,7 @@ class Objective(abc.ABC):
 
     @abc.abstractmethod
     def validate(
-        self, features: Features, head: keras.Layer, batch_size: int
+        self, features: HeadInputs, head: keras.Layer, batch_size: int
     ) -> dict[str, float]: ...
 
     def checksum(self) -> str | None:
@@ -113,7 +109,8 @@ class Objective(abc.ABC):
         is_held = self.validation_origin is None
         unit = {"images": "images", "text": "texts", "arrays": "samples"}[self.backbone.takes]
         place, other = (f" ({own})" if own else "" for own in (self.origin, self.validation_origin))
-        found = f"{train + checked * is_held:,} {unit} of {len(self.classes):,} classes{place}"
+        of_classes = f" of {len(self.classes):,} classes" if self.classes else ""
+        found = f"{train + checked * is_held:,} {unit}{of_classes}{place}"
         check = (
             f"{checked:,} held out for validation"
             if is_held
@@ -129,7 +126,7 @@ class Objective(abc.ABC):
     def _hold_out(self, has_validation: bool) -> HoldOut:
         split = self.given.validation_split
         share = self.recipe.validation_share if split is None else split
-        return HoldOut(0 if has_validation else share, not split, self.recipe.validate_every_class)
+        return HoldOut(0 if has_validation else share, not split)
 
     def _plan(self, own_size: int | None, sizes: tuple[int, int], each: int = 64) -> None:
         """`own_size` is that of the data's batches. Else one within `sizes` gives `each` steps."""

@@ -12,8 +12,8 @@ from keras_aen.adapters import prune
 from keras_aen.adapters.prune import Cost
 from keras_aen.adapters.training.optimizer import Rate
 from keras_aen.adapters.training.scores import Losses
+from keras_aen.adapters.training.trainee import Trainee
 from keras_aen.layers import ExpandableStructure, GumbelGate
-from keras_aen.tasks.parts import TaskParts
 
 FIXED_LOGIT = 1e4
 RUNS = 4  # Neighbours stand in for each other, so one site alone shows too little to measure.
@@ -22,17 +22,21 @@ HeldOutLosses = Callable[[], Losses]  # With the gates as they are now.
 
 
 class Placement:
-    """Attributes:
-    end: The step before which all gates are fixed; `None` if they learn to the last.
+    """The gates of one run.
+
+    Attributes:
+        end: The step before which all gates are fixed; `None` if they learn to the last.
+        gains: Each site that was measured, with the held-out loss that its run of sites saved.
     """
 
-    def __init__(self, parts: TaskParts, total_steps: int, room: Cost, tried: list[int]) -> None:
+    def __init__(self, parts: Trainee, total_steps: int, room: Cost, tried: list[int]) -> None:
         """`room` is what the task's budget leaves to its adapters. Sites not `tried` are closed."""
-        self._parts, self._room, recipe = parts, room, parts.config.recipe
+        self._parts, self._room, recipe = parts, room, parts.recipe
         self._gates = {site: s.gate for site, s in parts.structures.items() if s.gate}
         self._fix(self._gates.keys() - tried, False)
         self._by_held_out = recipe.search_share is not None
         self.end: int | None = None
+        self.gains: list[tuple[str, float]] | None = None
         halfway = -(-total_steps // 2)  # The adapters that stay need time to take over.
         if recipe.search_share is not None:
             least, most = recipe.search_steps
@@ -109,8 +113,7 @@ class Placement:
                 so_far = with_run
             else:
                 self._fix(run, False)
-        measured = [site for site in self._parts.config.sites if site.tensor in gains]
-        self._parts.config.record.gains = [(s.name, round(gains[s.tensor], 4)) for s in measured]
+        self.gains = [(self._parts.site_names[s], round(gain, 4)) for s, gain in gains.items()]
         return worth
 
     def _fix(self, sites: Iterable[int], is_open: bool) -> None:
@@ -118,23 +121,22 @@ class Placement:
             gate.bias.assign((FIXED_LOGIT if is_open else -FIXED_LOGIT) / gate.gain)
 
 
-def drop_sites_over_budget(parts: TaskParts, room: Cost) -> None:
+def sites_within(parts: Trainee, room: Cost) -> list[int]:
+    """Those that could be afforded. Without gates, all of them together must be."""
     costs = parts.site_costs(False)
-    if parts.config.recipe.gates:
-        fitting = [site for site, cost in costs.items() if cost.within(room)]
-    else:
-        fitting = prune.affordable(list(costs)[::-1], costs, room)
-    parts.drop(costs.keys() - fitting)
+    if parts.recipe.gates:
+        return [site for site, cost in costs.items() if cost.within(room)]
+    return prune.affordable(list(costs)[::-1], costs, room)
 
 
-def hopeful_sites(parts: TaskParts, head_loss: float, effort: float) -> list[int]:
+def hopeful_sites(parts: Trainee, head_loss: float, effort: float) -> list[int]:
     """With `Recipe.screen`, not those whose price is more than all the loss that there is.
 
     With less than full `effort` the range also narrows, down to the third quarter of the sites. A
     head that does so well shows that the early blocks see what matters, and their adapters are the
     dearest to train. The last ones would only learn its few mistakes by heart.
     """
-    recipe, prices = parts.config.recipe, parts.prices()
+    recipe, prices = parts.recipe, parts.prices()
     if not (recipe.screen and recipe.gates):
         return list(prices)
     early = int(min(1 - effort, 0.5) * len(prices))

@@ -10,6 +10,7 @@ from keras_aen.adapters.network import Network
 from keras_aen.adapters.step import train_step
 from keras_aen.adapters.training.cache import FeatureCache
 from keras_aen.adapters.training.measuring import frozen_values, traced_values
+from keras_aen.adapters.training.trainee import Trainee
 from keras_aen.aliases import Logs, Outputs
 from keras_aen.backbones.devices import hardware, xla
 from keras_aen.backbones.devices.distribution import Cluster
@@ -19,7 +20,6 @@ from keras_aen.backbones.graph.fast.convolution import with_frozen_convolutions
 from keras_aen.backbones.graph.fast.winograd import with_winograd
 from keras_aen.backbones.graph.graph import Graph
 from keras_aen.layers import ExpandableStructure
-from keras_aen.tasks.parts import TaskParts
 
 
 def training_graph(
@@ -34,10 +34,14 @@ def training_graph(
 
 
 class TrainFunction:
-    """`model` supplies the optimizer, loss and metrics."""
+    """A train step, and the features of the same network outside training.
+
+    Args:
+        model: Supplies the optimizer, loss and metrics.
+    """
 
     def __init__(
-        self, model: keras.Model, parts: TaskParts, graph: Graph, cluster: Cluster, cache_bytes: int
+        self, model: keras.Model, parts: Trainee, graph: Graph, cluster: Cluster, cache_bytes: int
     ) -> None:
         self._model, self._parts, self._graph = model, parts, graph
         self._cluster, self._cache_bytes = cluster, cache_bytes
@@ -49,17 +53,17 @@ class TrainFunction:
     def retrace(self, structures: Mapping[int, ExpandableStructure]) -> None:
         """With these alone. The cache stays if the first of them does."""
         model, parts, graph, cluster = self._model, self._parts, self._graph, self._cluster
-        self.structures, solver = structures, parts.config.solver
-        wanted = [depth.output for depth in solver.depths] if solver else list(parts.head_inputs)
+        self.structures = structures
+        wanted = parts.summed or list(parts.head_inputs)
         self._head_inputs = [wanted.index(tensor) for tensor in parts.head_inputs]
-        # Outside training: every depth that the task's sums cover, or else the head's inputs.
+        # Outside training: every depth that the task's summaries cover, or else the head's inputs.
         self.vectors = traced_values(parts.backbone, graph, wanted, structures)
         live = with_augmenters(graph, parts.augmenters)
         network = Network(live, structures, parts.head, parts.head_inputs)
         if (cut := network.cut) != self._cut and self._cached:
             prefix = traced_values(parts.backbone, graph, cut)
             self._cut, self._cache = cut, FeatureCache(prefix, self._cache_bytes)
-        recipe, prices, cached = parts.config.recipe, parts.prices(), self._cached
+        recipe, prices, cached = parts.recipe, parts.prices(), self._cached
 
         def step(x: list[tf.Tensor], y: tf.Tensor, weights: tf.Tensor) -> dict[str, tf.Tensor]:
             x = x if cached else frozen_values(parts.backbone, live, x, cut)

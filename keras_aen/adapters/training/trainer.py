@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import keras
 import numpy as np
@@ -12,17 +12,29 @@ import numpy as np
 from keras_aen.adapters.prune import Cost
 from keras_aen.adapters.training import measuring
 from keras_aen.adapters.training.callbacks import callback_list, reads_every_batch
-from keras_aen.adapters.training.checkpoint import EVERY_STEPS, Checkpoint
-from keras_aen.adapters.training.measuring import HeadLosses
+from keras_aen.adapters.training.measuring import HeadLosses, Vectors
 from keras_aen.adapters.training.objective import Initialization, Objective
 from keras_aen.adapters.training.optimizer import ScaledAdam, rate_factor
 from keras_aen.adapters.training.placement import Placement, hopeful_sites
 from keras_aen.adapters.training.scores import Losses
 from keras_aen.adapters.training.train_function import TrainFunction
+from keras_aen.adapters.training.trainee import Trainee
 from keras_aen.aliases import Config, Logs
 from keras_aen.backbones.devices import hardware
 from keras_aen.backbones.graph.graph import Graph
-from keras_aen.tasks.task import Task, parts_of
+
+EVERY_STEPS = 100  # A checkpoint is saved, and the loss is read.
+
+
+class Checkpoint(Protocol):
+    """Where an unfinished run is kept."""
+
+    enabled: bool
+    progress: Config | None
+
+    def restore(self, variables: Sequence[keras.Variable], run: Config) -> None: ...
+
+    def save(self, variables: Sequence[keras.Variable], progress: Config) -> None: ...
 
 
 class Plan(NamedTuple):
@@ -32,6 +44,7 @@ class Plan(NamedTuple):
         room: What `budget` leaves to the adapters.
         judge: The held-out losses of a head that is solved from these vectors. With none, the head
             in training is judged.
+        depths: Those that a solved head sums and reads, for a checkpoint to keep.
     """
 
     policy: keras.DTypePolicy
@@ -40,15 +53,38 @@ class Plan(NamedTuple):
     budget: Cost
     room: Cost
     judge: HeadLosses | None
+    depths: Config | None
+
+
+class Outcome(NamedTuple):
+    """What a run showed.
+
+    Attributes:
+        ratios: Each site's share of the samples for which it is on, by which to prune.
+        gates: Rows of a step, then each site's probability of being on.
+        gains: As in `Placement`.
+        vectors: From a batch to the depths that the task sums, past the adapters that are on.
+    """
+
+    ratios: dict[int, float]
+    steps: int
+    gates: list[list[float]]
+    gains: list[tuple[str, float]] | None
+    vectors: Vectors
 
 
 class Trainer:
     """The loop of `learn`. Make it in the strategy's scope."""
 
     def __init__(
-        self, task: Task, objective: Objective, plan: Plan, checkpoint: Checkpoint
+        self,
+        task: keras.Model,
+        parts: Trainee,
+        objective: Objective,
+        plan: Plan,
+        checkpoint: Checkpoint,
     ) -> None:
-        self._task, self._parts, self._objective = task, parts_of(task), objective
+        self._task, self._parts, self._objective = task, parts, objective
         self._plan, self._cluster, self._checkpoint = plan, objective.cluster, checkpoint
         steps = objective.steps * objective.epochs
         tried = hopeful_sites(self._parts, plan.start.head_loss, objective.effort)
@@ -61,10 +97,7 @@ class Trainer:
         self._fingerprint = ""
         self._checksums: list[str | None] = []
 
-    def train(
-        self, callbacks: Sequence[keras.callbacks.Callback], verbose: int
-    ) -> dict[int, float]:
-        """Returns the activation ratios by which to prune."""
+    def train(self, callbacks: Sequence[keras.callbacks.Callback], verbose: int) -> Outcome:
         task, objective = self._task, self._objective
         step = self._resume()
         listeners = callback_list(
@@ -108,13 +141,13 @@ class Trainer:
 
     def _cache(self) -> int:
         """Its size. It pays only if the same images come again, flipped the same way."""
-        objective, recipe, start = self._objective, self._task.recipe, self._plan.start
+        objective, recipe, start = self._objective, self._parts.recipe, self._plan.start
         passes = objective.steps * objective.epochs * objective.batch_size / objective.feed.count
         pays = objective.feed.repeats and not start.jitter and passes / (1 + start.flip) > 1.2
-        return recipe.cache_bytes if recipe.fast and pays else 0
+        return int(recipe.cache_bytes) if recipe.fast and pays else 0
 
     def _compile(self) -> None:
-        recipe, objective = self._task.recipe, self._objective
+        recipe, objective = self._parts.recipe, self._objective
         optimizer = ScaledAdam(
             self._plan.start.rates | self._placement.rates(),
             partial(rate_factor, recipe, objective.steps, objective.epochs),
@@ -164,7 +197,7 @@ class Trainer:
     def _validate(self) -> dict[str, float]:
         return self._objective.validate(self.function.features, self._parts.head, self._size)
 
-    def _conclude(self, step: int) -> dict[int, float]:
+    def _conclude(self, step: int) -> Outcome:
         # A callback may have stopped the run, or restored weights, from before the search's end.
         if (
             self._placement.live_structures().keys() != self.function.structures.keys()
@@ -173,21 +206,18 @@ class Trainer:
             self.function.retrace(self._placement.live_structures())
         if self._placement.end and self._placement.undecided:
             self._place(step)
-        if self._parts.config.solver is None:  # Else the head that is solved next gives the score.
+        if not self._parts.summed:  # Else the head that is solved next gives the score.
             self._validate()
         self._set_policy(keras.DTypePolicy("float32"))
         weights = self._parts.named_weights().values()
         _check_finite({"loss": sum(float(np.sum(weight.numpy())) for weight in weights)})
-        record, start = self._parts.config.record, self._plan.start
-        record.steps, record.gates = step, self._trace
-        record.flip, record.jitter = start.flip, start.jitter
-        record.head_loss = round(start.head_loss, 4) if math.isfinite(start.head_loss) else None
         history = self._task.history
         earlier = self._history[: len(self._history) - len(history.epoch)]
         history.epoch = [*range(len(earlier)), *history.epoch]
         for name in earlier[0] if earlier else ():
             history.history[name] = [logs[name] for logs in earlier] + history.history.get(name, [])
-        return self._ratios()
+        gains = self._placement.gains
+        return Outcome(self._ratios(), step, self._trace, gains, self.function.vectors)
 
     def _set_policy(self, policy: keras.DTypePolicy) -> None:
         for structure in self._parts.structures.values():
@@ -201,10 +231,10 @@ class Trainer:
         return [v for owner in (*owners, task.optimizer, *task.metrics) for v in owner.variables]
 
     def _description(self) -> Config:
-        objective, config = self._objective, self._parts.config
+        objective = self._objective
         return {
-            "recipe": asdict(config.recipe),
-            "seed": config.seed,
+            "recipe": asdict(objective.recipe),
+            "seed": objective.seed,
             "backbone": self._fingerprint,
             "sites": list(self._parts.structures),
             "data": [objective.classes, objective.class_counts, objective.shapes],
@@ -213,7 +243,7 @@ class Trainer:
             "effort": objective.effort,
             "budget": str(self._plan.budget),
             "precision": self._plan.policy.name,
-            "head": config.solver and {"summed": config.solver.depths, "read": config.depths},
+            "head": self._plan.depths,
         }
 
     def _resume(self) -> int:
@@ -225,13 +255,13 @@ class Trainer:
         checkpoint.restore(self._state(), self._description())
         progress = checkpoint.progress or {"trace": [], "history": [], "step": 0}
         self._trace, self._history = progress["trace"], progress["history"]
-        self._parts.config.record.gains = progress.get("gains")
+        self._placement.gains = progress.get("gains")
         return progress["step"]
 
     def _save(self, step: int) -> None:
         if self._checkpoint.enabled:
             progress: Config = {"step": step, "trace": self._trace, "history": self._history}
-            progress |= {"gains": self._parts.config.record.gains, "run": self._description()}
+            progress |= {"gains": self._placement.gains, "run": self._description()}
             self._checkpoint.save(self._state(), progress)
 
 

@@ -1,6 +1,7 @@
 """`classify`: the frozen features pick a few likely tasks for each input, and only those run."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,53 +9,75 @@ from keras import ops
 
 from keras_aen.aliases import Tensor
 from keras_aen.backbones.graph.graph import Graph
-from keras_aen.heads import routing
 from keras_aen.heads.novelty import LEAST_KNOWN
-from keras_aen.heads.routing import Classification, Router
-from keras_aen.tasks.inference import inference
+from keras_aen.tasks.inference import inference, routing
+from keras_aen.tasks.inference.routing import Router
 from keras_aen.tasks.inference.runner import Runner
 from keras_aen.tasks.task import Task, parts_of
 
 
+@dataclass(frozen=True)
+class Classification:
+    """What `classify` returns: arrays with one entry a sample.
+
+    Attributes:
+        task: The name of the chosen task.
+        label: The class within it, in the form of `task.classes`. A task with tags gives a list of
+            those that apply, and a task with a number gives that.
+        confidence: The probability that both are right, from 0 to 1. It is NaN for a number.
+        known: False where the input is unlike the data that the task learned from.
+        familiarity: The share of the task's own samples that are stranger than this one.
+        labels, confidences: `(samples, top)`, for the chosen task's best classes, best first.
+    """
+
+    task: np.ndarray
+    label: np.ndarray
+    confidence: np.ndarray
+    known: np.ndarray
+    familiarity: np.ndarray
+    labels: np.ndarray
+    confidences: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.confidence)
+
+
+def can_classify(task: Task) -> bool:
+    """Whether `classify` takes it by name."""
+    return bool(parts_of(task).statistics) and not parts_of(task).kind.runs_alone
+
+
 def routable(tasks: Mapping[str, Task]) -> dict[str, Task]:
-    """The newest version of each finished classifier, by name, whatever order they came in."""
-    finished = [(name, parts_of(task)) for name, task in tasks.items() if task.routing_bytes]
-    oldest_first = sorted(finished, key=lambda pair: pair[1].config.revision)
-    newest = {parts.family: name for name, parts in oldest_first}
-    return {name: tasks[name] for name in sorted(newest.values())}
+    """The tasks that compete for an input, by name. Of a task and its copies only one does."""
+    rivals = [name for name, task in tasks.items() if can_classify(task)]
+    rivals = [name for name in rivals if parts_of(tasks[name]).kind.competes]
+    rivals.sort(key=lambda name: (parts_of(tasks[name]).config.precedence, name), reverse=True)
+    first = {parts_of(tasks[name]).family: name for name in rivals}
+    return {name: tasks[name] for name in sorted(first.values())}
 
 
 def router_of(tasks: Mapping[str, Task]) -> Router:
-    return Router([parts_of(task).profile for task in tasks.values()])
+    return Router([parts_of(task) for task in tasks.values()])
 
 
 def classify(
     runner: Runner, router: Router, tasks: Mapping[str, Task], request: inference.Request, top: int
 ) -> Classification:
+    parts = [parts_of(task) for task in tasks.values()]
     if len(tasks) > routing.MOST_CANDIDATES and request.batch_size is request.steps is None:
         # In a usual batch each task would get a sample or two, which take as long as ten.
-        shapes = parts_of(next(iter(tasks.values()))).config.shapes
-        request = request._replace(batch_size=max(runner.backbone.batch_size(shapes, 256), 32))
-    classes = [task.classes for task in tasks.values()]
-    top = min(top, max(map(len, classes)))
+        size = runner.backbone.batch_size(parts[0].shapes, 256)
+        request = request._replace(batch_size=max(size, 32))
+    top = min(top, max(len(own.config.classes) or 1 for own in parts))
     route = partial(_route_batch, runner, router, list(tasks.values()), top)
     found = inference.over_batches(route, runner.backbone, tasks, request)
-    chosen, columns, confidences, familiarity = found
-    mixed = len({type(names[0]) for names in classes}) > 1
-    # A task with fewer classes than `top` has `None` in the places that are left.
-    rows = [
-        [classes[index][column] if column >= 0 else None for column in row]
-        for index, row in zip(chosen.tolist(), columns.tolist(), strict=True)
-    ]
-    return Classification(
-        task=np.array(list(tasks))[chosen],
-        label=np.array([row[0] for row in rows], object if mixed else None),
-        confidence=confidences[:, 0].copy(),
-        known=familiarity >= LEAST_KNOWN,
-        familiarity=familiarity,
-        labels=np.array(rows, object if mixed else None),
-        confidences=confidences,
-    )
+    is_mixed = len({type(label) for own in parts for label in own.config.classes[:1]}) > 1
+    if not is_mixed:
+        found["labels"] = np.array(found["labels"].tolist())
+        if not isinstance(found["label"][0], list):
+            found["label"] = np.array(found["label"].tolist())
+    found["task"] = np.array(list(tasks))[found["task"]]
+    return Classification(**found, known=found["familiarity"] >= LEAST_KNOWN)
 
 
 def route_in_graph(
@@ -74,23 +97,38 @@ def route_in_graph(
 
 def _route_batch(
     runner: Runner, router: Router, tasks: Sequence[Task], top: int, inputs: Sequence[Tensor]
-) -> tuple[Tensor, ...]:
+) -> dict[str, np.ndarray]:
+    """The fields of `Classification`, with tasks as indices and labels as objects."""
     batch = runner.start(inputs, tasks, router.reads)
     descriptors = [np.asarray(batch.frozen(tensor)) for tensor in router.reads]
-    priors, runs = map(np.asarray, router.priors(descriptors))
-    verdicts, outputs = np.zeros((*runs.shape, 3), "float32"), {}
-    for index in np.flatnonzero(runs.any(axis=0)).tolist():
-        rows = np.flatnonzero(runs[:, index])
-        outputs[index] = np.asarray(batch.output(tasks[index], rows))
-        verdicts[rows, index] = routing.verdict(outputs[index])
-    chosen, _, share = map(np.asarray, routing.decide(priors, runs, verdicts, router.doubt))
-    columns, best = np.full((len(chosen), top), -1), np.zeros((len(chosen), top), "float32")
-    familiarity = np.ones(len(chosen), "float32")
+    count = len(descriptors[0])
+    if len(tasks) == 1:
+        runs = np.ones((count, 1), bool)
+        outputs = {0: np.asarray(batch.output(tasks[0]))}
+        chosen, share = np.zeros(count, int), np.ones(count, "float32")
+    else:
+        priors, runs = map(np.asarray, router.priors(descriptors))
+        verdicts = np.zeros((*runs.shape, 3), "float32")
+        outputs = {}
+        for index in np.flatnonzero(runs.any(axis=0)).tolist():
+            rows = np.flatnonzero(runs[:, index])
+            outputs[index] = np.asarray(batch.output(tasks[index], rows))
+            verdicts[rows, index] = routing.verdict(outputs[index])
+        chosen, _, share = map(np.asarray, routing.decide(priors, runs, verdicts, router.doubt))
+
+    # A task with fewer classes than `top` leaves `None` and 0 in the last places.
+    label, labels = np.empty(count, object), np.empty((count, top), object)
+    confidence, confidences = np.zeros(count, "float32"), np.zeros((count, top), "float32")
+    familiarity = np.ones(count, "float32")
     for index in np.unique(chosen).tolist():
         rows = chosen == index
-        probabilities = outputs[index][rows[runs[:, index]]]
-        order = np.argsort(-probabilities, axis=1, kind="stable")[:, :top]
-        columns[rows, : order.shape[1]] = order
-        best[rows, : order.shape[1]] = np.take_along_axis(probabilities, order, axis=1)
-        familiarity[rows] = router.familiarity(index, [x[rows] for x in descriptors])
-    return chosen, columns, share[:, None] * best, familiarity
+        parts = parts_of(tasks[index])
+        answers = parts.kind.answers(outputs[index][rows[runs[:, index]]], parts.config, top)
+        places = answers.confidences.shape[1]
+        label[rows] = np.fromiter(answers.label, object)
+        labels[rows, :places] = np.array(answers.labels, object)
+        confidence[rows] = share[rows] * answers.confidence
+        confidences[rows, :places] = share[rows, None] * answers.confidences
+        familiarity[rows] = router.familiarity(index, [x[rows] for x in descriptors], np)
+    found = {"task": chosen, "label": label, "confidence": confidence}
+    return found | {"familiarity": familiarity, "labels": labels, "confidences": confidences}

@@ -17,15 +17,12 @@ from keras_aen.data.feeds.samples import Batch
 from keras_aen.data.labelled import LabelledImages
 from keras_aen.data.tables.in_memory import as_paths
 from keras_aen.data.texts import LabelledTexts
-from keras_aen.tasks.detection_task import DetectionTask
 from keras_aen.tasks.task import Task, known_to, parts_of
 
 
 def evaluate(task: Task, x: Data, y: Data, options: Config) -> Outputs:
     """Labels are settled outside the graph, where an error is easy to read."""
     parts, known = parts_of(task), known_to(task)
-    if isinstance(task, DetectionTask):
-        return task.evaluate(x, y, **options)
     if not task.compiled:
         raise ValueError(f"The task '{task.name}' has no loss yet. Call its `compile` first.")
     is_text = parts.backbone.takes == "text"

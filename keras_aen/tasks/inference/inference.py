@@ -1,6 +1,7 @@
 """Running several tasks on one batch, with the frozen layers that they share run once."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import keras
@@ -12,8 +13,8 @@ from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.backbones.graph.graph import Graph
 from keras_aen.checks import check_count
 from keras_aen.data.feeds import sources, streams
+from keras_aen.data.feeds.photos import PhotoFitter
 from keras_aen.data.feeds.samples import EMPTY, Batch
-from keras_aen.tasks.detection_task import DetectionTask
 from keras_aen.tasks.inference.runner import Runner
 from keras_aen.tasks.task import Task, parts_of
 
@@ -34,13 +35,13 @@ def outputs(
 ) -> tuple[list[Any], list[Tensor]]:
     """Each task's output, and the backbone's own tensors `frozen`, for a caller's own trace."""
     tasks = list(tasks)
-    parts = [parts_of(task) for task in tasks if not isinstance(task, DetectionTask)]
+    parts = [parts_of(task) for task in tasks if not parts_of(task).kind.runs_alone]
     networks = [Network(graph, p.structures, p.head, p.head_inputs) for p in parts]
     *cuts, extra = cut_values(graph, inputs, [*(network.cut for network in networks), frozen])
     shared = (network.forward(cut)[0] for network, cut in zip(networks, cuts, strict=True))
     # A detection task sees the images at a size of its own, so it shares no work.
     found = [
-        task.detect_with(graph, inputs[0]) if isinstance(task, DetectionTask) else next(shared)
+        task.detect_with(graph, inputs[0]) if parts_of(task).kind.runs_alone else next(shared)
         for task in tasks
     ]
     return found, [extra[tensor] for tensor in frozen]
@@ -53,21 +54,34 @@ def by_name(graph: Graph, tasks: Mapping[str, Task], inputs: Sequence[Tensor]) -
 def predict(
     runner: Runner, tasks: Mapping[str, Task], request: Request, draw: bool | float
 ) -> dict[str, Outputs]:
-    plain = {name: task for name, task in tasks.items() if not isinstance(task, DetectionTask)}
+    plain = {name: task for name, task in tasks.items() if not parts_of(task).kind.runs_alone}
     if draw is not False and len(plain) == len(tasks):
         raise ValueError(f"Only detection tasks have boxes to draw. Received: tasks {list(tasks)}")
     if isinstance(request.x, Iterator) and len(tasks) - len(plain) + bool(plain) > 1:
         raise ValueError("A generator can be read only once. Name a `task`, or pass a list.")
 
-    def compute(inputs: list[Tensor]) -> dict[str, Outputs]:
-        batch = runner.start(inputs, plain.values())
-        return {name: batch.output(task) for name, task in plain.items()}
+    def compute(some: Mapping[str, Task], inputs: list[Tensor]) -> dict[str, Outputs]:
+        batch = runner.start(inputs, some.values())
+        return {name: batch.output(task) for name, task in some.items()}
 
-    found = over_batches(compute, runner.backbone, plain, request) if plain else {}
+    # Files are read at the size of a task's own samples, so no task's answers depend on another.
+    by_size: dict[object, dict[str, Task]] = {}
+    for name, task in plain.items():
+        by_size.setdefault(_reading_shape(runner.backbone, task, request.x), {})[name] = task
+    found: dict[str, Outputs] = {}
+    for alike in by_size.values():
+        found |= over_batches(partial(compute, alike), runner.backbone, alike, request)
     return {
         name: found[name] if name in plain else task.predict(*request, draw=draw)
         for name, task in tasks.items()
     }
+
+
+def _reading_shape(backbone: Backbone, task: Task, x: Data) -> object:
+    """What decides how `x` becomes the task's inputs. Arrays and streams are taken as they are."""
+    if backbone.takes != "images" or isinstance(x, np.ndarray) or streams.is_stream(x):
+        return None
+    return PhotoFitter(backbone, parts_of(task).shapes[0], list).size
 
 
 def over_batches(
@@ -89,7 +103,7 @@ def over_batches(
     parts: list[Any] = []
     for batch in batches:
         found = compute(backbone.inputs.conform(batch.inputs))
-        parts.append(keras.tree.map_structure(keras.ops.convert_to_numpy, found))
+        parts.append(keras.tree.map_structure(np.asarray, found))
         progress.update(len(parts), finalize=False)
     if not parts:
         raise ValueError(EMPTY)

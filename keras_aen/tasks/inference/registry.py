@@ -3,9 +3,9 @@
 import threading
 from typing import Any
 
-from keras_aen.heads.routing import Router
-from keras_aen.tasks.inference.classification import routable, router_of
-from keras_aen.tasks.task import Task, parts_of
+from keras_aen.tasks.inference.classification import can_classify, routable, router_of
+from keras_aen.tasks.inference.routing import Router
+from keras_aen.tasks.task import Task
 
 LONGEST_NAME = 1000
 _CHANGING = threading.Lock()
@@ -23,6 +23,7 @@ class Registry:
 
     def __init__(self) -> None:
         self.tasks: dict[str, Task] = {}
+        self.refusal: str | None = None  # Why no task may be picked for an input.
         self.changing = threading.Lock()  # So that two threads lose neither's version of a task.
         self._routing: tuple[dict[str, Task], dict[str, Task], Router] | None = None
 
@@ -75,32 +76,27 @@ class Registry:
             self.tasks = {other: task for other, task in self.tasks.items() if other != name}
             self._routing = None
 
-    def next_revision(self, task: Task) -> int:
-        """The number that makes a version of `task` the newest."""
-        configs = [parts_of(other).config for other in self.tasks.values()]
-        family = parts_of(task).family if parts_of(task).finished else None
-        return 1 + max(
-            (config.revision for config in configs if config.family == family), default=0
-        )
-
     def router(self, name: str | None = None) -> tuple[dict[str, Task], Router]:
         """The tasks that `classify` asks, which may be one by `name`, and their router."""
         if name is not None:
-            if not (asked := routable({name: self.get(name)})):
+            if not can_classify(self.get(name)):
                 raise ValueError(
-                    f"`classify` needs a finished task that gives one class a sample, and {name!r} "
-                    f"is not one. Call `predict(x, task={name!r})`."
+                    "`classify` needs a finished task that gives a class, tags or a number, and "
+                    f"{name!r} is not one. Call `predict(x, task={name!r})`."
                 )
+            asked = {name: self.get(name)}
             return asked, router_of(asked)
-        tasks, routing = self.tasks, self._routing
+        if self.refusal:
+            raise ValueError(self.refusal)
         # A task that is trained by hand gets its statistics while it is in the registry.
-        finished = {name: task for name, task in tasks.items() if parts_of(task).statistics}
-        if not finished:
-            raise ValueError(
-                "`classify` needs a finished classification task. Call `learn`, or `prune` a task "
-                "that has the default head."
-            )
+        finished = {name: task for name, task in self.tasks.items() if can_classify(task)}
+        routing = self._routing
         if routing is None or routing[0] != finished:
-            asked = routable(finished)
+            asked = routable(finished) or finished
+            if not routable(finished) and len(finished) != 1:
+                raise ValueError(
+                    "`classify` picks among finished tasks that give one class a sample, and there "
+                    "is none. Name a `task`, call `learn`, or `prune` one with the default head."
+                )
             routing = self._routing = (finished, asked, router_of(asked))
         return routing[1:]

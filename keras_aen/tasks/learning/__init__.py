@@ -1,1 +1,1 @@
-"""The life of a task: made, trained by `learn` or by hand, and finished."""
+"""The life of a task: `learn`, `extend`, `edit` and `forget`, and training by hand."""

@@ -10,13 +10,9 @@ import numpy as np
 from keras_aen.aliases import Label
 from keras_aen.data.feeds import labels
 from keras_aen.data.strings import plain_name
-from keras_aen.files import model_file
-from keras_aen.heads.sums import DROPPED
+from keras_aen.heads.pooled import NO_CLASS
 from keras_aen.tasks.config import TaskConfig
-from keras_aen.tasks.detection_task import task_of
-from keras_aen.tasks.learning.versions import Change, check_can_change, check_two_remain, reclassed
-from keras_aen.tasks.parts import TaskParts
-from keras_aen.tasks.solved import copy_weights, statistics_of
+from keras_aen.tasks.learning.versions import Change, reclassed
 from keras_aen.tasks.task import Task
 
 
@@ -26,22 +22,31 @@ def edit(
     """The classes keep their order. A merged one takes the place of the one that keeps its name."""
     if not change.parts.finished:
         raise ValueError(f"The task '{change.task.name}' is not finished. Call `prune` first.")
-    config = replace(change.config(), source_names=[])
+    config = change.config
+    if not config.classes:
+        raise ValueError(f"The task '{change.task.name}' has no classes to rename or remove.")
     targets = _targets(config.classes, rename, remove)
-    stay = [new for old, new in zip(config.classes, targets, strict=True) if str(old) == str(new)]
-    order = [
-        new
-        for old, new in zip(config.classes, targets, strict=True)
-        if new is not None and (str(old) == str(new) or new not in stay)
-    ]
-    column_of = {label: column for column, label in enumerate(dict.fromkeys(order))}
-    if len(classes := list(column_of)) == len(config.classes):
-        return _renamed(change, replace(config, classes=labels.checked_classes(classes, fewest=1)))
-    check_can_change(change.task, "merge or remove classes")
-    check_two_remain(classes)
-    places = np.array([column_of.get(label, DROPPED) for label in targets])
-    statistics = statistics_of(change.parts).relabelled(places, len(classes))
-    return change.solved(reclassed(config, classes, places), statistics)
+    pairs = list(zip(config.classes, targets, strict=True))
+    stay = {new for old, new in pairs if str(old) == str(new)}
+    order = [new for old, new in pairs if str(old) == str(new) or new not in stay]
+    classes = [label for label in dict.fromkeys(order) if label is not None]
+    config = replace(config, renamed=_former_names(config, targets))
+    if len(classes) == len(config.classes):
+        return change.same_weights(replace(config, classes=labels.checked_classes(classes, 1)))
+    column_of = {label: column for column, label in enumerate(classes)}
+    places = np.array([column_of.get(label, NO_CLASS) for label in targets])
+    return change.parts.kind.reclass(change, reclassed(config, classes, places), places)
+
+
+def _former_names(config: TaskConfig, targets: list[Label | None]) -> dict[str, Label | None]:
+    """What has become of each name that is no longer a class, so that data can still use it."""
+    now = dict(zip(map(str, config.classes), targets, strict=True))
+    former = {
+        old: None if new is None else now.get(str(new)) for old, new in config.renamed.items()
+    }
+    folders = dict(zip(config.source_names, targets, strict=False))
+    taken = {"", *map(str, targets)}
+    return {old: new for old, new in (former | folders | now).items() if old not in taken}
 
 
 def _targets(
@@ -89,14 +94,3 @@ def _of_one_type(targets: list[Label], example: Label) -> Iterator[Label]:
         return iter(given)
     is_whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", str(label)) for label in given)
     return map(int if is_whole and not isinstance(example, str) else str, given)
-
-
-def _renamed(change: Change, config: TaskConfig) -> Task:
-    """The same weights, and so the same outputs."""
-    with change.wrapped.strategy.scope():
-        task = task_of(parts := TaskParts(change.wrapped.backbone, config), change.name)
-        if compiled := model_file.describe_task(change.name, change.task)["compile"]:
-            task.compile_from_config(compiled)
-    copy_weights(change.parts, parts, {})
-    parts.statistics = change.parts.statistics
-    return task

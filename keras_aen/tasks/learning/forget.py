@@ -1,69 +1,116 @@
-"""`forget`: taking samples out of a task's statistics again."""
+"""`forget`: taking samples, or a whole source, out of a task again."""
 
 import contextlib
-from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from keras_aen.adapters.training.objective import FitArguments
-from keras_aen.aliases import Verbosity
+from keras_aen.aliases import Data
 from keras_aen.data.feeds import sources, streams
-from keras_aen.data.feeds.feed import NO_HOLD_OUT, feed_of, shard_of
 from keras_aen.data.feeds.samples import Samples
 from keras_aen.data.strings import warn
+from keras_aen.heads.ledger import Ledger
+from keras_aen.heads.statistics import UNNAMED, Statistics
 from keras_aen.tasks.account import account_of, conclude, counted
-from keras_aen.tasks.learning.options import chief_verbosity
-from keras_aen.tasks.learning.reader import Labelling
-from keras_aen.tasks.learning.reading import summed
-from keras_aen.tasks.learning.versions import Change, as_learned, check_can_change, reader_for
-from keras_aen.tasks.solved import statistics_of
-from keras_aen.tasks.task import Task, known_to
+from keras_aen.tasks.learning.versions import Change, without_classes
+from keras_aen.tasks.task import Task, parts_of
+
+if TYPE_CHECKING:
+    from keras_aen.tasks.kinds.summarised import Summarised
 
 
-def forget(change: Change, given: FitArguments, verbose: Verbosity) -> Task:
-    """Returns the task itself if it has learned none of the samples."""
-    check_can_change(change.task, "forget", given.x, given.y)
-    cluster, config, before = change.wrapped.cluster, change.config(), statistics_of(change.parts)
-    assert config.solver is not None
-    verbose = chief_verbosity(verbose, cluster)
-    data, columns = _samples(change, given)
-    shard = shard_of(data, cluster)
-    rows, entries = before.ledger.find(data.digests(np.arange(len(data))), columns)
-    count, total = (np.sum(cluster.gather([len(rows), len(data)]), axis=0) // shard[1]).tolist()
-    if count < total:
-        unlisted = round(before.samples) - len(before.ledger)
-        warn(
-            f"The task has no record of {total - count:,} of these {counted(total, 'sample')}, so "
-            "they are skipped. It knows a sample by its exact pixels, numbers or text."
-            + f" It learned {unlisted:,} without keeping a record, as format version 2 did. To be "
-            "rid of those, learn it again." * (unlisted > 0)
-        )
-    if not count and not change.is_beside:
-        return change.task
+class NothingToForget(ValueError):
+    """The task holds none of what it was asked to forget."""
 
-    learned = as_learned(data.subset(rows), entries, config.classes, config.solver.weight_unit)
-    feed = feed_of(learned, NO_HOLD_OUT, config.seed, shard)
-    reader = reader_for(change.parts, config, feed.count).showing(feed.count, verbose)
-    reader = replace(reader, batch_size=given.batch_size or reader.batch_size)
-    task = change.solved(config, before - summed(reader, feed, cluster), before.sizes > 0)
-    if verbose:
-        conclude(f"Forgot {counted(count, 'sample')}.\n{account_of(task)}")
+
+def forget(
+    kind: "Summarised",
+    change: Change,
+    given: FitArguments | None,
+    source: str | None,
+    keep_adapters: bool,
+) -> Task:
+    before = change.parts.unpacked()
+    if given is None:
+        assert source is not None
+        entries = entries_of_source(before, source)
+        check_adapters(change, entries, keep_adapters)
+        statistics = before.without_source(source)
+    else:
+        data = opened(change.task, given)
+        digests = data.digests(np.arange(len(data)))
+        entries = entries_of_samples(change, before, digests)
+        check_adapters(change, entries, keep_adapters)
+        learned = data.subset(np.flatnonzero(np.isin(digests, entries.digests)))
+        statistics = change.without(before, learned, given.batch_size)
+    is_gone = (kind.counts(before) > 0) & (kind.counts(statistics) == 0)
+    config, statistics = without_classes(kind, change.config, statistics, is_gone)
+    task = change.solved(kind, config, statistics)
+    if change.verbose:
+        forgot = f"Forgot {counted(len(entries), 'sample')}."
+        if is_gone.any():
+            forgot += f" That leaves out {counted(is_gone.sum(), 'class', 'es')}."
+        conclude(f"{forgot}\n{account_of(task, kind.counts(statistics).tolist())}")
     return task
 
 
-def _samples(change: Change, given: FitArguments) -> tuple[Samples, np.ndarray]:
-    """With the column of each. It only tells copies of a sample apart, so any label will do."""
+def sample_digests(task: Task, x: Data, y: Data = None) -> np.ndarray:
+    """Those by which the ledgers of `task` and its versions know these samples."""
+    return parts_of(task).kind.digests(task, FitArguments(x=x, y=y))
+
+
+def opened(task: Task, given: FitArguments) -> Samples:
+    """Labels only help to read the data, so any will do, and so will none."""
+    parts = parts_of(task)
     x, y, steps = given.x, given.y, given.steps_per_epoch
-    backbone, shape = change.wrapped.backbone, change.parts.config.shapes[0]
-    is_stream, known = streams.is_stream(x), known_to(change.task, growing=True)
-    if y is not None or (streams.has_labels(x) if is_stream else sources.has_own_labels(x, y)):
+    is_stream = streams.is_stream(x)
+    if y is None and not is_stream and sources.has_own_labels(x, y):
+        known = parts.kind.known(parts.config, growing=True)
         # A folder of photos with no classes is read below, and any real fault comes again there.
-        with contextlib.suppress(*[ValueError] * (y is None and not is_stream)):
-            data, classes, _ = sources.labelled(
-                (x, y, None), backbone, "train", known, shape, steps
+        with contextlib.suppress(ValueError):
+            arrays = (x, None, None)
+            return sources.labelled_samples(
+                arrays, parts.backbone, "train", parts.shapes[0], None, known
             )
-            if isinstance(data, streams.Stream):
-                data = streams.collect(data.one_pass(), len(data))
-            return data, Labelling(classes).targets(data.labels)
-    data = sources.all_inputs(x, backbone, shape, steps, "steps_per_epoch")
-    return data, np.zeros(len(data), int)
+    return sources.all_inputs(x, parts.backbone, parts.shapes[0], steps, "steps_per_epoch")
+
+
+def entries_of_source(statistics: Statistics, source: str) -> Ledger:
+    if source not in statistics.sources:
+        names = [name for name in statistics.sources if name != UNNAMED]
+        raise NothingToForget(
+            f"The task has no source {source!r}, so nothing was changed. "
+            + (f"Its sources are {str(names)[:200]}." if names else "It was given none.")
+        )
+    return statistics.ledger[statistics.ledger.sources == statistics.sources.index(source)]
+
+
+def entries_of_samples(change: Change, statistics: Statistics, digests: np.ndarray) -> Ledger:
+    """Those of all workers' samples. It is an error if there is none."""
+    gathered = change.wrapped.cluster.gather_arrays({"digests": digests})
+    digests = np.unique(np.concatenate([own["digests"] for own in gathered]))
+    ledger = statistics.ledger
+    missing = int(np.sum(~np.isin(digests, ledger.digests)))
+    how = "It knows a sample by its exact pixels, numbers or text, so pass the very files."
+    if unlisted := statistics.samples - int(np.sum(ledger.columns >= 0)):
+        how += (
+            f" It cannot recognise {unlisted:,} from an earlier release: for those, learn it again."
+        )
+    if missing == len(digests):
+        raise NothingToForget(
+            f"The task holds none of these samples, so nothing was changed. {how}"
+        )
+    if missing:
+        warn(f"The task does not hold {missing:,} of these {len(digests):,} samples. {how}")
+    return ledger[ledger.find(digests)[0]]
+
+
+def check_adapters(change: Change, entries: Ledger, keep_adapters: bool) -> None:
+    if entries.trained.any() and not keep_adapters:
+        raise ValueError(
+            f"The adapters of '{change.task.name}' were trained on {entries.trained.sum():,} of "
+            "these samples, and cannot unlearn them, so nothing was changed. Delete the task and "
+            "learn it again without them. Or pass `keep_adapters=True` (--keep_adapters), which "
+            "takes them out of all but the adapters."
+        )

@@ -1,4 +1,4 @@
-"""What new data could do to a task's earlier classes, as far as the sums can tell."""
+"""What new data could do to a task's earlier classes."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,18 +6,17 @@ import numpy as np
 
 from keras_aen.aliases import Label
 from keras_aen.data.strings import warn, warn_of
-from keras_aen.heads.examples import HEAD, Features
-from keras_aen.heads.fits import Choice, Menu
-from keras_aen.heads.ledger import MOST_REMEMBERED, Ledger
-from keras_aen.heads.sums import Sums
+from keras_aen.heads.examples import HEAD, Examples, Features
+from keras_aen.heads.statistics import Statistics
 
 _HUGE = 50  # Times the usual activations or weight. Pixels of 16 bits are 257 times those of 8.
-_CLOSE = 3.3  # A calibrated lead of m in logits has a variance of 2m, so this loses one in ten.
-_MOST_NAMED = 100
+_CONFUSED = 0.2  # Of a new class's held-out samples, given to one earlier class.
+_FEWEST_CONFUSED = 3
 
 
-def swamping_check(earlier: Sums) -> Callable[[Features], None]:
-    """Refuses samples that are on another scale than the `earlier` ones, and outweigh them."""
+def swamping_check(statistics: Statistics) -> Callable[[Features], None]:
+    """Refuses samples that are on another scale than the earlier ones, and outweigh them."""
+    earlier = statistics.pooled(HEAD)
     spread = float(earlier.variances.sum(dtype="float64"))
     usual = spread + float(np.square(earlier.centre, dtype="float64").sum())
 
@@ -42,31 +41,20 @@ def swamping_check(earlier: Sums) -> Callable[[Features], None]:
     return check
 
 
-def warn_of_close_classes(
-    menu: Menu, sums: Sums, choice: Choice, is_new: np.ndarray, classes: Sequence[Label]
-) -> None:
-    """Names the earlier classes whose closest rival is a new one, and takes a tenth or more."""
-    old, new = np.flatnonzero(~is_new), np.flatnonzero(is_new & (sums.counts > 0))
-    if not len(old) or not len(new):
+def warn_of_close_classes(held: Examples, is_new: np.ndarray, classes: Sequence[Label]) -> None:
+    """Names each earlier class that the `held` samples of a new one are often taken for."""
+    if held.targets.ndim == 2:
         return
-    leads = menu.leads(sums, choice, old, new)
-    least, rivals = leads.min(axis=1), new[leads.argmin(axis=1)]
-    rows = np.argsort(least)[: min(np.sum(least < _CLOSE), _MOST_NAMED)]
-    if not len(rows):
-        return
-    earlier = np.where(old[rows, None] == old, np.inf, menu.leads(sums, choice, old[rows], old))
-    rows = rows[least[rows] < earlier.min(axis=1)]
-    pairs = [f"{classes[old[row]]!r} to {classes[rivals[row]]!r}" for row in rows]
+    pairs = np.column_stack([held.targets, held.x.argmax(axis=1)])
+    pairs, counts = np.unique(pairs, axis=0, return_counts=True)
+    least = np.maximum(_CONFUSED * np.bincount(held.targets), _FEWEST_CONFUSED)
+    close = [
+        f"{classes[earlier]!r} to {classes[new]!r}"
+        for (new, earlier), count in zip(pairs.tolist(), counts, strict=True)
+        if is_new[new] and not is_new[earlier] and count >= least[new]
+    ]
     warn_of(
         "New classes look so like earlier ones that those will lose samples to them. Check "
         "with `review`, and if two are one class, merge them with `edit`",
-        pairs,
+        close,
     )
-
-
-def warn_if_full(before: Ledger, after: Ledger) -> None:
-    if len(after) == MOST_REMEMBERED >= len(before):
-        warn(
-            f"The task remembers only its first {MOST_REMEMBERED:,} samples. It cannot skip, "
-            "correct or forget later ones, so pass each of those once."
-        )

@@ -1,72 +1,121 @@
-"""`learn`: picks the kind of run, and finishes the task."""
+"""`learn`: read the data once, solve a head, try adapters, and keep the better task."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
-import keras
+import numpy as np
 
-from keras_aen.adapters.prune import UNLIMITED, Cost
-from keras_aen.adapters.recipe import Recipe
-from keras_aen.adapters.training.checkpoint import Checkpoint
-from keras_aen.adapters.training.objective import FitArguments
-from keras_aen.aliases import FilePath, Verbosity
-from keras_aen.checks import check_count
-from keras_aen.data.boxes.annotated import has_boxes
-from keras_aen.tasks.account import account_of, conclude
-from keras_aen.tasks.learning.classifier_objective import ClassificationObjective
-from keras_aen.tasks.learning.detector_objective import DetectionObjective
-from keras_aen.tasks.learning.options import agreed_seed, checked_recipe, chief_verbosity
-from keras_aen.tasks.learning.plain import learn_plain
+from keras_aen.adapters.prune import Cost
+from keras_aen.adapters.step import TRACKED_TERMS
+from keras_aen.adapters.training.callbacks import callback_list
+from keras_aen.backbones.graph.depths import MEAN, Depth, candidate_depths
+from keras_aen.data.feeds.feed import MOST_HELD_OUT
+from keras_aen.data.feeds.weighting import stored_weights
+from keras_aen.heads.examples import HEAD
+from keras_aen.heads.folds import FOLDS
+from keras_aen.heads.statistics import UNNAMED
+from keras_aen.tasks.config import SolverConfig, TaskConfig
+from keras_aen.tasks.learning.adapting import try_adapters
+from keras_aen.tasks.learning.by_gradient import learn_by_gradient
+from keras_aen.tasks.learning.objective import VectorObjective
+from keras_aen.tasks.learning.reader import reader_of
 from keras_aen.tasks.learning.run import Run
-from keras_aen.tasks.learning.solved import learn_solved
-from keras_aen.tasks.parts import TaskParts
-from keras_aen.tasks.task import Task, finish, parts_of
-from keras_aen.tasks.wrapped import WrappedBackbone
+from keras_aen.tasks.learning.scoring import Scorer
+from keras_aen.tasks.learning.solving import solved_task, solver_of
+from keras_aen.tasks.learning.summarising import summarise
+from keras_aen.tasks.task import Task, release_optimizer
 
 
-def learn(
-    wrapped: WrappedBackbone,
-    name: str,
-    arguments: FitArguments,
-    recipe: Recipe | None,
-    max_params: int | None,
-    seed: int | None,
-    callbacks: Sequence[keras.callbacks.Callback] | None,
-    verbose: Verbosity,
-    checkpoint_dir: FilePath | None,
-) -> Task:
-    recipe, cluster = checked_recipe(recipe), wrapped.cluster
-    if max_params != 0:
-        check_count("max_params", max_params)
-    checkpoint = Checkpoint(checkpoint_dir, name, cluster)
-    recipe = checkpoint.resumed(recipe)
-    seed = checkpoint.run.get("seed") if seed is None else seed
-    seed, verbose = agreed_seed(seed, cluster), chief_verbosity(verbose, cluster)
-    kind = DetectionObjective if has_boxes(arguments.x, arguments.y) else ClassificationObjective
-    objective = kind(arguments, wrapped.backbone, recipe, seed, cluster)
-    if verbose:
-        print(objective.describe(), flush=True)
-    params = UNLIMITED.params if max_params is None else int(max_params)
-    budget = Cost(params, recipe.max_macs or UNLIMITED.macs)
-    run = Run(wrapped, name, budget, list(callbacks or ()), verbose, checkpoint)
-    if isinstance(objective, DetectionObjective):
-        task = _learn_detector(run, objective)
+def learn(run: Run, objective: VectorObjective) -> Task:
+    """`objective` has opened and checked the data."""
+    run.announce(objective)
+    if not objective.solves:
+        return run.conclude(learn_by_gradient(run, objective), objective.sizes)
+    kind = objective.kind
+    config = _with_solver(run, objective)
+    solver = solver_of(kind, run.backbone, config, Cost())
+
+    # One pass through the frozen backbone gives a summary of each class.
+    graph = run.graph(objective, run.wrapped.sites)
+    reader = reader_of(run.backbone, graph, config)
+    reader = replace(reader, targets=objective.targets, sources=(run.source or UNNAMED,))
+    shown = reader.showing(objective.whole.count, run.verbose)
+    reading = summarise(shown, objective.whole, run.cluster, run.seed, _held_share(objective))
+    if not reading.statistics.samples:
+        raise ValueError("Every `sample_weight` is zero, so there is nothing to learn from.")
+
+    # Held-out samples choose how the head is solved.
+    scorer = Scorer(objective, reader, reading.division)
+    frozen = scorer.frozen(solver, reading)
+    seen = replace(reading.probe.examples(HEAD), x=frozen.head(reading.probe.vectors[HEAD]))
+    held_keys = reading.division.held_keys if objective.hold.share else set()
+    objective.hold_out(held_keys, kind.loss(frozen.reported))
+    del reading  # Its features take as much memory as a training step does.
+
+    # Adapters stay only if they beat that head on samples that they did not train on.
+    trial = try_adapters(run, objective, config, graph, scorer, frozen, kind.loss(seen))
+
+    winner = trial.winner
+    record = trial.record
+    logs = kind.logs(seen)
+    if objective.validates and winner.reported:
+        record = record.scored(kind.validated(winner.reported))
+        logs |= {f"val_{name}": value for name, value in kind.logs(winner.reported).items()}
+    config = replace(config, record=record)
+    task = solved_task(
+        kind, run.wrapped, run.name, config, trial.adapters, winner.statistics, winner.choice
+    )
+    _give_history(run, task, trial.model, objective.epochs, logs)
+    return run.conclude(task, objective.sizes)
+
+
+def _with_solver(run: Run, objective: VectorObjective) -> TaskConfig:
+    backbone = run.backbone
+    if begun := run.checkpoint.run.get("head"):
+        depths = [Depth(*depth) for depth in begun["summed"]]
+    elif run.recipe.depths:
+        layouts = backbone.layouts_for(objective.shapes)
+        depths = candidate_depths(backbone.blocks(), backbone.maps, layouts)
     else:
-        assert isinstance(objective, ClassificationObjective)
-        task = (learn_solved if objective.solves else learn_plain)(run, objective)
-    parts_of(task).config.family = parts_of(task).digest(name)
-    checkpoint.discard()
-    if verbose:
-        conclude(account_of(task, objective.sizes.tolist()))
-    return task
+        depths = [Depth(tensor, MEAN) for tensor in backbone.maps]
+    weights = np.concatenate(run.cluster.gather(objective.whole.probe.weights.tolist()))
+    unit = float(weights[weights > 0].mean()) if weights.any() else 1.0
+    class_weights = stored_weights(objective.given.class_weight, objective.classes)
+    solver = SolverConfig(tuple(depths), unit, class_weights, run.max_params)
+    return replace(objective.config, solver=solver)
 
 
-def _learn_detector(run: Run, objective: DetectionObjective) -> Task:
-    with run.wrapped.strategy.scope():
-        parts = TaskParts(objective.backbone, objective.task_config(run.sites(objective)))
-    room = run.settle_sites(parts, parts.head_cost())
-    graph = run.graph(objective, [*parts.structures, *parts.head_inputs])
-    with run.wrapped.strategy.scope():
-        start = objective.initialize(parts, graph)
-    task, ratios, _ = run.train(parts, objective, graph, start, room)
-    finish(task, ratios, keep_compiled=False)
-    return task
+def _held_share(objective: VectorObjective) -> float:
+    """Of the probe, for the first fold, which adapters do not train on."""
+    hold = objective.hold
+    total = sum(objective.cluster.gather(objective.whole.count))
+    probed = sum(objective.cluster.gather(len(objective.whole.probe)))
+    held = hold.share * total
+    if hold.capped or not held:
+        # Much data can spare more, and needs to: a head that is solved from it makes few mistakes.
+        most = np.clip(total / 10, MOST_HELD_OUT, 2 * MOST_HELD_OUT)
+        held = min(max(held, total / FOLDS), most)
+    return min(held / probed, 0.95)
+
+
+def _give_history(
+    run: Run, task: Task, trained: Task | None, epochs: int, logs: dict[str, float]
+) -> None:
+    """The history of a task with a solved head ends in that head's own validation scores."""
+    if trained is not None:
+        release_optimizer(trained)  # Users' callbacks still hold that model.
+        task.history = history = trained.history
+        for name in logs.keys() & history.history.keys():
+            if name.startswith("val_"):
+                history.history[name][-1] = logs[name]
+        history.set_model(task)
+        return
+    # The pass that solved the head is the one epoch that callbacks see.
+    logs = dict.fromkeys((*TRACKED_TERMS, "open_sites"), 0.0) | {"task_loss": logs["loss"]} | logs
+    listeners = callback_list(run.callbacks, task, run.cluster, 0, min(epochs, 1), 0)
+    listeners.on_train_begin()
+    if epochs:
+        listeners.on_epoch_begin(0)
+        listeners.on_epoch_end(0, logs)
+    else:
+        task.history.history = {name: [value] for name, value in logs.items()}
+    listeners.on_train_end(logs)

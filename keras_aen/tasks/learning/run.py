@@ -2,45 +2,102 @@
 
 import gc
 import math
-from collections.abc import Iterable, Sequence
+import random
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import keras
+import numpy as np
 
-from keras_aen.adapters.prune import Cost, check_head_fits
-from keras_aen.adapters.step import TRACKED_TERMS
-from keras_aen.adapters.training.callbacks import callback_list
-from keras_aen.adapters.training.checkpoint import Checkpoint
+from keras_aen.adapters.prune import UNLIMITED, Cost, check_head_fits
+from keras_aen.adapters.recipe import Recipe
+from keras_aen.adapters.sites import SiteConfig, plan_sites
 from keras_aen.adapters.training.measuring import HeadLosses, Vectors
 from keras_aen.adapters.training.objective import Initialization, Objective
-from keras_aen.adapters.training.placement import drop_sites_over_budget
+from keras_aen.adapters.training.placement import sites_within
 from keras_aen.adapters.training.train_function import training_graph
 from keras_aen.adapters.training.trainer import Plan, Trainer
+from keras_aen.aliases import FilePath, Verbosity
 from keras_aen.backbones.devices import hardware
 from keras_aen.backbones.devices.distribution import Cluster
+from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.backbones.graph.graph import Graph
-from keras_aen.tasks.config import SiteConfig, plan_sites
-from keras_aen.tasks.detection_task import task_of
+from keras_aen.checks import check_count
+from keras_aen.files.checkpoint import Checkpoint
+from keras_aen.tasks.account import account_of, conclude
+from keras_aen.tasks.config import TaskConfig
 from keras_aen.tasks.parts import TaskParts
-from keras_aen.tasks.task import Task, release_optimizer
+from keras_aen.tasks.task import Task, finish, parts_of
 from keras_aen.tasks.wrapped import WrappedBackbone
+
+if TYPE_CHECKING:
+    from keras_aen.tasks.kinds.base import Kind
+
+LONGEST_SOURCE = 1000
 
 
 class Trained(NamedTuple):
+    """The result of `Run.train`.
+
+    Attributes:
+        task: The model that callbacks saw.
+        parts: Its layers, pruned, with what training showed in their record.
+        vectors: From a batch to the depths that it sums, past those adapters.
+    """
+
     task: Task
-    ratios: dict[int, float]  # Of activation, by which to prune it.
+    parts: TaskParts
     vectors: Vectors
 
 
 @dataclass(frozen=True)
 class Run:
+    """Make it with `Run.of`."""
+
     wrapped: WrappedBackbone
     name: str
+    recipe: Recipe
+    seed: int
     budget: Cost
     callbacks: Sequence[keras.callbacks.Callback]
     verbose: int  # 0 on all workers but the chief.
     checkpoint: Checkpoint
+    source: str | None
+
+    @classmethod
+    def of(
+        cls,
+        wrapped: WrappedBackbone,
+        name: str,
+        *,
+        recipe: Recipe | None = None,
+        seed: int | None = None,
+        max_params: int | None = None,
+        callbacks: Sequence[keras.callbacks.Callback] | None = None,
+        verbose: Verbosity = 0,
+        checkpoint_dir: FilePath | None = None,
+        source: str | None = None,
+    ) -> "Run":
+        """From the arguments of `TaskSequence.learn`, which it checks."""
+        cluster = wrapped.cluster
+        if max_params != 0:
+            check_count("max_params", max_params)
+        check_source(source)
+        checkpoint = Checkpoint(checkpoint_dir, name, cluster)
+        recipe = checkpoint.resumed(checked_recipe(recipe))
+        seed = agreed_seed(checkpoint.run.get("seed") if seed is None else seed, cluster)
+        params = UNLIMITED.params if max_params is None else int(max_params)
+        macs = int(recipe.max_macs) if recipe.max_macs else UNLIMITED.macs
+        shown = chief_verbosity(verbose, cluster)
+        listeners = list(callbacks or ())
+        return cls(
+            wrapped, name, recipe, seed, Cost(params, macs), listeners, shown, checkpoint, source
+        )
+
+    @property
+    def backbone(self) -> Backbone:
+        return self.wrapped.backbone
 
     @property
     def cluster(self) -> Cluster:
@@ -50,35 +107,50 @@ class Run:
     def max_params(self) -> int | None:
         return None if math.isinf(self.budget.params) else int(self.budget.params)
 
+    def announce(self, objective: Objective) -> None:
+        if self.verbose:
+            print(objective.describe(), flush=True)
+
+    def by_gradient(
+        self,
+        kind: "Kind",
+        config: TaskConfig,
+        objective: Objective,
+        initialize: Callable[[TaskParts, Graph], Initialization],
+    ) -> Task:
+        """A finished task whose head has learned beside its adapters."""
+        parts = self.parts(kind, replace(config, sites=self.sites(objective)))
+        parts, room = self.within_budget(parts, parts.head_cost())
+        graph = self.graph(objective, [*parts.structures, *parts.head_inputs])
+        with self.wrapped.strategy.scope():
+            start = initialize(parts, graph)
+        trained = self.train(parts, objective, graph, start, room)
+        return finish(trained.task, trained.parts)
+
     def sites(self, objective: Objective) -> list[SiteConfig]:
-        backbone, sites, recipe = self.wrapped.backbone, self.wrapped.sites, objective.recipe
-        if self.checkpoint.run.get("style") == "near":  # Format version 2 had narrow ones too.
-            return plan_sites(backbone, sites, replace(recipe, reduction=2 * recipe.reduction))
-        return plan_sites(backbone, sites, recipe, objective.widens, objective.effort)
+        sites = self.wrapped.sites
+        return plan_sites(
+            self.backbone, sites, objective.recipe, objective.widens, objective.effort
+        )
 
-    def settle_sites(self, parts: TaskParts, head: Cost) -> Cost:
-        """Drops those that cannot fit. Returns what the budget leaves beside `head`."""
+    def parts(self, kind: "Kind", config: TaskConfig) -> TaskParts:
+        with self.wrapped.strategy.scope():
+            return TaskParts.build(kind, self.backbone, config)
+
+    def within_budget(self, parts: TaskParts, head: Cost) -> tuple[TaskParts, Cost]:
+        """Without the sites that cannot fit, and what the budget leaves beside `head`."""
         check_head_fits(head, self.budget)
-        room, begun = self.budget - head, self.checkpoint.run.get("sites")
-        if begun is None:
-            drop_sites_over_budget(parts, room)
-        else:
-            parts.drop(parts.structures.keys() - begun)
-        return room
-
-    def policy(self, objective: Objective) -> keras.DTypePolicy:
-        recipe = objective.recipe
-        if self.checkpoint.run and recipe.precision == "auto":  # It may be on another device now.
-            return keras.DTypePolicy(self.checkpoint.run["precision"])
-        macs = objective.backbone.macs(objective.shapes)
-        policy = hardware.choose_policy(recipe.precision, recipe.fast, macs)
-        return keras.DTypePolicy(self.cluster.from_chief(policy.name))
+        room = self.budget - head
+        begun = self.checkpoint.run.get("sites")
+        return parts.only(sites_within(parts, room) if begun is None else begun), room
 
     def graph(self, objective: Objective, keep: Iterable[int]) -> Graph:
         """The fast copy of the backbone, in which the tensors `keep` can still be read."""
-        policy, fast = self.policy(objective), objective.recipe.fast
+        policy = self._policy(objective)
         with self.wrapped.strategy.scope():
-            graph = training_graph(objective.backbone, objective.shapes, set(keep), policy, fast)
+            graph = training_graph(
+                self.backbone, objective.shapes, set(keep), policy, objective.recipe.fast
+            )
         gc.collect(1)  # The folded layers that quicker operations have replaced.
         hardware.return_memory()
         return graph
@@ -92,34 +164,69 @@ class Run:
         room: Cost,
         judge: HeadLosses | None = None,
     ) -> Trained:
+        config = parts.config
+        if "length" in self.checkpoint.run:
+            objective.epochs, objective.steps, objective.batch_size = self.checkpoint.run["length"]
+        depths = {"summed": config.solver.depths, "read": config.depths} if config.solver else None
+        plan = Plan(self._policy(objective), graph, start, self.budget, room, judge, depths)
         with self.wrapped.strategy.scope():
-            plan = Plan(self.policy(objective), graph, start, self.budget, room, judge)
-            trainer = Trainer(task := task_of(parts, self.name), objective, plan, self.checkpoint)
+            task = parts.kind.task_class(parts, self.name)
+            trainer = Trainer(task, parts, objective, plan, self.checkpoint)
         hardware.return_memory()
-        ratios = trainer.train(self.callbacks, self.verbose)
-        return Trained(task, ratios, trainer.function.vectors)
-
-    def conclude(
-        self, task: Task, trained: Task | None, epochs: int, logs: dict[str, float]
-    ) -> None:
-        """Give a task with a solved head its history, which ends in its own validation scores."""
-        if trained is not None:
-            release_optimizer(trained)  # Users' callbacks still hold that model.
-            task.history = history = trained.history
-            for name in logs.keys() & history.history.keys():
-                if name.startswith("val_"):
-                    history.history[name][-1] = logs[name]
-            history.set_model(task)
-            return
-        # The pass that solved the head is the one epoch that callbacks see.
-        logs = (
-            dict.fromkeys((*TRACKED_TERMS, "open_sites"), 0.0) | {"task_loss": logs["loss"]} | logs
+        outcome = trainer.train(self.callbacks, self.verbose)
+        record = replace(
+            config.record,
+            steps=outcome.steps,
+            gates=outcome.gates,
+            gains=outcome.gains,
+            flip=start.flip,
+            jitter=start.jitter,
+            mirror_score=start.mirror_score,
+            head_loss=round(start.head_loss, 4) if math.isfinite(start.head_loss) else None,
+        ).scored(objective.validated)
+        return Trained(
+            task, parts.configured(record=record).pruned(outcome.ratios), outcome.vectors
         )
-        listeners = callback_list(self.callbacks, task, self.cluster, 0, min(epochs, 1), 0)
-        listeners.on_train_begin()
-        if epochs:
-            listeners.on_epoch_begin(0)
-            listeners.on_epoch_end(0, logs)
-        else:
-            task.history.history = {name: [value] for name, value in logs.items()}
-        listeners.on_train_end(logs)
+
+    def conclude(self, task: Task, sizes: np.ndarray) -> Task:
+        """The last step: the task starts a family of its own. `sizes` are those of its classes."""
+        parts = parts_of(task)
+        finish(task, parts.configured(family=parts.digest(self.name)), keep_compiled=True)
+        self.checkpoint.discard()
+        if self.verbose:
+            conclude(account_of(task, sizes.tolist()))
+        return task
+
+    def _policy(self, objective: Objective) -> keras.DTypePolicy:
+        recipe = objective.recipe
+        if self.checkpoint.run and recipe.precision == "auto":  # It may be on another device now.
+            return keras.DTypePolicy(self.checkpoint.run["precision"])
+        macs = self.backbone.macs(objective.shapes)
+        policy = hardware.choose_policy(recipe.precision, recipe.fast, macs)
+        return keras.DTypePolicy(self.cluster.from_chief(policy.name))
+
+
+def check_source(source: object) -> None:
+    is_name = isinstance(source, str) and source.strip() and len(source) <= LONGEST_SOURCE
+    if source is not None and not is_name:
+        raise ValueError(
+            f"Expected `source` to be a name of 1 to {LONGEST_SOURCE} characters. "
+            f"Received: source={source!r:.80}"
+        )
+
+
+def checked_recipe(recipe: Recipe | None) -> Recipe:
+    if recipe is not None and not isinstance(recipe, Recipe):
+        raise TypeError(
+            f"Expected `recipe` to be `Recipe(...)` or `Recipe.paper()`. Received: {recipe!r}"
+        )
+    return recipe or Recipe()
+
+
+def agreed_seed(seed: int | None, cluster: Cluster) -> int:
+    # Python's generator is the one that `keras.utils.set_random_seed` seeds.
+    return cluster.from_chief(random.randrange(2**31) if seed is None else int(seed) % 2**31)
+
+
+def chief_verbosity(verbose: Verbosity, cluster: Cluster) -> int:
+    return (1 if verbose == "auto" else int(verbose)) if cluster.is_chief else 0

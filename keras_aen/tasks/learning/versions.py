@@ -1,129 +1,140 @@
 """What `extend`, `edit` and `forget` share: the next version of a task, from its statistics."""
 
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import keras
 import numpy as np
 
-from keras_aen.aliases import Data, Label
-from keras_aen.data.boxes.annotated import has_boxes
+from keras_aen.aliases import Label
+from keras_aen.data.feeds.feed import PROBED
 from keras_aen.data.feeds.samples import Samples
-from keras_aen.data.strings import warn_of
-from keras_aen.heads.ledger import Ledger
+from keras_aen.heads.pooled import NO_CLASS
+from keras_aen.heads.solver import Choice
 from keras_aen.heads.statistics import Statistics
-from keras_aen.heads.sums import DROPPED
+from keras_aen.heads.validation import validate
 from keras_aen.tasks.config import TaskConfig
-from keras_aen.tasks.detection_task import DetectionTask
-from keras_aen.tasks.learning.reader import Reader, reader_of
+from keras_aen.tasks.learning.reader import reader_through
+from keras_aen.tasks.learning.solving import copy_weights, solved_task, solver_of
 from keras_aen.tasks.parts import TaskParts
-from keras_aen.tasks.solved import solved_task
-from keras_aen.tasks.task import Task, parts_of
+from keras_aen.tasks.task import Task, finish, parts_of
 from keras_aen.tasks.wrapped import WrappedBackbone
 
-_BATCHES_WORTH_TRACING = 4
+if TYPE_CHECKING:
+    from keras_aen.tasks.kinds.summarised import Summarised
 
 
 @dataclass(frozen=True)
 class Change:
-    """One call that makes a new version of `task`, with this `name` and `revision`.
+    """One call that makes a new version of `task`, with this `name`.
 
     Attributes:
-        is_beside: Whether the new version will stand beside `task`, and not in its place.
+        is_copy: Whether the new version will stand beside `task`, and not in its place.
+        verbose: 0 on all workers but the chief.
     """
 
     wrapped: WrappedBackbone
     task: Task
     name: str
-    revision: int
-    is_beside: bool
+    is_copy: bool
+    verbose: int = 0
 
     @property
     def parts(self) -> TaskParts:
         return parts_of(self.task)
 
+    @property
     def config(self) -> TaskConfig:
         """The earlier one, as the start of the new version's."""
         config = self.parts.config
         return replace(
-            config, family=self.parts.family, revision=self.revision, record=replace(config.record)
+            config, family=self.parts.family, precedence=config.precedence + self.is_copy
         )
 
+    def same_weights(self, config: TaskConfig) -> Task:
+        """A version with another `config`, and the same outputs."""
+        with self.wrapped.strategy.scope():
+            task = self.parts.kind.task(self.parts.backbone, config, self.name)
+            if self.task.compiled and self.task.get_compile_config():
+                task.compile_from_config(self.task.get_compile_config())
+        copy_weights(self.parts, parts_of(task), {})
+        task.history = self.task.history if hasattr(self.task, "history") else None
+        return finish(task, replace(parts_of(task), statistics=self.parts.statistics), True)
+
     def solved(
-        self, config: TaskConfig, statistics: Statistics, had_samples: np.ndarray | bool = False
+        self,
+        kind: "Summarised",
+        config: TaskConfig,
+        statistics: Statistics,
+        choice: Choice | None = None,
     ) -> Task:
-        """Of the classes that `had_samples`, those that have none left are left out."""
-        if (is_gone := had_samples & (statistics.sizes == 0)).any():
-            classes = list(itertools.compress(config.classes, ~is_gone))
-            places = np.where(is_gone, DROPPED, np.cumsum(~is_gone) - 1)
-            check_two_remain(classes)
-            gone = itertools.compress(config.classes, is_gone)
-            warn_of("These classes have no samples, and are left out", [*map(repr, gone)])
-            config = reclassed(config, classes, places)
-            statistics = statistics.relabelled(places, len(classes))
-        check_two_remain(list(itertools.compress(config.classes, statistics.sizes)))
-        # The scores from before were those of another head.
-        config = replace(config, record=replace(config.record, confusion=None, head_score=None))
-        task = solved_task(self.wrapped, self.name, config, self.parts, statistics)
+        """With the same adapters, and a head that is solved from `statistics`."""
+        check_enough_remain(kind, config, statistics)
+        if choice is None:
+            solver = solver_of(kind, self.parts.backbone, config, self.parts.adapter_cost())
+            choice = validate(statistics, (), solver).choice
+            assert choice is not None
+        config = replace(config, record=config.record.outdated())
+        wrapped = replace(self.wrapped, backbone=self.parts.backbone)
+        task = solved_task(kind, wrapped, self.name, config, self.parts, statistics, choice)
         task.history = keras.callbacks.History()
         return task
+
+    def without(self, statistics: Statistics, data: Samples, batch_size: int | None) -> Statistics:
+        """Takes every copy of these samples out. They pass the backbone once more for that."""
+        cluster = self.wrapped.cluster
+        _, firsts = np.unique(data.digests(np.arange(len(data))), return_index=True)
+        most = max(cluster.gather(len(firsts)))
+        if not most:
+            return statistics
+        reader = reader_through(self.parts, len(firsts), batch_size)
+        reader = reader.showing(len(firsts), self.verbose)
+        for rows in np.array_split(np.sort(firsts), -(-most // PROBED)):
+            statistics = statistics.without(reader.gathered(data.subset(rows), cluster))
+        return statistics
 
 
 def reclassed(config: TaskConfig, classes: list[Label], places: np.ndarray) -> TaskConfig:
     """With its class `i` at `places[i]` among `classes`. Merged classes get their mean weight."""
+    members: list[list[int]] = [[] for _ in classes]
+    for earlier, place in enumerate(places.tolist()):
+        if place != NO_CLASS:
+            members[place].append(earlier)
     solver = config.solver
-    if solver and isinstance(earlier := solver.class_weights, tuple):
-        weights, kept = np.ones(len(classes)), places != DROPPED
-        merged = np.bincount(places[kept], minlength=len(classes))
-        totals = np.bincount(places[kept], np.array(earlier)[kept], len(classes))
-        np.divide(totals, merged, out=weights, where=merged > 0)
-        solver = replace(solver, class_weights=tuple(weights.tolist()))
-    return replace(config, classes=classes, solver=solver)
+    if solver and isinstance(solver.class_weights, tuple):
+        earlier_weights = np.array(solver.class_weights)
+        weights = [float(earlier_weights[own].mean()) if own else 1.0 for own in members]
+        solver = replace(solver, class_weights=tuple(weights))
+    names = config.source_names
+    if names:
+        names = [names[own[0]] if own else "" for own in members]
+    record = config.record
+    if record.class_scores:
+        scores = [record.class_scores[own[0]] if len(own) == 1 else None for own in members]
+        record = replace(record, class_scores=scores)
+    return replace(config, classes=classes, solver=solver, source_names=names, record=record)
 
 
-def as_learned(samples: Samples, entries: Ledger, classes: Sequence[Label], unit: float) -> Samples:
-    """With the labels and weights under which they are in the sums, to take them out again."""
-    weights = entries.weights * np.float32(unit)
-    return replace(samples, labels=np.array(classes)[entries.columns], weights=weights)
+def without_classes(
+    kind: "Summarised", config: TaskConfig, statistics: Statistics, is_gone: np.ndarray
+) -> tuple[TaskConfig, Statistics]:
+    """Not even their names stay."""
+    if not is_gone.any():
+        return config, statistics
+    classes = list(itertools.compress(config.classes, ~is_gone))
+    places = np.where(is_gone, NO_CLASS, np.cumsum(~is_gone) - 1)
+    renamed = {old: new for old, new in config.renamed.items() if new is None or new in classes}
+    config = replace(reclassed(config, classes, places), renamed=renamed)
+    return config, kind.relabelled(statistics, places, len(classes))
 
 
-def check_two_remain(classes: list[Label]) -> None:
-    if len(classes) < 2:
+def check_enough_remain(kind: "Summarised", config: TaskConfig, statistics: Statistics) -> None:
+    classes = list(itertools.compress(config.classes, kind.counts(statistics)))
+    if len(classes) < kind.fewest_classes or not statistics.samples:
+        left = f"the classes {classes}" if classes else "no samples"
+        needs = "two to tell apart" if kind.fewest_classes == 2 else "some"
         raise ValueError(
-            f"That would leave the task with the classes {classes}, and it needs two to tell "
-            "apart. Nothing was changed. `extend` it first, or delete the task."
+            f"That would leave the task with {left}, and it needs {needs}. Nothing was changed. "
+            "`extend` it first, or delete the task."
         )
-
-
-def reader_for(parts: TaskParts, config: TaskConfig, samples: int) -> Reader:
-    """Through the adapters of `parts`. For a few samples, folding and tracing would not pay."""
-    backbone = parts.backbone
-    is_many = samples > _BATCHES_WORTH_TRACING * backbone.batch_size(config.shapes)
-    graph = backbone.folded(parts.structures) if is_many else backbone.graph
-    return reader_of(backbone, graph, config, parts.structures, traced=is_many)
-
-
-def check_can_change(task: Task, action: str = "grow", x: Data = None, y: Data = None) -> None:
-    """Whether it has the sums to change, and `x` and `y` are data for it."""
-    parts = parts_of(task)
-    config, cure = parts.config, "`learn` a new task from all the data"
-    if config.solver is not None and parts.statistics:
-        if x is not None and has_boxes(x, y):
-            raise ValueError(
-                "This data has boxes, and the task has classes. `learn` a new task from it."
-            )
-        return
-    if isinstance(task, DetectionTask):
-        cause = "it is a detector, whose head has no closed form"
-    elif config.head is not None:
-        cause, cure = "it has a head of your own", "train a new task on all the data"
-    elif config.multi_label:
-        cause = "it takes several labels a sample, and earlier samples lack the new ones"
-    elif "spread" in parts.statistics:
-        cause = "it is from format version 1, which kept no sums"
-        cure = f"`learn` it once more from its data, and that task can {action}"
-    else:
-        cause = "its head was trained by gradient, by hand or by its recipe, and kept no sums"
-        cure = f"`learn` it with the default recipe, and that task can {action}"
-    raise ValueError(f"The task '{task.name}' cannot {action}: {cause}. Instead, {cure}.")

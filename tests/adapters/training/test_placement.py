@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from keras_aen.tasks.learning.judging import at_half_strength, is_clearly_better
 
 import keras_aen
 from keras_aen import Recipe, plots
@@ -11,7 +12,6 @@ from keras_aen.adapters.prune import UNLIMITED, Cost
 from keras_aen.adapters.training.placement import Placement, hopeful_sites
 from keras_aen.adapters.training.scores import Losses
 from keras_aen.heads.examples import Examples
-from keras_aen.tasks.learning.judging import at_half_strength, is_clearly_better
 from keras_aen.tasks.task import parts_of
 from tests.toys import (
     LONG,

@@ -113,7 +113,7 @@ def test_the_papers_recipe_has_the_papers_figures():
     paper = Recipe.paper()
     assert (paper.learning_rate, paper.epochs, paper.decay_epochs) == (0.002, 100, 40)
     assert (paper.activation, paper.sparsity_threshold, paper.weight_decay) == (1e-3, 0.01, 1e-4)
-    assert not (paper.param_price or paper.mac_price or paper.depth_price or paper.screen)
+    assert not (paper.param_price or paper.mac_price or paper.screen)
     assert paper.lasso == 0.05  # The largest of the paper's own constants.
     with pytest.raises(ValueError, match="Received: lasso=-1"):
         Recipe(lasso=-1)

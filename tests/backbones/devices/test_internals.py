@@ -51,7 +51,8 @@ sys.modules.update({name: None for name in sys.modules if name.startswith("tenso
 del tf.lite
 import keras_aen
 model = keras_aen.wrap(keras.Sequential([keras.Input((3,)), keras.layers.Dense(4, "relu")]))
-model.add_task("t", 2, keras_aen.Recipe(max_sites=0))._parts.finish()
+task = model.add_task("t", 2, keras_aen.Recipe(max_sites=0))
+task._parts = task._parts.finish()
 model.export(sys.argv[1] + "/served")
 with pytest.raises(ImportError, match="needs `tf.lite`"):
     model.export(sys.argv[1] + "/m.tflite", "litert")

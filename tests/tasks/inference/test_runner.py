@@ -12,6 +12,7 @@ from keras_aen.backbones.devices import hardware
 from keras_aen.data.feeds.photos import PhotoFitter
 from keras_aen.tasks.inference import stretches
 from keras_aen.tasks.inference.runner import Runner
+from tests import toys
 from tests.toys import EVERY_SITE, HEAD_ALONE, colours, convnet, randomized, write_folder
 
 X = colours(9)[0].astype("float32")
@@ -40,7 +41,7 @@ def finished(model, name="t", recipe=EVERY_SITE):
     task = model.add_task(name, 3, recipe, seed=0)
     for layer in task.layers[1:]:
         randomized(layer)
-    task._parts.finish()
+    toys.finished(task)
     return task
 
 

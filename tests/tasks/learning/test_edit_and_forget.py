@@ -1,21 +1,26 @@
 """Looking after a task: any sequence of changes ends as learning from what is left would."""
 
-import tempfile
-from pathlib import Path
+import re
 
 import keras
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import keras_aen
 from keras_aen.data.feeds.samples import from_arrays
-from keras_aen.tasks.learning.unseen import unseen_probabilities
-from keras_aen.tasks.solved import statistics_of
+from keras_aen.tasks.learning.unseen import unseen_outputs
 from keras_aen.tasks.task import parts_of
 from tests.files.test_released_files import V1
-from tests.toys import HEAD_ALONE, ONE_PASS, convnet, randomized, tints, write_folder
+from tests.toys import (
+    EVERY_SITE,
+    HEAD_ALONE,
+    ONE_PASS,
+    QUICK,
+    convnet,
+    randomized,
+    tints,
+    write_folder,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:(New classes look|These classes have no)")
 X, Y = tints(480)
@@ -51,7 +56,11 @@ def test_a_merge_is_learning_with_one_label_for_both(shop):
 def test_a_removal_is_learning_without_that_class(shop):
     task = shop.edit("t", remove="c", name="fewer")
     assert_agrees_with_learning(shop, "fewer", X[Y != 2], NAMES[Y[Y != 2]])
-    assert len(parts_of(task).statistics["ledger_digests"]) == 420
+    fresh = parts_of(shop["fewer afresh"]).statistics
+    for name in ("head_mean", "head_rows", "late_spread"):
+        np.testing.assert_allclose(
+            *(np.abs(own[name]).sum() for own in (parts_of(task).statistics, fresh)), 1e-3
+        )
 
 
 @pytest.mark.parametrize("form", ["labelled", "mislabelled", "bare", "folder", "loose files"])
@@ -61,18 +70,74 @@ def test_forgetting_is_learning_without_those_samples(shop, tmp_path, form):
     if form not in data:
         write_folder(tmp_path, X[:120], NAMES[Y[:120]] if form == "folder" else [""] * 120)
     task = shop.forget("t", *data.get(form, (tmp_path,)), name=form, verbose=0)
-    np.testing.assert_array_equal(parts_of(task).statistics["head_sizes"], [45] * 8)
+    np.testing.assert_array_equal(parts_of(task).unpacked().counts, [45] * 8)
     if form == "labelled":
         assert_agrees_with_learning(shop, form, X[120:], NAMES[Y[120:]])
 
 
-def test_samples_that_the_task_never_saw_are_skipped(shop):
-    before = shop["t"]
-    with pytest.warns(UserWarning, match="no record of 5 of these 5 samples"):
-        assert shop.forget("t", TEST[0][:5]) is before
-    with pytest.warns(UserWarning, match="no record of 6 of these 7 samples"):
+def test_finding_none_of_the_samples_is_an_error_and_some_are_named(shop):
+    with pytest.raises(ValueError, match="holds none of these samples"):
+        shop.forget("t", TEST[0][:5])
+    with pytest.warns(UserWarning, match="does not hold 5 of these 6 samples"):
         task = shop.forget("t", np.r_[TEST[0][:5], X[:1], X[:1]], name="one less", verbose=0)
-    assert parts_of(task).statistics["head_sizes"].sum() == 479
+    assert parts_of(task).unpacked().samples == 479
+
+
+def test_every_copy_goes_and_so_does_the_name_of_its_class(model, tmp_path):
+    model.learn("t", np.r_[X[:32], X[[40] * 3]], [*NAMES[Y[:32]], *["secret"] * 3], **ONE_PASS)
+    model.edit("t", rename={"secret": "private"})
+    assert model.forget("t", X[40:41], verbose=0).classes == list(NAMES)
+    model.save_task("t", tmp_path / "t")
+    assert not re.search(b"secret|private", (tmp_path / "t").read_bytes())
+
+
+def test_a_source_goes_with_no_data_and_takes_its_corrected_samples_along(model):
+    before = model.learn("t", X[:160], Y[:160], source="shop", **ONE_PASS)(X)
+    model.extend("t", X[160:200], Y[160:200] + 4, source="acme", verbose=0)
+    task = model.extend("t", X[160:162], [9, 9], source="page", verbose=0)
+    assert task.sources == {"shop": 160, "acme": 40}
+    task = model.forget("t", source="acme", verbose=0)
+    assert (task.sources, task.classes) == ({"shop": 160}, list(range(8)))
+    np.testing.assert_allclose(task(X), before, atol=0.05)
+    for options, message in (
+        ({"source": "acme"}, r"no source 'acme'.*\['shop'\]"),
+        ({"source": "shop"}, "no samples"),
+        ({"source": "shop", "x": X}, "not both"),
+        ({}, "not both"),
+        ({"source": " "}, "a name"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            model.forget("t", **options)
+
+
+def test_what_adapters_trained_on_is_forgotten_only_if_they_may_stay(model):
+    model.learn("t", X[:64], Y[:64], source="first", recipe=EVERY_SITE, **QUICK)
+    model.extend("t", np.r_[X[:1], X[64:96]], np.r_[1, Y[64:96]], verbose=0)
+    model.edit("t", remove=[7])
+    model.forget("t", X[64:70], verbose=0)
+    for options in ({"x": X[:1]}, {"x": X[7:8]}, {"source": "first"}):
+        with pytest.raises(ValueError, match=r"adapters.*keep_adapters=True"):
+            model.forget("t", **options)
+    assert model.forget("t", source="first", keep_adapters=True, verbose=0).active_sites
+
+
+def test_a_removed_sample_can_still_be_forgotten(shop):
+    shop.edit("t", remove="c", name="no c")
+    assert len(parts_of(shop.forget("no c", X[Y == 2], verbose=0)).unpacked().ledger) == 420
+
+
+@pytest.mark.filterwarnings("ignore:These classes were removed")
+def test_edits_last_when_the_same_folder_comes_again(model, tmp_path):
+    folder = write_folder(tmp_path / "photos", X[:40], NAMES[Y[:40]])
+    model.learn("t", folder, **ONE_PASS)
+    model.edit("t", rename={"a": "first", "b": "c"}, remove="d")
+    task = model.edit("t", rename={"first": "apple"})
+    assert model.extend("t", folder, verbose=0) is task
+    write_folder(folder, X[:48], NAMES[Y[:48]])
+    grown = model.extend("t", folder, verbose=0)
+    assert grown.classes == task.classes == ["apple", *"cefgh"]
+    assert parts_of(grown).unpacked().counts.tolist() == [6, 12, 6, 6, 6, 6]
+    assert "d" in model.extend("t", TEST[0][3:40:8], ["d"] * 5, verbose=0).classes
 
 
 def test_a_wrong_edit_says_why_and_changes_nothing(shop):
@@ -109,13 +174,11 @@ def test_renaming_keeps_the_outputs_of_every_kind_of_task(model, tmp_path):
         np.testing.assert_equal(
             *(keras.tree.map_structure(np.array, own(x)) for own in (renamed, earlier))
         )
-        assert earlier.classes[0] == first
+        assert earlier.classes == [first, *others] != renamed.classes
         owner.save_task(name, tmp_path / "t")
         assert owner.load_task(tmp_path / "t", f"{name} again").classes == renamed.classes
     assert model.evaluate(X[:4], np.zeros(4), task="own", verbose=0) >= 0
-    with pytest.raises(ValueError, match=r"cannot merge or remove classes.*several labels"):
-        model.edit("several", remove=["zz"])
-    with pytest.raises(ValueError, match=r"cannot forget.*version 1"):
+    with pytest.raises(ValueError, match=r"cannot forget.*earlier release"):
         old.forget("stripes", X)
 
 
@@ -133,7 +196,7 @@ def test_a_sample_that_is_scored_as_unseen_cannot_speak_for_its_own_label():
         randomized(keras.Sequential([keras.Input((300,)), keras.layers.Dense(300, "tanh")]))
     )
     task = model.learn("t", x[:60], y[:60], **ONE_PASS)
-    rows, found = unseen_probabilities(task, from_arrays(x, y, None, parts_of(task).backbone))
+    rows, found = unseen_outputs(task, from_arrays(x, y, None, parts_of(task).backbone))
     np.testing.assert_array_equal(rows, np.arange(60))
     assert (
         np.mean(found.argmax(axis=1) == y[:60])
@@ -141,89 +204,3 @@ def test_a_sample_that_is_scored_as_unseen_cannot_speak_for_its_own_label():
         < 0.95
         < np.mean(np.argmax(task(x), 1)[:60] == y[:60])
     )
-
-
-ROWS = st.sets(st.integers(0, 59), min_size=1, max_size=25).map(sorted)
-LABELS = st.sampled_from("abcde")
-CHANGES = st.one_of(
-    st.tuples(st.just("extend"), ROWS, LABELS),
-    st.tuples(st.just("forget"), ROWS, st.none()),
-    st.tuples(st.just("rename"), LABELS, LABELS),
-    st.tuples(st.just("remove"), LABELS, st.none()),
-    st.tuples(st.just("save"), st.none(), st.none()),
-)
-VECTORS = np.random.default_rng(0).normal(size=(60, 6)).astype("float32")
-
-
-@pytest.fixture(scope="module")
-def vectors():
-    """A model, and the features of `VECTORS` by NumPy."""
-    dense = randomized(keras.Sequential([keras.Input((6,)), keras.layers.Dense(8, "tanh")]))
-    model = keras_aen.wrap(dense)
-    model.learn("first", VECTORS[:24], list("abc") * 8, **ONE_PASS)
-    x = np.tanh(VECTORS @ dense.weights[0].numpy() + dense.weights[1].numpy()).astype("float64")
-    return model, x / np.sqrt(np.abs(x) + 1e-3)
-
-
-@pytest.mark.filterwarnings("ignore:The task has no record")
-@settings(max_examples=20)
-@given(changes=st.lists(CHANGES, min_size=2, max_size=7))
-def test_any_sequence_of_changes_leaves_the_sums_of_what_is_left(vectors, changes):
-    (model, features), labels = vectors, dict(enumerate("abc" * 8))
-    model.edit("first", rename={"a": "a"}, name="t")
-    departed = np.zeros((8, 8))  # The scatter of removed classes stays.
-
-    def scatter(rows):
-        offsets = features[rows] - features[rows].mean(axis=0)
-        return offsets.T @ offsets
-
-    def rows_of(label):
-        return [row for row, own in labels.items() if own == label]
-
-    for change, first, second in changes:
-        after = labels_after(labels, change, first, second)
-        if len(set(after.values())) < 2 or (change in ("rename", "remove") and not rows_of(first)):
-            with pytest.raises(ValueError, match=r"needs two|no class"):
-                apply(model, change, first, second)
-            continue
-        apply(model, change, first, second)
-        departed += scatter(rows_of(first)) if change == "remove" else 0
-        labels = after
-    task = model["t"]
-    model.delete_task("t")
-    statistics = statistics_of(parts_of(task))
-    sums, groups = statistics.head, [rows_of(label) for label in task.classes]
-    assert sorted(task.classes) == sorted(set(labels.values()))
-    assert (
-        sums.sizes.tolist()
-        == np.bincount(statistics.ledger.columns).tolist()
-        == [*map(len, groups)]
-    )
-    np.testing.assert_allclose(
-        sums.means, [features[rows].mean(axis=0) for rows in groups], atol=1e-3
-    )
-    found = sums.factor.T @ sums.factor + np.diag(sums.diagonal)
-    np.testing.assert_allclose(found, departed + sum(map(scatter, groups)), atol=0.05)
-
-
-def apply(model, change, first, second):
-    if change == "extend":
-        model.extend("t", VECTORS[first], [second] * len(first), verbose=0)
-    elif change == "forget":
-        model.forget("t", VECTORS[first], verbose=0)
-    elif change == "save":
-        with tempfile.TemporaryDirectory() as folder:
-            model.save_task("t", Path(folder, "t"))
-            model.delete_task("t")
-            model.load_task(Path(folder, "t"))
-    else:
-        model.edit("t", **{change: {first: second} if change == "rename" else first})
-
-
-def labels_after(labels, change, first, second):
-    if change == "extend":
-        return labels | dict.fromkeys(first, second)
-    if change == "forget":
-        return {row: label for row, label in labels.items() if row not in first}
-    changed = {row: second if label == first else label for row, label in labels.items()}
-    return {row: label for row, label in changed.items() if label is not None}

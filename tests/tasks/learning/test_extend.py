@@ -8,9 +8,7 @@ import tensorflow as tf
 
 import keras_aen
 from keras_aen import Recipe
-from keras_aen.heads import ledger
-from keras_aen.tasks.learning import hazards
-from keras_aen.tasks.solved import statistics_of
+from keras_aen.heads.packing import VECTORS
 from keras_aen.tasks.task import parts_of
 from tests.files.test_released_files import V1
 from tests.tasks.learning.test_one_pass import corners
@@ -37,7 +35,7 @@ def classes(*labels):
 
 
 def counts(task):
-    return dict(zip(task.classes, parts_of(task).statistics["head_counts"], strict=True))
+    return dict(zip(task.classes, parts_of(task).unpacked().counts, strict=True))
 
 
 @pytest.fixture
@@ -69,11 +67,11 @@ def test_growing_in_any_order_is_learning_all_at_once(model, at_once, history):
     for rows in later:
         model.extend("t", X[rows], Y[rows], verbose=0)
     assert model["t"].classes == list(range(8))
-    grown, whole = (statistics_of(parts_of(own["t"])) for own in (model, at_once))
-    for kind, sums in whole.sums.items():
-        np.testing.assert_array_equal(grown.sums[kind].sizes, sums.sizes)
-        np.testing.assert_allclose(grown.sums[kind].means, sums.means, atol=1e-4)
-        scatters = [own.factor.T @ own.factor for own in (grown.sums[kind], sums)]
+    for name in VECTORS:
+        grown, whole = (parts_of(own["t"]).unpacked().pooled(name) for own in (model, at_once))
+        np.testing.assert_array_equal(grown.counts, whole.counts)
+        np.testing.assert_allclose(grown.means, whole.means, atol=1e-4)
+        scatters = [own.rows.T @ own.rows for own in (grown, whole)]
         np.testing.assert_allclose(*scatters, atol=1e-3 * scatters[1].max())
     found, expected = model.classify(TEST[0]), at_once.classify(TEST[0])
     right = [np.mean(own.label == TEST[1]) for own in (found, expected)]
@@ -124,10 +122,10 @@ def test_a_growing_source_adds_only_what_is_new_and_corrects_what_moved(
         "Added 24 samples and 0 classes. Corrected the class or the weight of 3 samples. Skipped 37"
     )
     whole = model.learn("whole", X[:64], Y[:64].astype(str), **ONE_PASS)
-    found, expected = (statistics_of(parts_of(own)).head for own in (grown, whole))
-    np.testing.assert_array_equal(found.sizes, [8] * 8)
+    found, expected = (parts_of(own).unpacked().pooled("head") for own in (grown, whole))
+    np.testing.assert_array_equal(found.counts, [8] * 8)
     np.testing.assert_allclose(found.means, expected.means, atol=1e-4)
-    np.testing.assert_allclose(found.scatter_diagonal, expected.scatter_diagonal, rtol=0.01)
+    np.testing.assert_allclose(found.ssd, expected.ssd, rtol=0.01)
     assert model.extend("t", *source("again", X[:64], Y[:64]), verbose=2) is grown is not first
     assert capsys.readouterr().out == "Nothing to add: the task has learned all 64 samples.\n"
 
@@ -137,11 +135,31 @@ def test_a_class_whose_samples_all_moved_is_gone(begun):
         assert begun.extend("t", classes(5)[0], [6] * 60, verbose=0).classes == [2, 6]
 
 
-def test_past_its_cap_a_task_says_that_it_remembers_no_more(begun, monkeypatch):
-    monkeypatch.setattr(ledger, "MOST_REMEMBERED", 130)
-    monkeypatch.setattr(hazards, "MOST_REMEMBERED", 130)
-    with pytest.warns(UserWarning, match="only its first 130 samples"):
-        assert counts(begun.extend("t", *classes(7), verbose=0))[7] == 60
+def test_a_third_stage_in_a_line_takes_nothing_from_the_first(model):
+    def stages(labels, seed):
+        y = np.repeat(labels, 20)
+        noise = np.random.default_rng(seed).integers(0, 20, (len(y), 12, 12, 3))
+        return (noise + np.multiply.outer(y, [100, 0, 0])[:, None, None]).astype("uint8"), y
+
+    model.learn("t", *stages([0, 1], 0), **ONE_PASS)
+    model.extend("t", *stages([2], 1), verbose=0)
+    assert accuracy(model, "t", *stages([0, 1, 2], 2)) == 1
+
+
+def test_one_correction_takes_every_copy_and_a_weight_of_zero_takes_a_sample_out(begun):
+    new = TEST[0][:1]
+    assert counts(begun.extend("t", new.repeat(6, 0), [2] * 6, verbose=0)) == {2: 66, 5: 60}
+    assert counts(begun.extend("t", new, [5], verbose=0)) == {2: 60, 5: 61}
+    weights = np.arange(60) % 2
+    assert counts(begun.extend("t", *classes(2), sample_weight=weights, verbose=0))[2] == 30
+
+
+def test_each_class_keeps_its_last_held_out_score(begun):
+    first = parts_of(begun["t"]).config.record
+    record = parts_of(begun.extend("t", *classes(3), verbose=0)).config.record
+    assert (record.validation, record.earlier_validation) == (None, first.validation)
+    assert record.class_scores[::2] == first.class_scores
+    assert record.class_scores[1].samples == 60
 
 
 def test_a_new_class_that_will_take_from_an_earlier_one_is_named(begun):
@@ -232,7 +250,7 @@ def test_a_task_that_cannot_grow_says_why(model):
     for owner, name, cause in (
         (model, "own", "head of your own"),
         (model, "plain", "trained by gradient"),
-        (keras_aen.load(V1 / "store"), "stripes", "version 1"),
+        (keras_aen.load(V1 / "store"), "stripes", "earlier release"),
         (detector, "new", "detector"),
     ):
         with pytest.raises(ValueError, match=f"cannot grow.*{cause}.*Instead"):

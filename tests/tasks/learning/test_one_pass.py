@@ -38,7 +38,7 @@ def test_it_takes_no_step_and_says_what_it_learned(model, monkeypatch, capsys):
         f"{task.added_params:,} weights, and takes {stored:.0f} kB with its statistics."
     )
     assert task.count_params() - model.backbone.count_params() == task.added_params
-    assert task.added_macs == task.added_params - 8
+    assert task.added_macs == task.added_params - 8 * (1 + parts_of(task).config.axes)
 
 
 def mostly_one_class(count, seed):
@@ -90,9 +90,9 @@ def test_every_sample_counts_once_past_the_probe(model, monkeypatch, streamed):
     monkeypatch.setattr(feed, "PROBED", 64)
     x, y = tints(400)
     data = (tf.data.Dataset.from_tensor_slices((x, y)).batch(50),) if streamed else (x, y)
-    statistics = parts_of(model.learn("t", *data, **ONE_PASS)).statistics
-    np.testing.assert_array_equal(statistics["head_counts"], [50] * 8)
-    np.testing.assert_array_equal(statistics["late_counts"], [50] * 8)
+    statistics = parts_of(model.learn("t", *data, **ONE_PASS)).unpacked()
+    np.testing.assert_array_equal(statistics.counts, [50] * 8)
+    np.testing.assert_array_equal(np.bincount(statistics.ledger.columns), [50] * 8)
 
 
 @pytest.mark.parametrize("shape", [(6,), (10, 6), (4, 4, 4, 6)])

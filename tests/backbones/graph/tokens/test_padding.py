@@ -8,8 +8,6 @@ from keras import layers, ops
 import keras_aen
 from keras_aen import Recipe
 from keras_aen.backbones.graph.backbone import Backbone
-from keras_aen.tasks.config import TaskConfig
-from keras_aen.tasks.parts import TaskParts
 from tests.toys import randomized
 
 STYLES = ("mask input", "inverted input", "mask_zero", "compared ids")
@@ -60,9 +58,7 @@ def test_there_is_no_mask_without_padding():
 def test_kerass_mask_still_ends_at_the_kinds_of_adapter_that_stored_tasks_have():
     model, ids = keras_aen.wrap(text_transformer("mask_zero")), np.int32([[3, 4, 5, 0, 0]])
     new = model.add_task("t", 2, Recipe(adapter="light", gates=False))._parts
-    stored = new.config.to_dict() | {"format_version": 2}
-    del stored["pools_padding"]
-    parts = TaskParts(new.backbone, TaskConfig.from_dict(stored))
+    parts = new.configured(pools_padding=True)
     as_traced = parts.backbone._trunk
     (tokens,) = as_traced.run(as_traced.feed([ids]), as_traced.outputs, parts.structures)
     expected = parts.head(np.concatenate([tokens[:, 0], np.mean(tokens, axis=1)], axis=1))

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import keras
@@ -10,17 +11,12 @@ import numpy as np
 import safetensors.numpy
 from safetensors import SafetensorError
 
-from keras_aen.adapters.recipe import Recipe, stored_recipe
+from keras_aen.adapters.recipe import Recipe
 from keras_aen.aliases import Config, FilePath
 from keras_aen.atomic import replacing
 from keras_aen.backbones.devices.distribution import Cluster
+from keras_aen.files import migrate
 from keras_aen.fingerprints import same_backbone
-from keras_aen.versions import check_version
-
-FORMAT_VERSION = 3
-EVERY_STEPS = 100
-# A field's value in `Recipe()` or `Recipe.paper()` today, and in earlier releases.
-_CHANGED_DEFAULTS = {"lasso": (0.05, 1.0), "mac_price": (0.05, 0.25), "depth_price": (0.0, 0.03)}
 
 
 class Checkpoint:
@@ -46,13 +42,12 @@ class Checkpoint:
         if data := cluster.gather_bytes(data)[0]:
             try:
                 self._arrays = safetensors.numpy.load(data)
-                self.progress = json.loads(self._arrays.pop("progress").tobytes())
+                stored = json.loads(self._arrays.pop("progress").tobytes())
             except (SafetensorError, KeyError, ValueError) as error:
                 raise ValueError(
                     f"The checkpoint '{self._path}' is damaged. Delete it to start again."
                 ) from error
-            check_version(self.progress["format_version"], FORMAT_VERSION)
-            self._migrate(self.progress["format_version"], self.progress["run"])
+            self.progress = migrate.checkpoint(stored, self._arrays["0"].ndim)
 
     @property
     def run(self) -> Config:
@@ -60,17 +55,10 @@ class Checkpoint:
         return self.progress["run"] if self.progress else {}
 
     def resumed(self, recipe: Recipe) -> Recipe:
-        """A run that began before a field existed or its default changed goes on as it began."""
-        if self.progress is None:
-            return recipe
-        stored = self.run["recipe"]
-        fields = {key: getattr(recipe, key) for key in stored}
-        if "depths" not in stored and "widen" in stored:
-            fields["widen"] = stored["widen"]
-        for key, values in _CHANGED_DEFAULTS.items():
-            if self.progress["format_version"] < 3 and (fields[key], stored[key]) == values:
-                fields[key] = stored[key]
-        return stored_recipe(fields)
+        """A run from an earlier release goes on with the defaults that it began with."""
+        inherited = self.run.get("inherited", {})
+        names = [name for name, now in inherited.items() if now in (None, getattr(recipe, name))]
+        return replace(recipe, **{name: self.run["recipe"][name] for name in names})
 
     def restore(self, variables: Sequence[keras.Variable], run: Config) -> None:
         """`run` describes the run, and must be the same as the stored one."""
@@ -97,7 +85,7 @@ class Checkpoint:
         # Every worker reads, since reading a metric is a collective operation.
         arrays = {str(index): np.array(v.numpy(), order="C") for index, v in enumerate(variables)}
         if self._cluster.is_chief:
-            text = json.dumps({"format_version": FORMAT_VERSION, **progress})
+            text = json.dumps({"format_version": migrate.FORMAT_VERSION, **progress})
             arrays["progress"] = np.frombuffer(text.encode(), "uint8")
             with replacing(self._path) as scratch:
                 scratch.write_bytes(safetensors.numpy.save(arrays))
@@ -105,11 +93,3 @@ class Checkpoint:
     def discard(self) -> None:
         if self._path and self._cluster.is_chief:
             self._path.unlink(missing_ok=True)
-
-    def _migrate(self, version: int, run: Config) -> None:
-        if version == 1 and "widen" in run["recipe"]:
-            # Such a run chose its kind of adapter from the data. A wide one begins with a gain.
-            run["recipe"]["widen"] = self._arrays["0"].ndim == 1
-        if version == 2 and (head := run.get("head")):
-            run["head"] = {"summed": head["depths"], "read": head["depths"][: head["chosen"][0]]}
-            run["length"] = run["epochs or batch size"]  # It held out fewer samples.

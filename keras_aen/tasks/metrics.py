@@ -1,4 +1,4 @@
-"""The score of a task that gives a sample several labels."""
+"""The Keras metrics of tags and of numbers."""
 
 import keras
 import tensorflow as tf
@@ -49,3 +49,29 @@ class MeanAveragePrecision(keras.metrics.Metric):
 
     def get_config(self) -> Config:
         return super().get_config() | {"classes": self.classes}
+
+
+@keras.saving.register_keras_serializable("keras_aen")
+class RSquared(keras.metrics.Metric):
+    """The share of the targets' variance that the predictions explain.
+
+    `keras.metrics.R2Score` takes only rows, and its float32 sums cancel on targets such as years.
+    """
+
+    def __init__(self, name: str = "r2", dtype: str = "float32") -> None:
+        super().__init__(name=name, dtype=dtype)
+        self._direction = "up"
+        self.sums = self.add_variable((4,), "zeros", dtype="float64", name="sums")
+
+    def update_state(self, y_true: Tensor, y_pred: Tensor, sample_weight: Tensor = None) -> None:
+        truth = tf.reshape(tf.cast(y_true, tf.float64), [-1])
+        errors = tf.reshape(tf.cast(y_pred, tf.float64), [-1]) - truth
+        terms = tf.stack([tf.ones_like(truth), truth, truth**2, errors**2])
+        if sample_weight is not None:
+            terms *= tf.reshape(tf.cast(sample_weight, tf.float64), [-1])
+        self.sums.assign_add(tf.reduce_sum(terms, axis=1))
+
+    def result(self) -> Tensor:
+        weight, total, squares, errors = tf.unstack(self.sums.value)
+        scatter = squares - tf.math.divide_no_nan(total**2, weight)
+        return tf.cast(tf.math.divide_no_nan(scatter - errors, scatter), self.dtype)

@@ -1,25 +1,25 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import tensorflow as tf
-from scipy.spatial.distance import cdist
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import keras_aen
-from keras_aen.heads import routing
 from keras_aen.heads.examples import Examples
-from keras_aen.heads.novelty import Gaussian
-from keras_aen.heads.statistics import Statistics
-from keras_aen.heads.sums import Sums
+from keras_aen.heads.routing import _LEAST_SHRINKAGE
+from keras_aen.tasks.inference import routing
 from keras_aen.tasks.inference.runner import BatchRun
-from tests.toys import ONE_PASS, colours, stripes, tints
+from tests.heads.blobs import pooled_of
+from tests.toys import ONE_PASS, colours, convnet, stripes, tints, write_folder
 
 X = np.concatenate([colours(30, seed=1)[0], stripes(30, seed=1)[0]])
 
 
-class Profile:
-    def __init__(self, sums):
-        self.reads = range(len(sums))
-        self.restored = lambda: Statistics(dict(zip(("late", "early"), sums, strict=False)))
+def task_with(pooled):
+    """As much of its parts as a router reads."""
+    summary = SimpleNamespace(descriptors=range(len(pooled)))
+    return SimpleNamespace(summary=summary, descriptors=lambda: pooled)
 
 
 def test_classify_finds_the_task_and_the_label_as_given(learned):
@@ -38,7 +38,7 @@ def test_confidence_is_honest_among_tasks_that_overlap(model):
 
 
 def test_the_order_of_tasks_does_not_matter(learned, model, tmp_path):
-    with pytest.raises(ValueError, match="finished classification task"):
+    with pytest.raises(ValueError, match="there is none"):
         model.classify(X)
     for name in learned.tasks[::-1]:
         learned.save_task(name, tmp_path / "task.safetensors")
@@ -49,42 +49,15 @@ def test_the_order_of_tasks_does_not_matter(learned, model, tmp_path):
     assert "stripes" not in model.classify(X).task
 
 
-def test_separate_sums_make_scikit_learns_joint_discriminant():
+def test_separate_summaries_make_scikit_learns_joint_discriminant():
     random, y = np.random.default_rng(0), np.arange(4000) % 4
     x = random.normal(size=(4000, 8)) @ random.normal(size=(8, 8)) + 12 + np.eye(8)[y]
     data = Examples(x.astype("float32"), y % 2, np.ones(4000, "float32"))
-    profiles = [Profile([Sums.of(data[rows], 2)]) for rows in (y < 2, y >= 2)]
+    profiles = [task_with([pooled_of(data[rows], 2)]) for rows in (y < 2, y >= 2)]
     chosen = np.argmax(routing.Router(profiles).priors([data.x])[0], axis=1)
-    reference = LinearDiscriminantAnalysis("lsqr", routing._LEAST_SHRINKAGE).fit(x, y)
+    reference = LinearDiscriminantAnalysis("lsqr", _LEAST_SHRINKAGE).fit(x, y)
     odds = np.exp(reference.decision_function(x) / routing._TEMPERATURE)
     assert np.mean(chosen == (odds[:, 2:].sum(1) > odds[:, :2].sum(1))) > 0.95
-
-
-def test_a_strangers_distance_is_scipys():
-    random, y = np.random.default_rng(0), np.arange(300) % 3
-    x = (random.normal(size=(300, 6)) @ random.normal(size=(6, 6)) + np.eye(6)[y]).astype("f4")
-    means = np.stack([x[y == label].mean(axis=0) for label in range(3)])
-    covariance = (x - means[y]).T @ (x - means[y]) / 297
-    covariance += 0.05 * np.trace(covariance) / 6 * np.eye(6)
-    expected = cdist(2 * x, means, "mahalanobis", VI=np.linalg.inv(covariance)).min(axis=1)
-    gaussian = Gaussian(Sums.of(Examples(x, y, np.ones(300, "f4")), 3))
-    distances, cosines = gaussian.measures(2 * x)
-    in_covariances = distances + np.log(297 * gaussian.expected)
-    np.testing.assert_allclose(in_covariances, 2 * np.log(expected), atol=5e-3)
-    whiten, centre = np.linalg.cholesky(np.linalg.inv(covariance)), gaussian._centre
-    plain = 1 - cdist((2 * x - centre) @ whiten, (means - centre) @ whiten, "cosine")
-    fairness = gaussian._along * np.sqrt(gaussian._norms)
-    np.testing.assert_allclose(cosines, np.minimum((plain * fairness).max(axis=1), 1), atol=5e-3)
-
-
-def test_a_class_near_the_centre_is_as_familiar_as_one_far_out():
-    random, y = np.random.default_rng(0), np.arange(8000) % 20
-    means = random.normal(size=(20, 200)) * np.linspace(0.3, 0.8, 20)[:, None]
-    x = (means[y] + random.normal(size=(8000, 200))).astype("f4")
-    gaussian = Gaussian(Sums.of(Examples(x, y, np.ones(8000, "f4"))[:4000], 20))
-    cosines, y = np.asarray(gaussian.measures(x[4000:])[1]), y[4000:]
-    # Plain cosines would be 0.3 and 0.6.
-    assert cosines[y < 3].mean() == pytest.approx(cosines[y > 16].mean(), abs=0.03)
 
 
 def test_own_images_are_known_and_strangers_are_not(model, tmp_path):
@@ -125,12 +98,12 @@ def test_early_features_route_where_late_ones_cannot_unless_a_task_lacks_them():
     late, early = random.normal(size=(2, 400, 8)).astype("float32")
     early += 6 * np.eye(8, dtype="float32")[y]
     sums = [
-        [Sums.of(Examples(x, y % 2, np.ones(400, "f4"))[rows], 2) for x in (late, early)]
+        [pooled_of(Examples(x, y % 2, np.ones(400, "f4"))[rows], 2) for x in (late, early)]
         for rows in (y < 2, y >= 2)
     ]
 
     def accuracy(first, second):
-        router = routing.Router([Profile(own) for own in (first, second)])
+        router = routing.Router([task_with(own) for own in (first, second)])
         return np.mean(np.argmax(router.priors([late, early])[0], axis=1) == y // 2)
 
     assert accuracy(*sums) > 0.98
@@ -151,28 +124,46 @@ def test_one_task_can_be_asked_for_its_best_classes(learned):
         learned.classify(X, top=0)
 
 
-def test_only_the_newest_version_of_a_task_is_asked(model, tmp_path):
+def test_a_copy_is_asked_only_by_name_or_once_its_task_is_gone(model, tmp_path):
     x, y = tints()
-    model.learn("b", x[y < 6], y[y < 6], **ONE_PASS)
-    model.extend("b", x[y == 6], y[y == 6], name="c", verbose=0)
-    model.edit("c", rename={6: 60})
+    model.learn("m", x[y < 6], y[y < 6], **ONE_PASS)
+    before = model.classify(x)
+    model.edit("m", remove=[0], name="b")
     model.extend("b", x[y == 7], y[y == 7], name="a", verbose=0)
-    found = model.classify(x)
-    np.testing.assert_equal(vars(found), vars(model.classify(x, task="a")))
-    assert set(model.classify(x, task="b").task) == {"b"}
+    np.testing.assert_equal(vars(model.classify(x)), vars(before))
+    assert set(model.classify(x, task="a").task) == {"a"}
+    model.edit("m", rename={1: 10})
     model.save(tmp_path / "m.keras")
     reopened = keras_aen.load(tmp_path / "m.keras")
-    reopened.delete_task("a")
-    assert set(reopened.classify(x).task) == {"c"}
-    reopened.learn("twin of b", x[y < 6], y[y < 6], **ONE_PASS)
-    assert set(reopened.classify(x).task) == {"c", "twin of b"}
+    assert set(reopened.classify(x).task) == {"m"}
+    reopened.delete_task("m")
+    assert set(reopened.classify(x).task) == {"b"}
+    reopened.learn("twin", x[y < 6], y[y < 6], **ONE_PASS)
+    assert set(reopened.classify(x).task) == {"b", "twin"}
+
+
+def test_a_task_of_other_photos_leaves_an_earlier_ones_answers_on_files(tmp_path):
+    model, (x, y) = keras_aen.wrap(convnet((None, None, 3))), tints(32)
+    large = write_folder(tmp_path / "large", x.repeat(3, 1).repeat(3, 2), y)
+    model.learn("z", write_folder(tmp_path / "small", x, y), **ONE_PASS)
+    files = sorted(tmp_path.glob("*/0/*.png"))
+    before = model.predict(files, verbose=0)["z"]
+    alone = model.classify(files, task="z")
+    model.learn("a", large, **ONE_PASS)
+    np.testing.assert_array_equal(model.predict(files, verbose=0)["z"], before)
+    found = model.classify(files, top=8)
+    is_z = found.task == "z"
+    assert is_z.any()
+    np.testing.assert_array_equal(found.familiarity[is_z], alone.familiarity[is_z])
 
 
 def test_confidence_stays_honest_among_two_hundred_tasks():
     random, y = np.random.default_rng(0), np.arange(8000) % 400
     x = (0.4 * random.normal(size=(400, 60))[y] + random.normal(size=(8000, 60))).astype("f4")
     data = Examples(x, y % 2, np.ones(8000, "f4"))[:6000]
-    router = routing.Router([Profile([Sums.of(data[y[:6000] // 2 == i], 2)]) for i in range(200)])
+    router = routing.Router(
+        [task_with([pooled_of(data[y[:6000] // 2 == i], 2)]) for i in range(200)]
+    )
     priors, runs = router.priors([x[6000:]])
     chosen, _, share = routing.decide(priors, runs, np.zeros((2000, 200, 3), "f4"), router.doubt)
     assert 0.2 < np.mean(share) == pytest.approx(np.mean(chosen == y[6000:] // 2), abs=0.1)

@@ -9,11 +9,16 @@ import keras
 import numpy as np
 
 from keras_aen.adapters.recipe import Recipe
-from keras_aen.adapters.training.flips import objects_may_mirror
+from keras_aen.adapters.training.flips import MIRROR_LIMIT, mirror_score_of_objects
 from keras_aen.adapters.training.initialization import scale_adapters
-from keras_aen.adapters.training.objective import Features, FitArguments, Initialization, Objective
+from keras_aen.adapters.training.objective import (
+    FitArguments,
+    HeadInputs,
+    Initialization,
+    Objective,
+)
 from keras_aen.adapters.training.optimizer import Rate
-from keras_aen.adapters.training.scores import Losses
+from keras_aen.adapters.training.scores import Losses, Score, Validated
 from keras_aen.backbones.devices.distribution import Cluster
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.backbones.graph.graph import Graph
@@ -26,7 +31,7 @@ from keras_aen.detection import scoring
 from keras_aen.detection.detector import unpadded
 from keras_aen.detection.head import DetectionHead
 from keras_aen.detection.samples import BoxSamples
-from keras_aen.tasks.config import SiteConfig, TaskConfig
+from keras_aen.tasks.config import TaskConfig
 from keras_aen.tasks.parts import TaskParts
 
 _BATCH_SIZES = (4, 16)
@@ -90,21 +95,20 @@ class DetectionObjective(Objective):
             most = min(len(self.validation), given.validation_steps * self.batch_size)
             self.validation = self.validation.subset(np.arange(most))
 
-    def task_config(self, sites: list[SiteConfig]) -> TaskConfig:
+    def task_config(self) -> TaskConfig:
         top, recipe = self.backbone.top, self.recipe
         width = top.width if top else recipe.detection_width
         proposals = int(np.clip(_PROPOSALS_A_BOX * self._boxes.rows, *_PROPOSALS))
         head = DetectionHead.on(self.backbone, len(self.classes), width, proposals, self.seed)
         described = keras.saving.serialize_keras_object(head)
         return TaskConfig(
-            recipe,
-            self.classes,
-            self.seed,
-            self.shapes,
-            sites,
+            kind="boxes",
+            recipe=recipe,
+            classes=self.classes,
+            seed=self.seed,
+            shapes=self.shapes,
             pool=False,
             head=described,
-            record=self.record,
             input_range=self.input_range,
         )
 
@@ -119,10 +123,11 @@ class DetectionObjective(Objective):
             rates = {}
         if recipe.calibrate:
             rates |= scale_adapters(parts, graph, self.feed.probe, cluster)
-        flip = recipe.flip
-        if flip == "auto":
-            flip = objects_may_mirror(parts, self._boxes, self.feed.probe.labels, cluster)
-        return Initialization(bool(flip), bool(recipe.jitter), rates, np.inf)
+        flip, score = recipe.flip, None
+        if flip == "auto" and len(self.classes) > 1:
+            score = mirror_score_of_objects(parts, self._boxes, self.feed.probe.labels, cluster)
+            flip = score < MIRROR_LIMIT
+        return Initialization(bool(flip), bool(recipe.jitter), rates, np.inf, score)
 
     def compile(self, task: keras.Model, start: Initialization) -> None:
         task.compile(optimizer=None, jit_compile=False)
@@ -141,7 +146,9 @@ class DetectionObjective(Objective):
             )
             yield [images], targets, batch.weights
 
-    def validate(self, features: Features, head: keras.Layer, batch_size: int) -> dict[str, float]:
+    def validate(
+        self, features: HeadInputs, head: keras.Layer, batch_size: int
+    ) -> dict[str, float]:
         checking, found, losses = self._checking, [], []
         for batch in self.validation.in_order(batch_size):
             first = head(features(batch.inputs), training=True)
@@ -155,7 +162,7 @@ class DetectionObjective(Objective):
         if not losses:
             return {}
         score = scoring.mean_precision(scoring.Verdicts(*verdicts), 101)
-        self.record.mAP50 = (round(score, 4), len(losses))
+        self.validated = Validated(Score.today("mAP50", score, len(losses)))
         return {"val_loss": float(np.mean(losses)), "val_mAP50": score}
 
 

@@ -1,0 +1,46 @@
+"""What training needs of a task."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+import keras
+
+from keras_aen.adapters.network import Network
+from keras_aen.adapters.prune import Cost
+from keras_aen.adapters.recipe import Recipe
+from keras_aen.backbones.graph.backbone import Backbone, Shapes
+from keras_aen.layers import ExpandableStructure
+
+
+class Trainee(Protocol):
+    """The layers of a task that is not yet finished. Sites are the numbers of their tensors."""
+
+    @property
+    def backbone(self) -> Backbone: ...
+    @property
+    def recipe(self) -> Recipe: ...
+    @property
+    def shapes(self) -> Shapes: ...
+    @property
+    def structures(self) -> Mapping[int, ExpandableStructure]: ...
+    @property
+    def site_names(self) -> Mapping[int, str]: ...
+    @property
+    def head(self) -> keras.Layer: ...
+    @property
+    def head_inputs(self) -> Sequence[int]: ...
+    @property
+    def summed(self) -> list[int]:
+        """The tensors of which it keeps summaries, if its head will be solved again."""
+
+    @property
+    def layers(self) -> list[keras.Layer]: ...
+    @property
+    def augmenters(self) -> dict[int, keras.Layer]: ...
+    @property
+    def trackers(self) -> Mapping[str, keras.metrics.Mean]: ...
+
+    def network(self) -> Network: ...
+    def named_weights(self) -> dict[str, keras.Variable]: ...
+    def site_costs(self, gates: bool = True) -> dict[int, Cost]: ...
+    def prices(self) -> dict[int, float]: ...

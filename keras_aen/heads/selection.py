@@ -1,0 +1,183 @@
+"""Choosing a head: a grid search by cross-validation, whose results outlast the samples.
+
+Each class keeps how the candidates did on its held-out samples. Those samples are gone when the
+task next changes, so points drawn from the summaries show what the change does to every class. A
+class stores its scores less those of its drawn points, and the points of today are added back.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from keras_aen.heads.examples import Examples, columns_of
+from keras_aen.heads.held_out import Scores
+from keras_aen.heads.pooled import Pooled
+from keras_aen.heads.solver import Candidate, Choice, Solver
+
+# Any but the usual candidate must save this share of the loss, and this much more over all samples.
+# Near ties would else fall one way or the other with the order of the data.
+_CLEAR_SHARE = 0.04
+_CLEAR_TOTAL = 2.0
+_KEPT = 2 / 3  # A class with this recall is kept, and with a third of it, ruined.
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """What each of some candidates says of some samples.
+
+    Attributes:
+        scores: `(candidates, samples, outputs)`.
+        offsets: `(samples, outputs)`.
+        weights: Of the sample and its class together.
+    """
+
+    solver: Solver
+    candidates: Sequence[Candidate]
+    scores: np.ndarray
+    offsets: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        solver: Solver,
+        pooled: Pooled,
+        examples: Examples,
+        candidates: Sequence[Candidate] | None = None,
+    ) -> "Predictions":
+        candidates = candidates or solver.candidates
+        scores = solver.scores(pooled, examples.x, candidates)
+        offsets = np.tile(solver.offsets(pooled), (len(examples), 1))
+        weights = solver.weights(pooled, examples)
+        return cls(solver, candidates, scores, offsets, examples.targets, weights)
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Predictions":
+        return replace(
+            self,
+            scores=self.scores[:, rows],
+            offsets=self.offsets[rows],
+            targets=self.targets[rows],
+            weights=self.weights[rows],
+        )
+
+    def __add__(self, other: "Predictions") -> "Predictions":
+        return replace(
+            self,
+            scores=np.concatenate([self.scores, other.scores], axis=1),
+            offsets=np.concatenate([self.offsets, other.offsets]),
+            targets=np.concatenate([self.targets, other.targets]),
+            weights=np.concatenate([self.weights, other.weights]),
+        )
+
+    def logits(self, choice: Choice) -> Examples:
+        """Those of the head that would be shipped, for the samples that count."""
+        scores = self.scores[self.candidates.index(choice.candidate)]
+        logits = np.float32(choice.gain) * (scores - np.float32(choice.threshold)) + self.offsets
+        return Examples(logits, self.targets, self.weights)[self.weights > 0]
+
+    def tables(self) -> np.ndarray:
+        """`(samples, candidates, ...)`."""
+        each = [self.solver.tabulate(own, self.offsets, self.targets) for own in self.scores]
+        return np.stack(each, axis=1)
+
+    def mean_scores(self, tables: np.ndarray, rows: np.ndarray | slice = slice(None)) -> Scores:
+        """Of these `rows` of `tables`."""
+        weights = self.weights[rows].astype("float64")
+        if not weights.any():
+            return Scores()
+        shares = weights / weights.sum()
+        means = np.tensordot(shares, tables[rows], 1)
+        named = {own.name: mean for own, mean in zip(self.candidates, means, strict=True)}
+        return Scores(named, float(weights.sum()), float(1 / (shares @ shares)))
+
+    def best(self) -> Choice:
+        """By these samples alone."""
+        return choose(self.solver, self.mean_scores(self.tables()), candidates=self.candidates)
+
+
+class Drawn:
+    """How the candidates do on points that are drawn from the summaries.
+
+    Attributes:
+        tables: By a candidate's name, the mean over all classes.
+        ruined: For each candidate, how many classes it loses that another keeps.
+    """
+
+    def __init__(self, points: Predictions) -> None:
+        tables = points.tables()
+        classes, starts = np.unique(points.targets, return_index=True)
+        each = len(points) // len(classes)
+        names = [candidate.name for candidate in points.candidates]
+        self.tables = points.mean_scores(tables).tables
+        means = np.add.reduceat(tables, starts) / each
+        self._of_class = {
+            column: dict(zip(names, own, strict=True))
+            for column, own in zip(classes.tolist(), means, strict=True)
+        }
+        # Without the priors: a rare class may lose to a common one under the best of heads.
+        scores = points.scores[:, :, classes]
+        is_right = classes[scores.argmax(axis=2)] == points.targets
+        recalls = np.add.reduceat(is_right, starts, axis=1, dtype=int) / each
+        is_ruined = (recalls < _KEPT / 3) & (recalls.max(axis=0) >= _KEPT)
+        self.ruined = dict(zip(points.candidates, is_ruined.sum(axis=1).tolist(), strict=True))
+
+    def subtracted(self, scores: Scores, column: int) -> Scores:
+        own = self._of_class.get(column, self.tables)
+        tables = {name: table - own.get(name, 0) for name, table in scores.tables.items()}
+        return replace(scores, tables=tables, relative=1.0)
+
+
+def predict_and_draw(
+    solver: Solver, pooled: Pooled, examples: Examples | None = None
+) -> tuple[Predictions | None, Drawn | None]:
+    """Scores `examples` and drawn points together, so that each candidate is solved once."""
+    points = solver.draw(pooled)
+    parts = [part for part in (examples, points) if part is not None]
+    if not parts:
+        return None, None
+    found = Predictions.of(solver, pooled, Examples.joined(parts))
+    count = len(examples or ())
+    return None if examples is None else found[:count], Drawn(found[count:]) if points else None
+
+
+def scores_by_group(
+    predictions: Predictions, groups: Mapping[tuple[int, int], np.ndarray], drawn: Drawn | None
+) -> dict[tuple[int, int], Scores]:
+    """As they are stored. `groups` has the rows of each class and source."""
+    tables = predictions.tables()
+    columns = columns_of(predictions.targets)
+    found = {key: predictions.mean_scores(tables, rows) for key, rows in groups.items()}
+    if drawn is None:
+        return found
+    return {key: drawn.subtracted(found[key], columns[rows[0]]) for key, rows in groups.items()}
+
+
+def choose(
+    solver: Solver,
+    scores: Scores,
+    drawn: Drawn | None = None,
+    candidates: Sequence[Candidate] | None = None,
+) -> Choice:
+    """Of the candidates that ruin fewest classes, the one with the least loss and price."""
+    candidates = candidates or solver.candidates
+    if drawn is not None:
+        fewest = min(drawn.ruined.values())
+        candidates = [own for own in candidates if drawn.ruined[own] == fewest]
+    if not scores.weight:
+        return Choice(candidates[0], *solver.USUAL)
+    results = []
+    for candidate in candidates:
+        table = np.asarray(scores.table(candidate.name), "float64")
+        if drawn is not None:
+            table = table + scores.relative * drawn.tables.get(candidate.name, 0)
+        results.append(solver.calibrate(table, scores.support))
+    losses = np.array([loss for loss, *_ in results])
+    totals = losses + [solver.cost(candidate) for candidate in candidates]
+    totals[1:] += _CLEAR_SHARE * abs(losses[0]) + _CLEAR_TOTAL / scores.support
+    best = int(np.argmin(totals))
+    return Choice(candidates[best], *results[best][1:])

@@ -1,0 +1,217 @@
+"""The heads that a task can have, and what every way of solving them provides."""
+
+import abc
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from keras_aen.heads.discriminant import Basis, Discriminant, Projection, depth_variances
+from keras_aen.heads.examples import Examples
+from keras_aen.heads.pooled import Pooled
+
+READS = ("all depths", "no grids", "the last third")
+
+ClassWeights = Literal["balanced"] | tuple[float, ...] | None
+
+
+class Candidate(NamedTuple):
+    """One way to solve a head. Held-out samples choose among them."""
+
+    reads: str
+    shrinkage: float
+    form: str
+
+    @property
+    def name(self) -> str:
+        """Task files keep held-out scores under it."""
+        return f"{self.reads}, {self.shrinkage:g}, {self.form}"
+
+
+class Choice(NamedTuple):
+    """A candidate's logits are `gain * (scores - threshold) + offsets`."""
+
+    candidate: Candidate
+    gain: float
+    threshold: float = 0.0
+
+
+class Head(NamedTuple):
+    """A dense layer on some `columns` of the features, and perhaps a quadratic term.
+
+    Attributes:
+        axes, shifts: `(features, classes × n)` and `(classes × n,)`. Each class adds the squares of
+            its `n` columns of `x @ axes + shifts`.
+    """
+
+    columns: np.ndarray
+    kernel: np.ndarray
+    bias: np.ndarray
+    axes: np.ndarray | None = None
+    shifts: np.ndarray | None = None
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        x = x[:, self.columns]
+        logits = x @ self.kernel + self.bias
+        if self.axes is None:
+            return logits
+        along = (x @ self.axes + self.shifts).reshape(*logits.shape, self.axes_a_class)
+        return logits + np.square(along).sum(axis=2)
+
+    @property
+    def axes_a_class(self) -> int:
+        return 0 if self.axes is None else self.axes.shape[1] // len(self.bias)
+
+    @property
+    def weights(self) -> list[np.ndarray]:
+        return [array.astype("float32") for array in self[1:] if array is not None]
+
+
+@dataclass(frozen=True)
+class Solver(abc.ABC):
+    """Solves heads from `Pooled` summaries, within a budget.
+
+    Attributes:
+        depths: The block and the grid of each part of the features, in the order of their columns.
+        sizes: Of each part.
+        outputs: The number of classes, tags or numbers.
+        most_params, most_macs: The head's budget. A linear head on the smallest depth must fit.
+        price: The loss that a weight must save.
+    """
+
+    depths: Sequence[tuple[int, int]]
+    sizes: Sequence[int]
+    outputs: int
+    most_params: float = np.inf
+    most_macs: float = np.inf
+    price: float = 0.0
+    class_weights: ClassWeights = None
+
+    SHRINKAGES: ClassVar[tuple[float, ...]]
+    FORMS: ClassVar[tuple[str, ...]]
+    USUAL: ClassVar[tuple[float, float]]  # The gain and threshold where no sample says otherwise.
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        """The first is the usual one."""
+        every = itertools.product(READS, self.SHRINKAGES, self.FORMS)
+        return list(itertools.starmap(Candidate, every))
+
+    def scores(self, pooled: Pooled, x: np.ndarray, candidates: Sequence[Candidate]) -> np.ndarray:
+        """`(candidates, samples, outputs)`, of the features `x`."""
+        found = np.empty((len(candidates), len(x), self.outputs), "float32")
+        basis = None
+        for index, solved in self._solved(pooled, candidates):
+            if solved.basis is not basis:
+                basis = solved.basis
+                projection = basis.project(x)
+            found[index] = self._scores(solved, candidates[index].form, projection)
+        return found
+
+    def head(self, pooled: Pooled, choice: Choice) -> Head:
+        """Its logits are those that `scores` and `offsets` give with this `choice`."""
+        ((_, solved),) = self._solved(pooled, [choice.candidate])
+        head = self._head(solved, choice.candidate.form)
+        bias = choice.gain * (head.bias - choice.threshold) + self.offsets(pooled)
+        head = head._replace(kernel=head.kernel * np.float32(choice.gain), bias=bias)
+        if head.axes is None or head.shifts is None:
+            return head
+        return head._replace(
+            axes=head.axes * choice.gain**0.5, shifts=head.shifts * choice.gain**0.5
+        )
+
+    def depths_of(self, candidate: Candidate) -> tuple[int, ...]:
+        """Their indices. Under a budget, `all depths` takes small ones first, the others deep."""
+        deep_first = sorted(range(len(self.depths)), key=self.depths.__getitem__, reverse=True)
+        small_first = sorted(deep_first, key=self.sizes.__getitem__)
+        means = [index for index in deep_first if self.depths[index][1] <= 1]
+        last_third = means[: -(-len(means) // 3)]
+        wanted = dict(zip(READS, (small_first, means, last_third), strict=True))[candidate.reads]
+        return self._affordable(wanted) or self._affordable(small_first)
+
+    def columns(self, depths: Sequence[int]) -> np.ndarray:
+        """Of the features of the depths with these indices."""
+        return np.flatnonzero(np.repeat(np.isin(range(len(self.sizes)), depths), self.sizes))
+
+    def features(self, candidate: Candidate) -> int:
+        return sum(self.sizes[index] for index in self.depths_of(candidate))
+
+    def cost(self, candidate: Candidate) -> float:
+        """The loss that its weights must save."""
+        return self.price * self.features(candidate) * self.outputs
+
+    def weights(self, pooled: Pooled, examples: Examples) -> np.ndarray:
+        """How much each of these held-out samples counts."""
+        return examples.weights
+
+    def linear(self, choice: Choice) -> Choice:
+        """The nearest choice whose head has no quadratic term."""
+        return choice
+
+    def draw(self, pooled: Pooled) -> Examples | None:
+        """Points that stand in for the samples that are gone, if the summaries can give any."""
+        return None
+
+    @abc.abstractmethod
+    def offsets(self, pooled: Pooled) -> np.ndarray:
+        """What each output adds to its logit."""
+
+    @abc.abstractmethod
+    def tabulate(self, scores: np.ndarray, offsets: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """A small table for each sample. `calibrate` needs only their mean."""
+
+    @abc.abstractmethod
+    def calibrate(self, table: np.ndarray, support: float) -> tuple[float, float, float]:
+        """The loss, gain and threshold, from a mean table that is as certain as so many samples."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def losses(logits: Examples) -> np.ndarray:
+        """Of each sample."""
+
+    @abc.abstractmethod
+    def _basis(self, pooled: Pooled, scale: np.ndarray, columns: np.ndarray | slice) -> Basis: ...
+
+    @abc.abstractmethod
+    def _scores(self, solved: Discriminant, form: str, x: Projection) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def _head(self, solved: Discriminant, form: str) -> Head:
+        """It gives the `_scores`."""
+
+    def _solved(
+        self, pooled: Pooled, candidates: Sequence[Candidate]
+    ) -> Iterator[tuple[int, Discriminant]]:
+        """The index of each candidate, with its solution. Candidates share what they can."""
+        scale = depth_variances(pooled, self.sizes) ** -0.5
+        ordered = sorted((self.depths_of(c), c.shrinkage, i) for i, c in enumerate(candidates))
+        for depths, same_depths in itertools.groupby(ordered, lambda entry: entry[0]):
+            is_all = len(depths) == len(self.sizes)
+            basis = self._basis(pooled, scale, slice(None) if is_all else self.columns(depths))
+            for shrinkage, alike in itertools.groupby(same_depths, lambda entry: entry[1]):
+                ridge = shrinkage * len(depths) * pooled.unit + basis.residual / len(basis.scale)
+                solved = Discriminant(basis, ridge, recentre=not len(pooled.cross))
+                yield from ((index, solved) for *_, index in alike)
+
+    def _affordable(self, best_first: Sequence[int]) -> tuple[int, ...]:
+        left = min(self.most_params / self.outputs - 1, self.most_macs / self.outputs)
+        chosen = []
+        for index in best_first:
+            if self.sizes[index] <= left:
+                chosen.append(index)
+                left -= self.sizes[index]
+        return tuple(sorted(chosen))
+
+
+def linear_head(solved: Discriminant, slopes: np.ndarray | float, offsets: np.ndarray) -> Head:
+    """It gives `solved.products(x) * slopes + offsets`."""
+    kernel = solved.kernel()
+    kernel *= np.asarray(slopes, "float32")
+    columns = np.arange(len(solved.pooled.residual))[solved.basis.columns]
+    return Head(columns, kernel, offsets - solved.centre @ kernel)
+
+
+def mean_loss(losses: np.ndarray, weights: np.ndarray) -> float:
+    return float(losses @ weights / (weights.sum() + 1e-30))

@@ -1,0 +1,21 @@
+"""A task with a head of the user's own."""
+
+from keras_aen.backbones.graph.backbone import Backbone
+from keras_aen.files.keras_objects import objects_in
+from keras_aen.heads.packing import require
+from keras_aen.tasks.config import TaskConfig
+from keras_aen.tasks.kinds.base import Kind
+from keras_aen.tasks.parts import TaskParts
+
+
+class Custom(Kind):
+    name = "custom"
+
+    def check_config(self, config: TaskConfig, backbone: Backbone) -> None:
+        """A detector's head would escape the limits that its own kind sets."""
+        super().check_config(config, backbone)
+        names = {str(own.get("registered_name")) for own in objects_in(config.head)}
+        require(not any(name.startswith("keras_aen>Detect") for name in names), "no detector")
+
+    def obstacle(self, parts: TaskParts) -> tuple[str, str]:
+        return "it has a head of your own", "train a new task on all the data"

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from keras_aen.heads.examples import Examples
+from keras_aen.heads.novelty import Gaussian
+from tests.heads.blobs import pooled_of
+
+
+def test_a_strangers_distance_is_scipys():
+    random, y = np.random.default_rng(0), np.arange(300) % 3
+    x = (random.normal(size=(300, 6)) @ random.normal(size=(6, 6)) + np.eye(6)[y]).astype("f4")
+    means = np.stack([x[y == label].mean(axis=0) for label in range(3)])
+    covariance = (x - means[y]).T @ (x - means[y]) / 297
+    covariance += 0.05 * np.trace(covariance) / 6 * np.eye(6)
+    expected = cdist(2 * x, means, "mahalanobis", VI=np.linalg.inv(covariance)).min(axis=1)
+    gaussian = Gaussian(pooled_of(Examples(x, y, np.ones(300, "f4")), 3), 0.05)
+    distances, cosines = gaussian.measures(2 * x)
+    in_covariances = distances + np.log(297 * gaussian.expected)
+    np.testing.assert_allclose(in_covariances, 2 * np.log(expected), atol=5e-3)
+    whiten, centre = np.linalg.cholesky(np.linalg.inv(covariance)), gaussian._centre
+    plain = 1 - cdist((2 * x - centre) @ whiten, (means - centre) @ whiten, "cosine")
+    fairness = gaussian._along * np.sqrt(gaussian._norms)
+    np.testing.assert_allclose(cosines, np.minimum((plain * fairness).max(axis=1), 1), atol=5e-3)
+
+
+def test_a_class_near_the_centre_is_as_familiar_as_one_far_out():
+    random, y = np.random.default_rng(0), np.arange(8000) % 20
+    means = random.normal(size=(20, 200)) * np.linspace(0.3, 0.8, 20)[:, None]
+    x = (means[y] + random.normal(size=(8000, 200))).astype("f4")
+    gaussian = Gaussian(pooled_of(Examples(x, y, np.ones(8000, "f4"))[:4000], 20), 0.05)
+    cosines, y = np.asarray(gaussian.measures(x[4000:])[1]), y[4000:]
+    # Plain cosines would be 0.3 and 0.6.
+    assert cosines[y < 3].mean() == pytest.approx(cosines[y > 16].mean(), abs=0.03)
