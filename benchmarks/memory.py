@@ -9,8 +9,8 @@ def _status(field: str, process: int | str = "self") -> int:
     return int(re.findall(rf"{field}:\s+(\d+)", status)[0]) * 1024
 
 
-def peak_bytes() -> int:
-    return _status("VmHWM")
+def peak_bytes(process: int | str = "self") -> int:
+    return _status("VmHWM", process)
 
 
 def current_bytes(process: int | str = "self") -> int:

@@ -37,13 +37,17 @@ class Results:
         self._take_stored()
 
     def measure(self, name: str, run: Callable[[], Row]) -> None:
-        """Runs and stores a row, unless it is there already or the flags leave it out."""
-        is_wanted = _matches(name, ONLY.value or ["*"]) and not _matches(name, SKIP.value)
-        if is_wanted and name not in self.rows:
+        """Runs and stores a row, if it is wanted."""
+        if self.is_wanted(name):
             row = run()
             print(name, row, flush=True)
             self._take_stored()  # Another process may be measuring other rows.
             self.put(name, row)
+
+    def is_wanted(self, name: str) -> bool:
+        """A row is not, if it is there already or the flags leave it out."""
+        is_chosen = _matches(name, ONLY.value or ["*"]) and not _matches(name, SKIP.value)
+        return is_chosen and name not in self.rows
 
     def put(self, name: str, row: Row) -> None:
         self.rows[name] = row

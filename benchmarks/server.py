@@ -1,77 +1,45 @@
-"""`keras-aen serve` on loopback against `classify`, and one `keras-aen predict` against Keras.
+"""`keras-aen serve` on loopback: its speed, its lessons, and what survives when it is killed.
 
-The store has ResNet-18 at 112 px and one task, on ten photos from each of 40 classes of `--data`.
+The store has one task, on ten photos from each of 40 classes of `--data`. Its backbone is ResNet-18
+at 112 px, or for the kills a small network with random weights.
 """
 
-import contextlib
 import http.client
-import io
 import itertools
-import json
-import shutil
+import random
 import statistics
 import subprocess
 import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
+import keras
 from absl import app, flags
 
 import keras_aen
 from benchmarks.memory import current_bytes
 from benchmarks.results import Results, Row
-from keras_aen.cli.teaching import run_extend, run_learn
+from benchmarks.server_client import COMMAND, SOURCE, TASK, Client, RefusedError, serving
 from keras_aen.files.store_folder import StoreFolder
 
+PARTS = ["speed", "lessons", "kills", "startup"]
 DATA = flags.DEFINE_string("data", None, "Class folders in train/ and test/.", required=True)
-PART = flags.DEFINE_enum("part", "speed", ["speed", "changes", "startup"], "What to measure.")
-FILES = flags.DEFINE_integer("files", 480, "Test photos in a round.")
+PART = flags.DEFINE_enum("part", "speed", PARTS, "What to measure.")
+FILES = flags.DEFINE_integer("files", 240, "Test photos in a round.")
 ROUNDS = flags.DEFINE_integer("rounds", 3, "Times that each contestant runs, in turn.")
-EXTENDS = flags.DEFINE_integer("extends", 20, "Commands that add a class while clients ask.")
+CORRECTIONS = flags.DEFINE_integer("corrections", 1000, "Lessons of one photo, among the kills.")
+KILLS = flags.DEFINE_integer("kills", 6, "Times that the server is killed meanwhile.")
 
-CLASSES, PHOTOS_A_CLASS, CLIENTS, CLIENTS_DURING_CHANGES = 40, 10, 16, 4
-TASK = "shelf"
-COMMAND = (sys.executable, "-m", "keras_aen")
-_LONGEST_WAIT = 120
-
-
-class Client:
-    """One connection. The standard library's takes the least from the cores that it shares."""
-
-    def __init__(self, port: int) -> None:
-        self._connection = http.client.HTTPConnection("127.0.0.1", port, _LONGEST_WAIT)
-
-    def label(self, file: Path) -> str:
-        start = b'--cut\r\nContent-Disposition: form-data; name="files"; filename="a"\r\n\r\n'
-        body = start + file.read_bytes() + b"\r\n--cut--\r\n"
-        headers = {"Content-Type": "multipart/form-data; boundary=cut"}
-        return self._call("POST", "/classify", body, headers)["results"][0]["label"]
-
-    def classes(self) -> list[str]:
-        return self._call("GET", "/tasks")["tasks"][0]["classes"]
-
-    def _call(self, *request: object) -> Row:
-        self._connection.request(*request)
-        response = self._connection.getresponse()
-        if (body := response.read()) and response.status != 200:
-            raise http.client.HTTPException(body)
-        return json.loads(body)
-
-
-@contextlib.contextmanager
-def serving(store: Path) -> Iterator[tuple[int, int]]:
-    """The port, and the server's process."""
-    line = [*COMMAND, "serve", store, "--port", "0"]
-    with subprocess.Popen(line, stdout=subprocess.PIPE, text=True) as server:
-        try:
-            yield int(server.stdout.readline().rpartition(":")[2]), server.pid
-        finally:
-            server.terminate()
+CLASSES = 40
+PHOTOS_A_CLASS = 10
+CLIENTS = 16
+TEACHERS = 4
+TIMED_LESSONS = 20
 
 
 def seconds(call: Callable[[], object]) -> float:
@@ -117,46 +85,101 @@ def wait(model: keras_aen.TaskSequence, port: int, files: list[Path]) -> Row:
     return {"Server": 1000 * served, "`classify`": 1000 * direct, "Ratio": served / direct}
 
 
-def changes(store: Path, steps: list[Path], files: list[Path]) -> Row:
-    """`extend` runs in this process, which spares it only the import of Keras."""
-    done, delays, megabytes = threading.Event(), [], []
+def correction_wait(port: int, files: list[Path]) -> Row:
+    """A lesson is answered once it is served. The next `/classify` counts too, to show that."""
+    client = Client(port)
+    plain = [seconds(partial(client.label, file)) for file in files]
+    corrected = [
+        seconds(lambda file=file: (client.teach([file], [file.parent.name]), client.label(file)))
+        for file in files
+    ]
+    return {
+        "`/classify`, s": statistics.median(plain),
+        "`/teach` and then `/classify`, median, s": statistics.median(corrected),
+        "Longest, s": max(corrected),
+    }
 
-    def keep_asking(port: int) -> list[bool]:
-        client, outcomes = Client(port), []
-        for file in itertools.islice(itertools.cycle(files), 1_000_000):
-            if done.is_set():
-                break
-            try:
-                outcomes.append(bool(client.label(file)))
-            except (http.client.HTTPException, OSError):
-                client = Client(port)
-                outcomes.append(False)
-        return outcomes
 
-    with serving(store) as (port, process), ThreadPoolExecutor(CLIENTS_DURING_CHANGES) as pool:
-        clients = [pool.submit(keep_asking, port) for _ in range(CLIENTS_DURING_CHANGES)]
+class Outages:
+    """Tells the failures that a kill explains from those that it does not."""
+
+    def __init__(self) -> None:
+        self.kills = 0
+        self.is_up = threading.Event()
+
+    def attempt(self, call: Callable[[], object]) -> bool | None:
+        """Whether the call was answered with success, or `None` if a kill cut it off."""
+        assert self.is_up.wait(300), "The server did not come back."
+        kills = self.kills
         try:
-            for count, step in enumerate(steps, CLASSES + 1):
-                run_extend(io.StringIO(), store, TASK, step)
-                written, watcher = StoreFolder(store).find(TASK).stat().st_mtime, Client(port)
-                while len(watcher.classes()) < count:
-                    assert time.time() < written + _LONGEST_WAIT, "The change is not served."
-                    time.sleep(0.05)
-                delays.append(time.time() - written)
-                time.sleep(0.5)  # For the earlier version to be freed.
-                megabytes.append(current_bytes(process) / 1e6)
+            call()
+        except RefusedError:
+            return False
+        except (OSError, http.client.HTTPException):
+            return None if self.kills != kills or not self.is_up.is_set() else False
+        return True
+
+
+def kills(store: Path, files: list[Path]) -> Row:
+    outages = Outages()
+    done = threading.Event()
+    answered: list[Path] = []
+    reads: list[bool | None] = []
+    megabytes = []
+    port = 0
+
+    def correct(file: Path) -> bool:
+        outcome = None
+        while outcome is None:
+            outcome = outages.attempt(lambda: Client(port).teach([file], [file.parent.name]))
+        if outcome:
+            answered.append(file)
+        return outcome
+
+    def keep_reading() -> None:
+        """Over HTTP, and from the files as a command would."""
+        while not done.wait(0.2):
+            reads.append(outages.attempt(lambda: Client(port).label(files[0])))
+            reads.append(TASK in StoreFolder(store).entries(print))
+
+    with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(TEACHERS) as teachers:
+        reading = reader.submit(keep_reading)
+        lessons = [teachers.submit(correct, file) for file in files]
+        lives = KILLS.value + 1
+        try:
+            for life in range(1, lives + 1):
+                with serving(store, port) as (port, server):
+                    outages.is_up.set()
+                    lessons[len(lessons) * life // lives - 1].result()
+                    time.sleep(random.Random(life).uniform(0, 1))  # So that it dies at any step.
+                    megabytes.append(current_bytes(server.pid) / 1e6)
+                    if life == lives:
+                        outcomes = [lesson.result() for lesson in lessons]
+                        done.set()
+                        reading.result()
+                    outages.is_up.clear()
+                    outages.kills += 1
+                    server.kill()
         finally:
             done.set()
-        outcomes = [outcome for client in clients for outcome in client.result()]
-    quarter = max(len(steps) // 4, 1)
+            teachers.shutdown(wait=False, cancel_futures=True)
+
+    stored = [path for path in store.rglob("*") if path.is_file() and path.suffix != ".keras"]
+    task_bytes = StoreFolder(store).find(TASK).stat().st_size
+    # `extend` skips the samples that a task has, so all that it adds now was lost.
+    model = keras_aen.load(store)
+    before = model[TASK].sources[SOURCE]
+    labels = [file.parent.name for file in answered]
+    again = model.extend(TASK, answered, labels, source=SOURCE, verbose=0)
     return {
-        "Requests": len(outcomes),
-        "Failed": outcomes.count(False),
-        "Longest delay until served, s": max(delays),
-        "Memory in the first quarter, MB": round(statistics.median(megabytes[:quarter])),
-        "In the last quarter": round(statistics.median(megabytes[-quarter:])),
-        "_delays": delays,
-        "_megabytes": megabytes,
+        "Answered": outcomes.count(True),
+        "Lost": again.sources[SOURCE] - before,
+        "Reads": len(reads) - reads.count(None),
+        "Failed": reads.count(False),
+        "On disk, in sizes of the task": sum(path.stat().st_size for path in stored) / task_bytes,
+        "_samples_of_the_source": before,
+        "_task_bytes": task_bytes,
+        "_megabytes_before_each_kill": megabytes,
     }
 
 
@@ -175,34 +198,45 @@ def startup(store: Path, file: Path) -> Row:
     }
 
 
-def copied(classes: Sequence[Path], target: Path) -> Path:
-    for folder in classes:
-        (target / folder.name).mkdir(parents=True)
-        for file in sorted(folder.iterdir())[:PHOTOS_A_CLASS]:
-            shutil.copy(file, target / folder.name)
-    return target
+def small_backbone() -> keras.Model:
+    keras.utils.set_random_seed(0)
+    images = keras.Input((32, 32, 3))
+    x = keras.layers.Rescaling(1 / 255)(images)
+    for width in (16, 32):
+        x = keras.layers.Conv2D(width, 3, strides=2, activation="relu")(x)
+    return keras.Model(images, x)
 
 
 def main(_: Sequence[str]) -> None:
-    classes = sorted(Path(DATA.value, "train").iterdir())
+    classes = sorted(Path(DATA.value, "train").iterdir())[:CLASSES]
+    first = [file for folder in classes for file in sorted(folder.iterdir())[:PHOTOS_A_CLASS]]
     files = sorted(Path(DATA.value, "test").glob("*/*"))[: FILES.value]
     setting = {"data": Path(DATA.value).name, "files": len(files), "rounds": ROUNDS.value}
+    backbone = {"backbone": "resnet18", "image_size": 112}
+    if PART.value == "kills":
+        backbone = {"backbone": small_backbone()}
     with tempfile.TemporaryDirectory() as temporary:
-        store, first = Path(temporary, "store"), copied(classes[:CLASSES], Path(temporary, "first"))
-        run_learn(sys.stdout, store, TASK, first, epochs=0, seed=0)
+        store = Path(temporary, "store")
+        labels = [file.parent.name for file in first]
+        keras_aen.Store(store).learn(TASK, first, labels, epochs=0, seed=0, verbose=0, **backbone)
         if PART.value == "speed":
-            results, model = Results("server", **setting), keras_aen.load(store)
+            results = Results("server", **setting)
+            model = keras_aen.load(store)
             with serving(store) as (port, _):
                 name = f"Photos a second, {CLIENTS} clients"
                 results.measure(name, partial(throughput, model, port, files))
                 results.measure("Median wait in ms, 1 client", partial(wait, model, port, files))
-        elif PART.value == "changes":
-            later = classes[CLASSES:][: EXTENDS.value]
-            steps = [copied([own], Path(temporary, str(i))) for i, own in enumerate(later)]
-            name = f"{len(steps)} times `extend`, {CLIENTS_DURING_CHANGES} clients"
-            Results("server_changes", **setting).measure(
-                name, partial(changes, store, steps, files)
-            )
+        elif PART.value == "lessons":
+            chosen = random.Random(0).sample(files, TIMED_LESSONS)
+            with serving(store) as (port, _):
+                measure = partial(correction_wait, port, chosen)
+                Results("server_lessons", **setting).measure("One photo", measure)
+        elif PART.value == "kills":
+            photos = (Path(DATA.value).glob(f"*/{folder.name}/*") for folder in classes)
+            later = sorted(set(itertools.chain(*photos)) - set(first))
+            chosen = random.Random(0).sample(later, CORRECTIONS.value)
+            name = f"{len(chosen):,} corrections, {TEACHERS} clients, {KILLS.value} kills"
+            Results("server_kills", **setting).measure(name, partial(kills, store, chosen))
         else:
             Results("startup", **setting).measure("One photo", partial(startup, store, files[0]))
 

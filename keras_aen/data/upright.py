@@ -7,7 +7,7 @@ from PIL import Image
 
 from keras_aen.data import pixels
 
-STRIP_PIXELS = 2**20
+STRIP_PIXELS = 2**19
 
 # What turns an image upright, by its EXIF orientation.
 _TRANSPOSES = {

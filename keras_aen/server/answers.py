@@ -1,6 +1,7 @@
 """What one version of a store answers. Nothing here knows of HTTP."""
 
 import contextlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,27 +10,30 @@ from typing import Any, Literal
 import numpy as np
 from PIL import Image
 
-from keras_aen.aliases import Config, Data
+from keras_aen.aliases import Config
 from keras_aen.data.feeds.photos import PhotoFitter
 from keras_aen.data.texts import LabelledTexts
 from keras_aen.data.upright import Upright
 from keras_aen.detection.detector import detect_fitted, fitter_of
 from keras_aen.model import TaskSequence, wrapped_of
 from keras_aen.tasks.detection_task import DetectionTask
-from keras_aen.tasks.inference.classification import routable
+from keras_aen.tasks.inference.classification import can_classify, routable
 from keras_aen.tasks.inference.registry import UnknownTaskError
-from keras_aen.tasks.task import Task, known_to, parts_of
+from keras_aen.tasks.task import Task, parts_of
 
 Kind = Literal["one_label", "several_labels", "number", "boxes", "custom"]
+_KINDS: dict[str, Kind] = {
+    "label": "one_label",
+    "tags": "several_labels",
+    "number": "number",
+    "boxes": "boxes",
+    "custom": "custom",
+}
 _DETECTED_AT_ONCE = 8
 
 
 def kind_of(task: Task) -> Kind:
-    if isinstance(task, DetectionTask):
-        return "boxes"
-    if known_to(task).multi_label:
-        return "several_labels"
-    return "one_label" if task.routing_bytes else "custom"
+    return _KINDS[task.kind]
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,8 @@ class Snapshot:
     @cached_property
     def routed(self) -> list[str]:
         """The tasks among which `classify` picks. It reads photos at the size of the first."""
-        return sorted(routable(self.tasks))
+        usable = [name for name, task in self.tasks.items() if can_classify(task)]
+        return usable if len(usable) == 1 else sorted(routable(self.tasks))
 
     def task(self, name: str) -> Task:
         return self.model[name]
@@ -120,27 +125,15 @@ class Classifier:
         model = self.snapshot.model
         # In a bare list, a text could be taken for the name of a file.
         x = LabelledTexts(list(items)) if self.snapshot.takes == "text" else np.stack(items)
-        if self.task is not None and kind_of(model[self.task]) == "several_labels":
-            return self._likeliest_labels(self.task, x)
         found = model.classify(x, task=self.task, top=self.top)
-        keys = ("task", "label", "confidence", "known", "familiarity", "labels", "confidences")
-        columns = (getattr(found, key).tolist() for key in keys)
-        results = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
-        for result in results:  # A task with fewer classes than `top` has its rows padded.
+        columns = {key: values.tolist() for key, values in vars(found).items()}
+        results = [{key: columns[key][row] for key in columns} for row in range(len(found))]
+        for result in results:
+            # A task with fewer classes than `top` has its rows padded.
             result["labels"] = [label for label in result["labels"] if label is not None]
             del result["confidences"][len(result["labels"]) :]
-        return results
-
-    def _likeliest_labels(self, name: str, x: Data) -> list[Config]:
-        model, results = self.snapshot.model, []
-        classes = model[name].classes
-        for scores in model.predict(x, task=name, verbose=0):
-            best = np.argsort(-scores, kind="stable")[: self.top]
-            labels, confidences = [classes[column] for column in best], scores[best].tolist()
-            results.append(
-                {"task": name, "label": labels[0], "confidence": confidences[0]}
-                | {"known": None, "familiarity": None, "labels": labels, "confidences": confidences}
-            )
+            if math.isnan(result["confidence"]):  # A number has none, and JSON has no NaN.
+                result.update(confidence=None, confidences=[None])
         return results
 
 

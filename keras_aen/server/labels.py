@@ -1,7 +1,7 @@
 """The labels of a lesson, for each kind of task."""
 
 import math
-from typing import Any, TypedDict
+from typing import Annotated, Any, TypedDict
 
 import msgspec
 
@@ -10,6 +10,7 @@ from keras_aen.server.answers import Kind
 from keras_aen.server.uploads import check_text
 
 Name = str | int | bool
+_AT_MOST_100 = msgspec.Meta(max_length=100)
 
 
 class _Boxes(TypedDict):
@@ -19,7 +20,10 @@ class _Boxes(TypedDict):
 
 _FORMS: dict[Kind, tuple[Any, str]] = {
     "one_label": (Name, "the name of a class. For a task of numbers, add `kind=number` to the URL"),
-    "several_labels": (list[Name], 'a list of tags, such as ["red", "ripe"]'),
+    "several_labels": (
+        Annotated[list[Name], _AT_MOST_100],
+        'a list of tags, up to 100, such as ["red", "ripe"]',
+    ),
     "number": (float, "a finite number"),
     "boxes": (_Boxes, 'JSON such as {"boxes": [[x1, y1, x2, y2]], "labels": ["kiwi"]}'),
 }

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from keras_aen.aliases import Config, Data, Label
 from keras_aen.data.boxes.in_memory import from_arrays
-from keras_aen.data.feeds.labels import from_lists
 from keras_aen.data.labelled import LabelledImages
 from keras_aen.data.texts import LabelledTexts
 from keras_aen.files.store_folder import StoreFolder
@@ -60,8 +61,7 @@ class Teacher:
     def teach(self, name: str, upload: Upload, source: str | None, kind: Kind | None) -> Outcome:
         before = self._version_of(name)
         change = self._learn if before is None else self._extend
-        options: Config = {"source": source} if source else {}
-        task = change(name, upload, kind, verbose=0, **options)
+        task = change(name, upload, kind, source=source or None, epochs=0, verbose=0)
         after = self._version_of(name)
         self._follower.refresh()
         return Outcome(name, task.classes, None if after == before else after)
@@ -92,19 +92,18 @@ class Teacher:
             options["kind"] = kind
         if not self._store.exists:
             options |= self._first_task
-        return self._store.learn(name, samples, epochs=0, **options)
+        return self._store.learn(name, samples, **options)
 
     def _extend(self, name: str, upload: Upload, kind: Kind | None, **options: Any) -> Task:
-        own = kind_of(self._store.model_with(name)[name])
+        task = self._store.model_with(name)[name]
+        own = kind_of(task)
         if own == "custom":
             raise ValueError(f"The task {name!r} has a head of its own, and cannot grow.")
         if kind not in (None, own):
             raise ValueError(f"The task {name!r} is of the kind {own}. Received: kind={kind}")
-        if own == "boxes":
-            options["epochs"] = 0
-        return self._store.extend(name, self._samples(upload, own), **options)
+        return self._store.extend(name, self._samples(upload, own, task.classes), **options)
 
-    def _samples(self, upload: Upload, kind: Kind) -> Data:
+    def _samples(self, upload: Upload, kind: Kind, classes: Sequence[Label] = ()) -> Data:
         labels = [
             checked_label(given, kind, f"labels[{index}]", self._limits.label_length)
             for index, given in enumerate(upload.labels)
@@ -112,7 +111,9 @@ class Teacher:
         if kind == "boxes":
             return from_arrays(DecodedPhotos(upload.items), labels)
         if kind == "several_labels":
-            return _inputs(upload.items, *from_lists(labels))
+            tags = sorted(set(map(str, classes)).union(*labels))
+            rows = [[tag in own for tag in tags] for own in map(set, labels)]
+            return _inputs(upload.items, np.array(rows, "float32"), tags)
         return _inputs(upload.items, labels)
 
     def _version_of(self, name: str) -> str | None:

@@ -12,12 +12,12 @@ Label = str | int | bool
 
 class Classified(BaseModel):
     task: str
-    label: Label
-    confidence: float
-    known: bool | None = Field(description="False for an input unlike all that the task learned.")
-    familiarity: float | None = Field(description="From 0 to 1. `known` is true from 0.05.")
-    labels: list[Label] = Field(description="The `top` likeliest, best first.")
-    confidences: list[float]
+    label: Label | list[Label] | float = Field(description="A class, the tags, or a number.")
+    confidence: float | None = Field(description="Null for a number.")
+    known: bool = Field(description="False for an input unlike all that the task learned.")
+    familiarity: float = Field(description="From 0 for a stranger, to 1.")
+    labels: list[Label | float] = Field(description="The `top` likeliest, best first.")
+    confidences: list[float | None]
 
 
 class Classifications(BaseModel):

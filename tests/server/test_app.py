@@ -116,7 +116,9 @@ def test_several_labels_come_best_first(client, photos_model, files):
     assert dict(zip(answer["labels"], answer["confidences"], strict=True)) == pytest.approx(
         expected, abs=1e-3
     )
-    assert (set(answer["labels"][:2]), answer["known"]) == ({"any", "tag 1"}, None)
+    assert set(answer["labels"][:2]) == {"any", "tag 1"}
+    assert_as_classify([answer], photos_model.classify(files[1:2], task="tags", top=9))
+    assert answer["label"] == ["any", "tag 1"]
 
 
 def test_it_describes_itself(client):

@@ -1,10 +1,13 @@
 import errno
+import json
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pytest
 
 import keras_aen
 from keras_aen.model import TaskSequence
+from keras_aen.server import schemas
 from tests.server.conftest import COLOURS, TINTS
 from tests.server.serving import assert_refused, body_of, encoded, results, teaching, upload
 from tests.text_toys import requests
@@ -45,7 +48,8 @@ def test_a_lesson_is_stored_and_served_when_it_is_answered(photos, photos_model)
 def test_uploads_are_not_kept_but_their_files_can_be_forgotten(photos, tmp_path):
     (file := tmp_path / "0.png").write_bytes(encoded(greys(1)[0]))
     with teaching(photos) as client:
-        body_of(teach(client, TINTS, greys(1), ["grey"]))
+        body_of(teach(client, TINTS, greys(1), ["grey"], source="till 3"))
+        assert photos.model[TINTS].sources["till 3"] == 1
         for path in filter(lambda path: path.is_file(), photos.path.rglob("*")):
             assert file.read_bytes()[50:90] not in path.read_bytes()
             assert greys(1).tobytes()[:40] not in path.read_bytes()
@@ -87,6 +91,34 @@ def test_an_integer_is_a_name_and_never_a_column(texts):
         assert body_of(client.post("/teach?task=new", json=lesson))["classes"] == [0, 1]
         classes = body_of(client.post("/teach?task=intents", json=lesson))["classes"]
         assert classes == ["0", "1", "card", "refund", "travel"]
+
+
+def test_tags_are_made_and_grow(photos):
+    x, y = colours(12)
+    tags = [json.dumps(["any", f"tag {label}"]) for label in y]
+    with teaching(photos) as client:
+        assert len(body_of(teach(client, "new", x, tags))["classes"]) == 4
+        grown = teach(client, "new", greys(6), ["pale", '["pale"]'] * 3)
+        assert body_of(grown)["classes"] == ["any", "pale", "tag 0", "tag 1", "tag 2"]
+        assert label_of(client, greys(1, seed=1)[0], "new") == ["pale"]
+        assert label_of(client, x[1], "new") == ["any", "tag 1"]
+        assert "ETag" in teach(client, "new", 0 * x[:1] + 99, ["[]"]).headers
+        assert_refused(teach(client, "new", x[:1], ['["any", ']), 400, "a list of tags")
+
+
+def test_numbers_are_made_and_grow(photos):
+    levels = np.linspace(30, 230, 20).astype("uint8")
+    x = levels[:, None, None, None] + colours(20)[0] // 20
+    with teaching(photos) as client:
+        made = teach(client, "level", x[:10], (levels[:10] / 10).tolist(), kind="number")
+        assert body_of(made) == {"task": "level", "classes": []}
+        body_of(teach(client, "level", x[10:], (levels[10:] / 10).tolist(), source="later"))
+        assert photos.model["level"].sources == {"later": 10}
+        answers = results(client.post("/classify?task=level", files=upload(encoded(x[15]))))
+        assert answers[0]["label"] == pytest.approx(levels[15] / 10, abs=1)
+        assert schemas.Classifications(results=answers).results[0].confidence is None
+        for wrong in ("high", "NaN", "1e999", "true"):
+            assert_refused(teach(client, "level", x[:1], [wrong]), 400, "a finite number")
 
 
 def test_a_bad_lesson_gets_a_reason_and_changes_nothing(photos, texts):

@@ -203,6 +203,27 @@ def test_a_first_task_from_typed_texts(browser, texts_model, tmp_path):
         expect(page.locator(".result .label").first).to_have_text("weather")
 
 
+def test_tags_and_a_number_are_corrected(browser, photos):
+    x, y = colours(12)
+    with page_of(browser, teaching(photos)) as page:
+        card = choose(page, "tags", x[1:2])
+        expect(card.locator("h3")).to_have_text("any, tag 1")
+        card.get_by_label("any", exact=True).uncheck()
+        card.get_by_label("Another or a new tag").fill("ripe")
+        press(card, "Teach the ticked tags")
+        expect(card.locator(".done")).to_have_text("✓ Learned as “tag 1”, “ripe”")
+        assert "ripe" in photos.model["tags"].classes
+
+        before = photos.learn("level", x, y / 2, kind="number", epochs=0, verbose=0)
+        page.client.refresh()
+        page.reload()
+        card = choose(page, "level", colours(3, seed=4)[0][2:])
+        card.get_by_label("The right number").fill("1.25")
+        page.keyboard.press("Enter")
+        expect(card.locator(".done")).to_have_text("✓ Learned as 1.25")
+        assert photos.model["level"] is not before
+
+
 def test_boxes_are_drawn_where_the_server_says(browser, photos):
     """The answer is made up, so that the test knows the place."""
     answer = {"results": [{"boxes": [[20, 10, 60, 40]], "labels": ["red"], "scores": [0.9]}]}
