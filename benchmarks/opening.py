@@ -57,7 +57,6 @@ def seconds(root: Path, count: int) -> float:
     assert not has_boxes(root)
     data = open_labelled(root, "train")
     assert data is not None and len(data) == count
-    data.check()
     assert open_labelled(root, "validation") is None
     return time.process_time() - start
 

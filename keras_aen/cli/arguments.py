@@ -9,14 +9,13 @@ from absl.flags import argparse_flags
 
 import keras_aen
 from keras_aen import backbone_names
+from keras_aen.cli.data_flags import add_data_flags
 
 _DATA = (
     "class folders, a table of files or texts with their labels, boxes (VOC, COCO, YOLO, CVAT, "
     "Label Studio, CSV), a zip archive of these, or tfds:NAME"
 )
 _TASK = "the task's name"
-_TRAINING_SPLIT = "the split of DATA to read (default train)"
-_SCORED_SPLIT = "the split of DATA to score (default test, else val)"
 _NEW_NAME = "store the new version under this name, and leave TASK as it is"
 _BALANCED = "give every class the same weight, however few samples it has"
 
@@ -46,11 +45,14 @@ def _command(commands: Any, module: str, name: str, summary: str, **positionals:
         positionals = {"store": "the folder of the backbone and its tasks", **positionals}
     for key, text in positionals.items():
         parser.add_argument(key, metavar=key.upper(), help=text)
+    if "data" in positionals or name == "predict":
+        add_data_flags(parser)
     return parser.add_argument
 
 
 def _teaching(commands: Any) -> None:
-    _command(commands, "inspect", "inspect", "show how data would be read", data=_DATA)
+    add = _command(commands, "inspect", "inspect", "show how data would be read", data=_DATA)
+    add("--kind", choices=("label", "tags", "number"), help="the kind of task to read it for")
 
     add = _command(commands, "teaching", "learn", "learn a new task", task=_TASK, data=_DATA)
     add(
@@ -65,7 +67,6 @@ def _teaching(commands: Any) -> None:
         metavar="N",
         help="for a new store's built-in backbone (default 112; for detection, the images' own)",
     )
-    add("--split", metavar="NAME", help=_TRAINING_SPLIT)
     add("--epochs", type=_whole, metavar="N", help="0 fits only the classifier, in one pass")
     add("--max_params", type=_positive, metavar="N", help="most weights that the task may add")
     add("--seed", type=int, metavar="N", help="makes the result repeatable")
@@ -74,7 +75,6 @@ def _teaching(commands: Any) -> None:
     summary = "add classes or samples to a task"
     add = _command(commands, "teaching", "extend", summary, task=_TASK, data=_DATA)
     add("--name", metavar="NEW", help=_NEW_NAME)
-    add("--split", metavar="NAME", help=_TRAINING_SPLIT)
     add("--balanced", action="store_true", help=_BALANCED)
 
     add = _command(commands, "teaching", "edit", "rename, merge or remove classes", task=_TASK)
@@ -91,7 +91,6 @@ def _teaching(commands: Any) -> None:
     summary = "take samples out of a task again"
     add = _command(commands, "teaching", "forget", summary, task=_TASK, data=_DATA)
     add("--name", metavar="NEW", help=_NEW_NAME)
-    add("--split", metavar="NAME", help=_TRAINING_SPLIT)
 
     summary = "go back to a task's version before its last extend, edit or forget"
     _command(commands, "catalogue", "undo", summary, task=_TASK)
@@ -128,7 +127,6 @@ def _using(commands: Any) -> None:
 
     summary = "print a task's accuracy or mAP, and its weakest classes"
     add = _command(commands, "scoring", "evaluate", summary, task=_TASK, data=_DATA)
-    add("--split", metavar="NAME", help=_SCORED_SPLIT)
 
     summary, out = "write a page on a task's mistakes in labelled data", "the HTML file to write"
     add = _command(commands, "scoring", "review", summary, task=_TASK, data=_DATA, out=out)
@@ -140,7 +138,6 @@ def _using(commands: Any) -> None:
         metavar="P",
         help="the share of right answers for which to find a threshold (default 0.95)",
     )
-    add("--split", metavar="NAME", help=_SCORED_SPLIT)
     _command(commands, "scoring", "report", "write a page on all tasks of a store", out=out)
 
 

@@ -1,49 +1,45 @@
-"""What the arguments of `predict` name: images, texts, tables of either, or lines of stdin."""
+"""What the INPUT arguments name: images, texts, tables of either, or lines of stdin.
+
+`inputs.data` is the list of those arguments, and the rest of `inputs` comes from the data flags.
+"""
 
 import os
 import sys
-import warnings
-from collections.abc import Sequence
+from dataclasses import replace
 
-from keras_aen.data.feeds.sources import open_photos
 from keras_aen.data.images import has_image_suffix
-from keras_aen.data.labelled import LabelledImages
+from keras_aen.data.labelled import LabelledImages, open_unlabelled
+from keras_aen.data.source import Source, reading
 from keras_aen.data.strings import decode
 from keras_aen.data.texts import LabelledTexts, names_table, open_unlabelled_texts
 
 STDIN = "-"
 
 
-def photos_in(inputs: Sequence[str]) -> LabelledImages:
-    paths = []
-    for given in inputs or [STDIN]:
-        paths += _lines(os.fsdecode(sys.stdin.buffer.read())) if given == STDIN else [given]
-    return open_photos(paths[0] if len(paths) == 1 else paths)
+def photos_in(inputs: Source) -> LabelledImages:
+    paths: list[str] = []
+    for given in inputs.data or [STDIN]:
+        if given == STDIN:
+            paths += filter(str.strip, _lines(os.fsdecode(sys.stdin.buffer.read())))
+        else:
+            paths.append(given)
+    return open_unlabelled(replace(inputs, data=paths), are_named=True)
 
 
-def texts_in(inputs: Sequence[str]) -> LabelledTexts:
+def texts_in(inputs: Source) -> LabelledTexts:
     """A line of stdin is always a text. An argument is one unless it names a file or a table."""
     texts: list[str] = []
-    for given in inputs or [STDIN]:
+    for given in inputs.data or [STDIN]:
         if given == STDIN:
-            texts += _lines(_piped_text())
+            with reading(inputs):
+                texts += _lines(decode(sys.stdin.buffer.read(), "stdin"))
         elif names_table(given) or _names_file(given):
-            texts += open_unlabelled_texts(given).texts
+            texts += open_unlabelled_texts(replace(inputs, data=given)).texts
         elif given.strip():
             texts.append(given)
         else:
             raise ValueError("Expected a text or a table. Received: an empty argument")
     return LabelledTexts(texts)
-
-
-def _piped_text() -> str:
-    try:
-        text, is_legacy = decode(sys.stdin.buffer.read())
-    except UnicodeDecodeError as error:
-        raise ValueError(f"Expected lines of UTF-8 text on stdin. Received: {error}") from error
-    if is_legacy:
-        warnings.warn("Read stdin as Windows-1252. If that is wrong, send UTF-8.", stacklevel=1)
-    return text
 
 
 def _names_file(given: str) -> bool:
@@ -54,7 +50,8 @@ def _names_file(given: str) -> bool:
 
 
 def _lines(text: str) -> list[str]:
-    lines = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n").split("\n")
-    if not (filled := [line for line in lines if line.strip()]):
+    """With the empty ones between others, so that the results line up with them."""
+    if not text.strip():
         raise ValueError("Expected an INPUT, or one on each line of stdin. Received: no lines")
-    return filled
+    plain = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    return plain.rstrip("\n").split("\n")

@@ -12,6 +12,7 @@ from typing import Any, TextIO
 
 from keras_aen.cli import startup
 from keras_aen.cli.arguments import make_parser
+from keras_aen.cli.data_flags import fold_data_flags
 
 DEBUG_VARIABLE = "KERAS_AEN_DEBUG"
 _WITH_A_MODEL = ("teaching", "predicting", "scoring", "exporting")
@@ -25,6 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             if module in _WITH_A_MODEL:
                 startup.import_keras()
+            fold_data_flags(arguments)
             commands = importlib.import_module(f"keras_aen.cli.{module}")
             getattr(commands, f"run_{command}")(results, **arguments)
             results.flush()

@@ -17,6 +17,7 @@ from keras_aen.atomic import replacing
 from keras_aen.cli.inputs import photos_in, texts_in
 from keras_aen.cli.shared import open_model, takes_text, verbosity
 from keras_aen.data.labelled import LabelledImages
+from keras_aen.data.source import Source
 from keras_aen.detection.drawing import drawn
 from keras_aen.detection.scoring import Found
 from keras_aen.model import TaskSequence
@@ -39,7 +40,7 @@ class _Answer(NamedTuple):
 def run_predict(
     results: TextIO,
     store: FilePath,
-    inputs: Sequence[str],
+    inputs: Source,
     *,
     task: str | None = None,
     top: int | None = None,

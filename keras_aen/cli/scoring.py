@@ -6,19 +6,19 @@ from typing import TextIO
 
 from keras_aen.aliases import Data, FilePath
 from keras_aen.atomic import replacing
-from keras_aen.cli.shared import checked_split, open_model, open_samples, takes_text, verbosity
-from keras_aen.data.boxes.annotated import open_boxed, open_to_score
+from keras_aen.cli.shared import open_model, takes_text, verbosity
+from keras_aen.data.boxes.annotated import as_boxed
+from keras_aen.data.labelled import open_labelled
+from keras_aen.data.source import Source
+from keras_aen.data.texts import open_texts
 from keras_aen.files.store_folder import StoreFolder
 from keras_aen.model import TaskSequence
-from keras_aen.tasks.detection_task import DetectionTask
 from keras_aen.tasks.task import known_to, parts_of
 
 
-def run_evaluate(
-    results: TextIO, store: FilePath, task: str, data: FilePath, *, split: str | None = None
-) -> None:
+def run_evaluate(results: TextIO, store: FilePath, task: str, data: Source) -> None:
     model = open_model(store, task)
-    samples, known = _scored_samples(model, task, data, split), known_to(model[task])
+    samples, known = _scored_samples(model, task, data), known_to(model[task])
     has_default_head = parts_of(model[task]).config.head is None
     review = model.review(task, samples) if has_default_head else None
     if review is None or known.multi_label or known.by_hand:
@@ -38,12 +38,11 @@ def run_review(
     results: TextIO,
     store: FilePath,
     task: str,
-    data: FilePath,
+    data: Source,
     out: FilePath,
     *,
     against: str | None = None,
     precision: float = 0.95,
-    split: str | None = None,
 ) -> None:
     from keras_aen.review.thresholds import check_precision
 
@@ -54,7 +53,7 @@ def run_review(
     model = open_model(store, task)
     if other is not None and (against := other[0]) not in model:
         model.load_task(other[1], name=against)
-    review = model.review(task, _scored_samples(model, task, data, split), against=against)
+    review = model.review(task, _scored_samples(model, task, data), against=against)
     review.save(out, precision=precision)
     print(review.summary(precision=precision), file=sys.stderr)
     print(out, file=results)
@@ -70,10 +69,10 @@ def run_report(results: TextIO, store: FilePath, out: FilePath) -> None:
     print(out, file=results)
 
 
-def _scored_samples(model: TaskSequence, task: str, data: FilePath, split: str | None) -> Data:
-    if isinstance(model[task], DetectionTask):
-        return checked_split(open_boxed(data, split) if split else open_to_score(data), data)
-    return open_samples(model, data, split or "test", known_to(model[task]).multi_label)
+def _scored_samples(model: TaskSequence, task: str, data: Source) -> Data:
+    if model[task].kind == "boxes":
+        return as_boxed(data, None, "test")
+    return (open_texts if takes_text(model) else open_labelled)(data, "test", model[task].kind)
 
 
 def _other_version(store: StoreFolder, task: str, against: str) -> tuple[str, Path]:

@@ -8,10 +8,7 @@ from typing import Any, TextIO
 
 from keras_aen.aliases import Data, FilePath
 from keras_aen.cli.class_edits import renames
-from keras_aen.cli.shared import checked_split, verbosity
-from keras_aen.data.boxes.annotated import has_boxes, open_boxed
-from keras_aen.data.labelled import open_labelled
-from keras_aen.data.texts import holds_texts, open_texts
+from keras_aen.cli.shared import verbosity
 from keras_aen.store import Store
 from keras_aen.tasks.task import Task, parts_of
 
@@ -20,15 +17,14 @@ def run_learn(
     results: TextIO,
     store: FilePath,
     task: str,
-    data: FilePath,
+    data: Data,
     *,
-    split: str | None = None,
     balanced: bool = False,
     **options: Any,
 ) -> None:
     learned = Store(store).learn(
         task,
-        _samples(data, split),
+        data,
         class_weight="balanced" if balanced else None,
         verbose=verbosity() or 2,
         **options,
@@ -40,17 +36,16 @@ def run_extend(
     results: TextIO,
     store: FilePath,
     task: str,
-    data: FilePath,
+    data: Data,
     *,
     name: str | None = None,
-    split: str | None = None,
     balanced: bool = False,
 ) -> None:
     opened = Store(store)
     extend = partial(
         opened.extend,
         task,
-        _samples(data, split),
+        data,
         name=name,
         class_weight="balanced" if balanced else None,
         verbose=verbosity() or 2,
@@ -79,25 +74,14 @@ def run_forget(
     results: TextIO,
     store: FilePath,
     task: str,
-    data: FilePath,
+    data: Data,
     *,
     name: str | None = None,
-    split: str | None = None,
 ) -> None:
     opened = Store(store)
-    samples = _samples(data, split)
-    forget = partial(opened.forget, task, samples, name=name, verbose=verbosity() or 2)
+    forget = partial(opened.forget, task, data, name=name, verbose=verbosity() or 2)
     _change(results, opened, task, name, forget, "Took samples out of")
     print("The store's history still holds what was removed.", file=sys.stderr)
-
-
-def _samples(data: FilePath, split: str | None) -> Data:
-    if split is None:
-        return data
-    read: Any = (
-        open_boxed if has_boxes(data) else open_texts if holds_texts(data) else open_labelled
-    )
-    return checked_split(read(data, split), data)
 
 
 def _change(

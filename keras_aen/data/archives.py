@@ -11,7 +11,7 @@ import zipfile
 import zlib
 from pathlib import Path
 
-from keras_aen.data.archive_names import names_of
+from keras_aen.data.source import ENCODING, argument
 
 MAX_BYTES = 100_000_000_000
 MAX_FILES = 2_000_000
@@ -20,7 +20,7 @@ MAX_DEPTH = 32
 MAX_RATIO, _SMALL_BYTES = 100, 200_000_000
 
 _lock = threading.Lock()
-_folders: dict[tuple[str, int, int], Path] = {}  # By the archive's path, size and time.
+_folders: dict[tuple[object, ...], Path] = {}  # By the archive's path, size, time and encoding.
 _archives: dict[str, str] = {}  # By folder, as the user named them.
 
 
@@ -29,7 +29,7 @@ def unpacked(path: Path) -> Path:
     if path.suffix.lower() != ".zip" or not path.is_file():
         return path
     status = path.stat()
-    key = (os.path.realpath(path), status.st_size, status.st_mtime_ns)
+    key = (os.path.realpath(path), status.st_size, status.st_mtime_ns, ENCODING.get())
     with _lock:
         if key not in _folders or not _folders[key].is_dir():
             scratch = tempfile.mkdtemp(prefix="keras-aen-")
@@ -63,6 +63,8 @@ def leaves_archive(origin: Path, target: str | Path) -> bool:
 
 
 def _folder_around(path: str) -> str | None:
+    if not _archives:
+        return None
     return next((top for top in list(_archives) if (path + os.sep).startswith(top + os.sep)), None)
 
 
@@ -74,16 +76,21 @@ def _remove(scratch: str, owner: int) -> None:
 def _unpack(path: Path, folder: Path, size: int) -> None:
     folder.mkdir()
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(path, metadata_encoding=ENCODING.get() or "utf-8") as archive:
             members = [m for m in archive.infolist() if not m.filename.endswith(("/", "\\"))]
             _check_size(members, size, folder)
-            names = names_of(members, path)
-            for member, parts in list(zip(members, map(_parts, members, names), strict=True)):
+            for member, parts in [(member, _parts(member)) for member in members]:
                 target = folder.joinpath(*parts)
                 target.parent.mkdir(parents=True, exist_ok=True)
                 # `zipfile` stops at the declared size, so the check above holds.
                 with archive.open(member) as packed, target.open("xb") as file:
                     shutil.copyfileobj(packed, file)
+    except UnicodeDecodeError as error:
+        raise ValueError(
+            "Expected a zip archive with names in UTF-8. Unpack it yourself, or name their "
+            f"encoding, such as {argument('encoding', 'cp850')} for Western Windows. "
+            f"Received: '{path}', with the name {error.object[:80]!r}"
+        ) from error
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError) as error:
         cause = "two entries have one name" if isinstance(error, FileExistsError) else str(error)
         raise ValueError(
@@ -107,7 +114,8 @@ def _check_size(members: list[zipfile.ZipInfo], size: int, folder: Path) -> None
         )
 
 
-def _parts(member: zipfile.ZipInfo, name: str) -> list[str]:
+def _parts(member: zipfile.ZipInfo) -> list[str]:
+    name = member.filename
     parts = [part for part in re.split(r"[/\\]", name) if part not in ("", ".")]
     has_drive = re.match(r"[A-Za-z]:", name) or (os.name == "nt" and ":" in name)
     if not parts or name.startswith(("/", "\\")) or has_drive or ".." in parts:

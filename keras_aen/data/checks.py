@@ -1,187 +1,146 @@
-"""Checks on what was read, whatever its layout. They only warn, and change no data.
-
-No list of layouts is complete, but a misread source nearly always leaves one of these traces.
-"""
+"""Refuses what looks like a mistake, whatever layout it came from. `check=False` lets it pass."""
 
 import os
 import re
+import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from itertools import islice
+from collections.abc import Hashable, Sequence
 
 import numpy as np
-from PIL import Image
 
-from keras_aen.data import glances
-from keras_aen.data.glances import Glance
-from keras_aen.data.label_sets import Label
-from keras_aen.data.strings import listed, warn, warn_of
+from keras_aen.aliases import Label
+from keras_aen.data.source import CHECK
+from keras_aen.data.strings import key_of, listed, plain_name, warn_of
 
 # Where tools and people put what has no label. `other`, `none` and `unknown` are often meant.
-_NO_CLASS = re.compile(
-    r"(un|not?)(label(l?ed|s)?|tagged|sorted|annotated|assigned|classified|categori[sz]ed)"
-    r"(images|photos|data)?|unsup|to(do|label|sort|review)|null|nan|(new|untitled)folder"
-    r"|ignored?(regions?)?|dontcare|(test(ing)?|val(idation)?)(set|images|data)?"
-    r"|thumb(nail)?s|backup|duplicates|images|output|augmented"
+_UNLABELLED = re.compile(
+    r"((un|not?)(label(l?ed|s)?|tagged|sorted|annotated)|unsup|to(label|sort))(images|photos|data)?"
+)
+_PLACEHOLDER = re.compile(
+    r"(un|not)(assigned|classified|categori[sz]ed)|null|nan|ignoredregions?|dontcare"
 )
 _MASK = re.compile(r"[/\\][Mm]asks[/\\](?=[^/\\]*$)|_mask(_\d)?\.")
+_FRACTION = re.compile(r"-?\d{0,9}[.,]\d{0,20}[1-9]0?")
 _FEWEST_VALUES = 20  # Fewer numbers are grades or levels, which work as classes.
-_SAMPLED = 16  # Of images that were not checked beforehand.
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """What opening a source showed besides its samples.
-
-    Attributes:
-        glances: By the image's name. Empty if the images were not checked beforehand.
-        unread: A line for each file that may hold labels, and was not used.
-    """
-
-    glances: Mapping[str, Glance] = field(default_factory=dict)
-    unread: Sequence[str] = ()
+def refuse(problem: str, items: Sequence[str] | None = None) -> None:
+    """Raises unless the user gave `check=False`, or `items`, which show the problem, are empty."""
+    if CHECK.get() and (items is None or items):
+        received = f" Received:{listed(items)}" if items else ""
+        raise ValueError(
+            f"{problem}{received}\nTo use the data as it is, pass "
+            "`keras_aen.data.read(..., check=False)` or `--no_check`."
+        )
 
 
-def check_images(
-    names: Sequence[str],
-    labels: Sequence[Label] | np.ndarray | None,
-    evidence: Evidence,
-    read: Callable[[int], np.ndarray] | None = None,
+def means_no_label(label: object) -> bool:
+    return CHECK.get() and bool(_UNLABELLED.fullmatch(key_of(str(label))))
+
+
+def check_classes(
+    new: Sequence[Label], counts: Sequence[int] | None = None, old: Sequence[Label] = ()
 ) -> None:
-    """`read` lets a few images be looked at, if there are no glances."""
-    warn_of_unread(evidence.unread)
-    seen = evidence.glances or (_sampled(names, read) if read else {})
-    if len(seen) > len(names):  # Some were left out since.
-        seen = {name: seen[name] for name in names if name in seen}
-    _warn_of_empty(seen)
-    if evidence.glances and labels is not None and getattr(labels, "ndim", 1) == 1:
-        pairs = zip(names, labels, strict=True)
-        copies = _copies([(seen[name], label) for name, label in pairs if name in seen])
-        warn_of(
-            "These classes repeat the images or the folders of others. Remove a folder that is "
-            "only a copy, merge one that has more of the same classes, or give each image "
-            "several labels",
-            list((_nested(names, labels) | copies).values()),
-        )
-        warn_of(
-            "These seem to be the masks of other images, but count as samples. Move them away",
-            _masks(names, labels),
-        )
-
-
-def warn_of_unread(files: Sequence[str]) -> None:
-    warn_of(
-        "These files were not used, but may hold labels or the classes' names. Pass a file of "
-        "labels itself, rename the classes by a list of names, or move the file away",
-        files,
-    )
-
-
-def check_classes(classes: Sequence[Label], counts: Sequence[int] | None = None) -> None:
-    """For classes that are about to be learned. `counts` are their samples, if each has one."""
-    unlikely = [label for label in classes if _is_no_class(str(label)[:80].lower())]
-    numbers = _whole_numbers(classes)
+    """For classes that are about to be learned beside `old`, with `counts` samples each."""
+    numbers = _whole_numbers(new)
+    unlikely = [label for label in new if _is_placeholder(str(label))]
     if [number for number in numbers if number < 0] == [-1] and max(numbers) > 1:
         unlikely.append(-1)  # As scikit-learn marks a sample with no label.
-    warn_of(
-        "These count as classes, but are named like a place for what has no label. Move such "
-        "samples away, or rename the class if it is one",
+    refuse(
+        "Expected classes, but these labels usually mark what has no label. Remove their samples.",
         [repr(label) for label in unlikely],
     )
-    if counts is not None and len(numbers) >= _FEWEST_VALUES and _are_measured(numbers, counts):
-        raise ValueError(
+    refuse(
+        "Expected one spelling of each class. Spell them alike, or else more differently.",
+        _look_alikes(new, old),
+    )
+    fractions = sum(bool(_FRACTION.fullmatch(str(label))) for label in new)
+    if counts is not None and (fractions > max(10, len(new) / 2) or _are_measured(numbers, counts)):
+        refuse(
             "Expected classes, but the labels look like measurements. To predict a number, learn "
-            'a task with `kind="number"`. If they are classes, give them names. '
-            f"Received: {len(numbers):,} different numbers from {min(numbers)} to {max(numbers)}"
+            'with `kind="number"` or `--kind number`. '
+            f"Received: {len(new):,} different numbers, such as {str(list(new[:5]))[1:-1]}"
         )
 
 
-def _sampled(names: Sequence[str], read: Callable[[int], np.ndarray]) -> dict[str, Glance]:
-    images = {names[i]: read(i) for i in range(0, len(names), len(names) // _SAMPLED + 1)}
-    return {
-        name: glances.at_image(Image.fromarray(image))
-        for name, image in images.items()
-        if image.dtype == np.uint8 and image.shape[2:] == (3,) and image.size
-    }
-
-
-def _warn_of_empty(seen: Mapping[str, Glance]) -> None:
-    by_cause = defaultdict(list)
-    for name, glance in seen.items():
-        if glance.why_empty:
-            by_cause[glance.why_empty].append(name)
-    if count := sum(map(len, by_cause.values())):
-        parts = (f"\n{cause}:{listed(names)}" for cause, names in by_cause.items())
-        warn(
-            f"{count:,} of the {len(seen):,} images that were checked show almost nothing."
-            + "".join(parts)
+def contradicted(
+    inputs: Sequence[Hashable], labels: Sequence[Hashable], names: Sequence[str]
+) -> set[int]:
+    """The indices of samples that stand under two labels. Real sets have a few, to leave out."""
+    if not CHECK.get() or len(set(inputs)) == len(inputs):
+        return set()
+    labels_of = defaultdict(set)
+    for sample, label in zip(inputs, labels, strict=True):
+        labels_of[sample].add(label)
+    found = [index for index, sample in enumerate(inputs) if len(labels_of[sample]) > 1]
+    lines = [f"{names[index]}: {labels[index]!r}" for index in found]
+    sizes = Counter(labels)
+    shared = Counter(labels[index] for index in found)
+    refuse(
+        "Expected one label for each sample, but most samples of these classes are in other "
+        "classes too. Remove a folder that is only a copy. For several labels a sample, use a "
+        "table with one row for each.",
+        [
+            f"{label!r}: {count:,} of {sizes[label]:,}, such as {names[labels.index(label)]}"
+            for label, count in shared.most_common(20)
+            if 2 * count > sizes[label] > 1
+        ],
+    )
+    if len({inputs[index] for index in found}) > max(len(labels_of) / 10, 1):
+        refuse(
+            "Expected one label for each sample, but many have two. For several labels a sample, "
+            "use a table with one row for each, and a column of 0 and 1 for each class.",
+            lines,
         )
+    warn_of(f"Left out {len(found):,} samples that are copies under different labels", lines)
+    return set(found)
 
 
-def _copies(labelled: Sequence[tuple[Glance, Label]]) -> dict[Label, str]:
-    """Real sets have a few images in two classes. A copied folder has most of them."""
-    if len({glance.fingerprint for glance, _ in labelled}) == len(labelled):
-        return {}
-    classes_of, images_of = defaultdict(set), defaultdict(set)
-    for glance, label in labelled:
-        if not glance.why_empty:
-            classes_of[glance.fingerprint].add(label)
-            images_of[label].add(glance.fingerprint)
-    shared = Counter(label for own in classes_of.values() if len(own) > 1 for label in own)
-    lines = {}
-    # A copy of several classes shares the most, and a copy of one has the longer name.
-    for label in sorted(shared, key=lambda label: (-shared[label], -len(str(label)), str(label))):
-        own = [classes_of[image] for image in images_of[label]]
-        repeats = [classes for classes in own if len(classes) > 1]
-        if 2 * len(repeats) > len(own):
-            for classes in repeats:
-                classes.remove(label)
-            others = sorted({str(other) for classes in repeats for other in islice(classes, 5)})
-            lines[label] = (
-                f"{str(label)!r}: {len(repeats):,} of its {len(own):,} images are also in "
-                + str(others[:5])[1:-1]
-            )
+def check_masks(files: Sequence[str], labels: Sequence[Hashable]) -> None:
+    """Finds `1_mask.png` beside `1.png`, and `masks/1.png` beside `images/1.png`."""
+    if not any(map(_MASK.search, files)):
+        return
+    photos, masks = set(), {}
+    for file, label in zip(files, labels, strict=True):
+        stem = os.path.splitext(file)[0] + "."
+        pair = (os.path.basename(_MASK.sub("/", stem).rstrip("./")), label)
+        if _MASK.search(stem):
+            masks[file] = pair
+        else:
+            photos.add(pair)
+    refuse(
+        "Expected photos, but these seem to be the masks of other images. Move them away.",
+        [file for file, pair in masks.items() if pair in photos],
+    )
+
+
+def _is_placeholder(name: str) -> bool:
+    is_sign = name.lower() in ("?", "n/a", "#n/a", "<na>")
+    return is_sign or means_no_label(name) or bool(_PLACEHOLDER.fullmatch(key_of(name)))
+
+
+def _look_alikes(new: Sequence[Label], old: Sequence[Label]) -> list[str]:
+    """A plural counts only against an older class: one source may mean `short` and `shorts`."""
+    spellings = {_spelling(label): label for label in old}
+    plurals = {f"{name}s": label for name, label in spellings.items() if len(name) > 2}
+    plurals |= {name.removesuffix("s"): label for name, label in spellings.items() if len(name) > 3}
+    lines = []
+    for label in new:
+        name = _spelling(label)
+        if name in spellings or name in plurals:
+            lines.append(f"{label!r} beside {spellings.get(name, plurals.get(name))!r}")
+        spellings[name] = label
     return lines
 
 
-def _nested(names: Sequence[str], labels: Iterable[Label]) -> dict[Label, str]:
-    """Finds a class folder that holds the other classes' folders, as a resized copy does."""
-    homes = Counter(zip((name.rpartition(os.sep)[0] for name in names), labels, strict=True))
-    classes = {label for _, label in homes if not str(label).isdecimal()}
-    balance: Counter[Label] = Counter()
-    inner: defaultdict[Label, set[Label]] = defaultdict(set)
-    for (folder, label), count in homes.items():
-        parts = folder.split(os.sep)
-        below = parts[::-1][: parts[::-1].index(label)] if label in parts else ()
-        inner[label] |= (found := classes.intersection(below))
-        balance[label] += count if found else -count
-    return {
-        label: f"{label!r}: its sub-folders are named {str(sorted(inner[label])[:5])[1:-1]}"
-        for label in +balance
-    }
-
-
-def _masks(names: Sequence[str], labels: Iterable[Label]) -> list[str]:
-    """Finds `1_mask.png` beside `1.png`, and `masks/1.png` beside `images/1.png`, in one class."""
-    if not any(map(_MASK.search, names)):
-        return []
-    stems = [(os.path.splitext(name)[0], label) for name, label in zip(names, labels, strict=True)]
-    photos = {
-        (os.path.basename(stem), label) for stem, label in stems if not _MASK.search(stem + ".")
-    }
-    return [
-        name
-        for name, (stem, label) in zip(names, stems, strict=True)
-        if _MASK.search(name)
-        and (os.path.basename(_MASK.sub("/", stem + ".").rstrip("./")), label) in photos
-    ]
-
-
-def _is_no_class(name: str) -> bool:
-    return name in ("?", "n/a", "#n/a", "<na>") or bool(
-        _NO_CLASS.fullmatch(re.sub(r"[\W_\d]", "", name))
-    )
+def _spelling(label: Label) -> str:
+    """Without case, what joins words, and leading zeros. `A` and `a` are two letters."""
+    name = plain_name(label)
+    if len(name) == 1 or not any(map(str.isalnum, name)):
+        return name
+    name = unicodedata.normalize("NFKC", name).casefold()
+    name = re.sub(r"(?<=[^\W\d])[\s_'’-]+(?=\w)|\.\Z", "", name)
+    return str(int(name)) if name.isdecimal() and len(name) < 20 else name
 
 
 def _whole_numbers(classes: Sequence[Label]) -> list[int]:
@@ -192,6 +151,8 @@ def _whole_numbers(classes: Sequence[Label]) -> list[int]:
 
 def _are_measured(numbers: Sequence[int], counts: Sequence[int]) -> bool:
     """Classes are collected in like amounts and counted from 0 or 1. Measurements just occur."""
+    if len(numbers) < _FEWEST_VALUES:
+        return False
     sizes = np.array(counts)[np.argsort(numbers)]
     span = max(numbers) - min(numbers) + 1
     are_indices = min(numbers) in (0, 1) and len(numbers) >= 0.9 * span

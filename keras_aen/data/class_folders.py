@@ -1,26 +1,28 @@
-"""Reads the layout in which a folder's name is the class, or the split, of the images under it."""
+"""The layout in which a folder's name is the class, or the split, of the samples under it."""
 
+import itertools
 import os
 import re
-from collections.abc import Callable
-from functools import partial
+from collections import Counter
 from pathlib import Path
 
 from keras_aen.data import archives
+from keras_aen.data.checks import refuse
 from keras_aen.data.folders import (
     IMAGE_FOLDERS,
-    contents,
-    has_images,
-    lone_folder,
-    loose_images,
-    split_subfolders,
+    IsSample,
+    filled_folders,
+    is_text_file,
+    loose_files,
     subfolders,
     walk,
-    with_images,
 )
-from keras_aen.data.label_sets import Pairs
+from keras_aen.data.images import is_image
 from keras_aen.data.splits import WHOLE, is_nondescript, split_folders, split_in
-from keras_aen.data.strings import composed, warn_of
+from keras_aen.data.strings import composed, read_text, warn_of
+from keras_aen.data.tables.items import Item
+
+MAX_TEXT_BYTES = 10_000_000  # Of a file that is one text.
 
 # Folders that hold a kind of file, or a share of them, rather than a class.
 _NO_CLASS = re.compile(
@@ -28,127 +30,107 @@ _NO_CLASS = re.compile(
     r"|(.*[\W_])?(part|batch|fold|shard|chunk|images)[\W_]?\d+",
     re.I,
 )
+# Folders that people and programs leave among the classes.
+_LEFT_OVER = re.compile(
+    r"(new|untitled) folder.{0,5}|to[ _-]?(do|review)|(test(ing)?|val(idation)?)[ _-]?(set|data)?"
+    r"|((test|val)[ _-]?)?images|thumb(nail)?s|duplicates|augmented|backup|output|ignored?",
+    re.I,
+)
 
 
 def could_be_class(name: str) -> bool:
-    """Tells whether a folder's name says what its images show, unlike `images` or `part_2`."""
+    """Tells whether a folder's name says what its samples show, unlike `images` or `part_2`."""
     return not (is_nondescript(name) or _NO_CLASS.fullmatch(name))
 
 
-def class_folders(root: Path) -> list[Path]:
-    """Returns the folders named like classes, if a split or else `root` has several with images."""
-    splits = sorted(split_subfolders(root), key=lambda path: split_in(path.name) != "train")
-    for place in (*splits, root):
-        named = [p for p in subfolders(place) if could_be_class(p.name) and p not in splits]
-        filled = (path for path in named if has_images(path))
-        if next(filled, None) and next(filled, None):
-            return named
-    return []
+def has_classes(folder: Path, is_texts: bool) -> bool:
+    """Tells whether several sub-folders with samples are named like classes."""
+    is_sample = is_text_file if is_texts else is_image
+    paths = subfolders(folder)
+    splits = split_folders([path.name for path in paths])
+    named = (path for path in paths if could_be_class(path.name) and path.name not in splits)
+    filled = (path for path in named if any(walk(path, is_sample)))
+    return len(list(itertools.islice(filled, 2))) == 2
 
 
-def unwrapped(root: Path) -> Path:
-    """Passes through the levels that only unpacking or tidiness has added."""
-    while inner := _wrapped(root):
-        root = inner
-    return root
+def is_nested(folder: Path, is_sample: IsSample) -> bool:
+    """Tells whether most samples lie in sub-folders, so that a stray file decides nothing."""
+    loose = len(loose_files(folder, is_sample))
+    nested = itertools.chain.from_iterable(walk(path, is_sample) for path in subfolders(folder))
+    return any(itertools.islice(nested, loose, None))
 
 
-def class_splits(root: Path) -> dict[str, Callable[[], Pairs]]:
-    """Returns a reader for each split of class folders."""
-    root = unwrapped(root)
-    splits, others = _find_splits(root)
-    if splits:
-        return {name: partial(_read_split, root / name, others) for name in splits}
-    filled = with_images(root)
-    if inner_splits := _splits_in_each(filled):
-        return {name: partial(_read_classes, root, name) for name in inner_splits}
-    return {WHOLE: partial(_read_classes, root)}
-
-
-def _wrapped(root: Path) -> Path | None:
-    inner = lone_folder(root)
-    if inner is None or not _holds_classes(inner):
-        return None
-    if inner.name.lower() == root.name.lower():
-        return inner
-    if split_folders([inner.name]):
-        return inner if split_subfolders(inner) else None
-    has_splits = any(map(_holds_classes, split_subfolders(inner)))
-    return inner if has_splits or archives.is_archive(root) or is_nondescript(inner.name) else None
-
-
-def _find_splits(root: Path) -> tuple[list[str], list[str]]:
-    """Returns the names of the split folders, if any, and of what else holds images beside them."""
-    filled = [path.name for path in with_images(root)]
-    splits = split_folders(filled)
-    others = [name for name in filled if name not in splits]
-    if others and not any(_holds_classes(root / name) for name in splits):
+def splits_among(filled: list[Path], is_sample: IsSample) -> list[Path]:
+    """Those of a folder's sub-folders that are splits, not classes."""
+    names = split_folders([path.name for path in filled])
+    splits = [path for path in filled if path.name in names]
+    others = [path.name for path in filled if path.name not in names]
+    if others and not any(is_nested(path, is_sample) for path in splits):
         # Beside `car/` and `bus/`, a `train/` full of photos is a class.
-        several = len(set(map(split_in, splits))) > 1 and len(splits) >= len(others)
-        if not several and not any(re.search(r"[\W_]\D", name) for name in splits):
-            return [], []
-    elif others and len(splits) == 1:
+        are_several = len(set(map(split_in, names))) > 1 and len(splits) >= len(others)
+        return splits if are_several or any(re.search(r"[\W_]\D", own) for own in names) else []
+    if others and len(splits) == 1:
         raise ValueError(
-            f"Cannot tell whether '{root / splits[0]}' is a split or a class: it has sub-folders, "
-            "and the folders beside it are not named as splits. For a split, pass that folder "
-            "itself, or name the others 'val' or 'test'. For a class, move its images out of the "
-            f"sub-folders. Received: folders {splits + others[:10]}"
+            f"Cannot tell whether '{splits[0]}' is a split or a class: it has sub-folders, and "
+            "the folders beside it are not named as splits. For a split, pass that folder "
+            "itself, or name the others 'val' or 'test'. For a class, move its samples out of "
+            f"the sub-folders. Received: folders {names + others[:10]}"
         )
-    return splits, others + loose_images(root) if splits else []
+    return splits
 
 
-def _splits_in_each(classes: list[Path]) -> list[str]:
-    """Returns the splits of a layout such as `cat/train/` and `cat/test/`."""
+def splits_of(root: Path, is_texts: bool) -> list[str]:
+    """The whole, or the splits inside each class as in `cat/train/`. None without class folders."""
+    is_sample = is_text_file if is_texts else is_image
+    classes = filled_folders(root, is_sample)
+    holds_kinds = any(path.name.lower() in IMAGE_FOLDERS for path in classes)
+    if not classes or (holds_kinds and not any(could_be_class(path.name) for path in classes)):
+        return []
     found: set[str] = set()
     for folder in classes:
-        names = [path.name for path in with_images(folder)]
-        if not names or split_folders(names) != names or loose_images(folder):
-            return []
+        names = [path.name for path in filled_folders(folder, is_sample)]
+        if not names or split_folders(names) != names or loose_files(folder, is_sample):
+            return [WHOLE]
         found.update(names)
-    return sorted(found) if len(classes) > 1 and len(set(map(split_in, found))) > 1 else []
+    return sorted(found) if len(classes) > 1 and len(set(map(split_in, found))) > 1 else [WHOLE]
 
 
-def _holds_classes(folder: Path) -> bool:
-    """Tells whether most images lie in sub-folders, so that a stray file decides nothing."""
-    top = "" if folder == Path() else str(folder)
-    nested = [os.path.dirname(file) != top for file in walk(folder, in_order=False)]
-    return 2 * sum(nested) > len(nested)
-
-
-def _read_split(folder: Path, beside: list[str]) -> Pairs:
-    root = folder.parent
-    while (inner := lone_folder(folder)) and _holds_classes(inner):
-        if inner.name.lower() != folder.name.lower() and not is_nondescript(inner.name):
-            break
-        folder = inner
-    pairs = _read_classes(folder)
-    warn_of(f"Ignored what lies beside the split folders of '{root}'", beside)
-    return pairs
-
-
-def _read_classes(folder: Path, split: str = WHOLE) -> Pairs:
-    classes = {path.name: list(walk(path / split, True)) for path in subfolders(folder)}
-    filled = [name for name, files in classes.items() if files]
-    loose = loose_images(folder)
-    holds_kinds = any(name.lower() in IMAGE_FOLDERS for name in filled)
-    if not filled or (holds_kinds and not any(map(could_be_class, filled))):
-        raise ValueError(
-            "Expected a folder for each class with its images inside, such as 'cat/1.jpg' and "
-            "'dog/2.jpg'. Sort the images into such folders, or pass a table of file and label, or "
-            f"the folder that has their annotations. Received: '{folder}', with "
-            f"{'no class folders' if loose or filled else 'no images'}. It holds:{contents(folder)}"
-        )
-    if len(filled) == 1 and not loose and _holds_classes(folder / filled[0]):
-        # Unpacking an archive often adds such a level.
-        warn_of(
-            f"Found a single class in '{folder}'. If its sub-folders are the classes or splits, "
-            "pass this folder instead",
-            [str(folder / filled[0])],
-        )
-    warn_of(f"Ignored images in '{folder}' that are in no class folder", loose)
-    warn_of(
-        f"Ignored folders in '{folder}' that hold no image",
-        [name for name, files in classes.items() if not files and not split],
+def read_classes(root: Path, is_texts: bool, split: str, kind: str | None) -> list[Item]:
+    """The samples of each class, or of its sub-folder `split`."""
+    is_sample = is_text_file if is_texts else is_image
+    found = {path.name: list(walk(path / split, is_sample)) for path in subfolders(root)}
+    classes = {name: files for name, files in found.items() if files}
+    place = archives.shown(str(root))
+    refuse(
+        f"Expected a folder for each class in '{place}', but these seem to be left over, or to "
+        "hold a copy of the others. Move them away, or move their samples into the classes.",
+        [
+            repr(name)
+            for name, files in classes.items()
+            if _LEFT_OVER.fullmatch(name) or _holds_others(root / name, files, classes)
+        ],
     )
-    named = ((composed(name), files) for name, files in classes.items())
-    return [(file, label) for label, files in named for file in files]
+    if len(classes) == 1 and has_classes(root / min(classes), is_texts):
+        refuse(
+            f"Cannot tell whether {min(classes)!r} in '{place}' is a single class, or holds the "
+            "classes. If its sub-folders are the classes, pass that folder itself."
+        )
+    warn_of(f"Ignored files in '{place}' that are in no class folder", loose_files(root, is_sample))
+    empty = [] if split else sorted(found.keys() - classes.keys())
+    warn_of(f"Ignored folders in '{place}' that hold no sample", empty)
+    return [
+        Item(read_text(Path(file), MAX_TEXT_BYTES).strip() if is_texts else file, label, file)
+        for label, files in zip(map(composed, classes), classes.values(), strict=True)
+        for file in files
+    ]
+
+
+def _holds_others(folder: Path, files: list[str], classes: dict[str, list[str]]) -> bool:
+    """Whether most files lie in folders that are named as the other classes, as in a copy."""
+    homes = Counter(file[len(str(folder)) :].rpartition(os.sep)[0] for file in files)
+    inside = sum(
+        count
+        for home, count in homes.items()
+        if any(n in classes and n != folder.name and not n.isdecimal() for n in home.split(os.sep))
+    )
+    return 2 * inside > len(files)

@@ -1,14 +1,14 @@
 """Parses JSON, YAML and XML. Whatever is wrong with a file, the result is a quick ValueError."""
 
-import contextlib
 import itertools
 import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import yaml
+from defusedxml import ElementTree
 
 from keras_aen.aliases import Json
 from keras_aen.data.strings import decode, read_at_most, read_text
@@ -20,12 +20,11 @@ MAX_YAML_ALIASES = 100
 # What indexing into a document of the wrong shape raises.
 MALFORMED = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError)
 
-_SPACE = re.compile(r"[\s\ufeff\x1a]*")
-_DECLARATION = re.compile(r"\A[\s\ufeff]*<\?xml[^>]*\?>")
-_ENCODING = re.compile(rb"""\A\s*<\?xml[^>]{0,200}encoding\s*=\s*["']([\w.-]+)""")
-_BARE_AMPERSAND = re.compile(r"&(?!#?\w+;)")
-# A parser copies each of these into every place that uses it.
-_EXPANDING = re.compile(r"""<!ENTITY|<!ATTLIST|xmlns[^\s=]{0,99}\s*=\s*("[^"]{999}|'[^']{999})""")
+_SPACE = re.compile(r"\s*")
+# A declaration that can be read as ASCII is wrong if it says UTF-16.
+_ENCODING = re.compile(rb"""\s*<\?xml[^>]{0,200}encoding\s*=\s*["'](?!utf)([\w.-]{1,40})""", re.I)
+# A parser copies it into the name of every element.
+_LONG_NAMESPACE = re.compile(r"""xmlns[^\s=]{0,99}\s*=\s*("[^"]{999}|'[^']{999})""")
 # This loader builds nothing but text, lists and dicts, so the classes `no` and `007` stay as typed.
 _YAML_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
@@ -59,7 +58,7 @@ def json_values(text: str, path: Path) -> Iterator[tuple[int, Json]]:
 
 
 def read_yaml(path: Path) -> Json:
-    text = read_text(path, MAX_YAML_BYTES)[0].replace("\xa0", " ")
+    text = read_text(path, MAX_YAML_BYTES).replace("\xa0", " ")
     try:
         _check_yaml(text)
         return yaml.load(text, _YAML_LOADER)
@@ -70,20 +69,19 @@ def read_yaml(path: Path) -> Json:
         ) from error
 
 
-def read_xml(path: Path, most: int) -> tuple[ElementTree.Element, bool]:
-    """Also says whether the encoding is a guess. The parser alone reads no multi-byte ones."""
-    text, guessed = _xml_text(read_at_most(path, most))
-    if _EXPANDING.search(text):
-        raise ValueError(
-            "Expected XML that declares no entities, default attributes or long namespaces. "
-            f"Write their values out. Received: '{path}'"
-        )
-    text = _BARE_AMPERSAND.sub("&amp;", _DECLARATION.sub("", text).lstrip("\ufeff"))
+def read_xml(path: Path, most: int) -> Element:
+    """The parser alone reads no encodings of several bytes a character, so it is given text."""
+    content = read_at_most(path, most)
+    declared = _ENCODING.match(content)
+    text = decode(content, f"'{path}'", declared[1].decode() if declared else None)
     try:
-        return ElementTree.fromstring(text.rstrip("\0\x1a")), guessed
+        if _LONG_NAMESPACE.search(text):
+            raise ValueError("a namespace is too long")
+        return ElementTree.fromstring(text.strip().rstrip("\0"), forbid_dtd=True)
     except (ElementTree.ParseError, ValueError) as error:
         raise ValueError(
-            f"Expected well-formed XML. Correct or remove the file. Received: '{path}' ({error})"
+            "Expected well-formed XML with no DOCTYPE and no entities. Correct or remove the file. "
+            f"Received: '{path}' ({str(error)[:200]})"
         ) from error
 
 
@@ -104,16 +102,3 @@ def _check_yaml(text: str) -> None:
         aliases += isinstance(event, yaml.AliasEvent)
         if len(open_nodes) > MAX_YAML_DEPTH or aliases > MAX_YAML_ALIASES:
             raise ValueError(f"over {MAX_YAML_DEPTH} levels or {MAX_YAML_ALIASES} aliases")
-
-
-def _xml_text(content: bytes) -> tuple[str, bool]:
-    # A declaration that can be read as ASCII is wrong if it says UTF-16. Punycode is no file
-    # encoding, and takes quadratic time.
-    match = _ENCODING.match(content)
-    if match and not match[1].lower().startswith((b"utf", b"puny", b"idna")):
-        with contextlib.suppress(LookupError, ValueError):
-            return content.decode(match[1].decode()), False
-    try:
-        return decode(content)
-    except UnicodeDecodeError:
-        return content.decode("latin-1"), True

@@ -1,10 +1,8 @@
-"""Lists files, folders and images, in one order on every system and without their junk."""
+"""Lists files, folders and samples, in one order on every system and without their junk."""
 
 import os
-import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from urllib.parse import unquote
 
 from keras_aen.data import archives
 from keras_aen.data.images import is_image
@@ -13,17 +11,15 @@ from keras_aen.data.strings import composed, listed
 
 IMAGE_FOLDERS = ("jpegimages", "images", "imgs", "img")
 
-# What operating systems, archivers and file servers leave behind, besides names with a leading dot.
-_JUNK = {
-    "$recycle.bin",
-    "@eadir",
-    "__macosx",
-    "__pycache__",
-    "desktop.ini",
-    "lost+found",
-    "system volume information",
-    "thumbs.db",
-}
+# What operating systems, archivers and file servers leave behind.
+_JUNK_STARTS = (".", "~$", "$recycle.bin", "@eadir", "__macosx", "__pycache__")
+_JUNK = ("desktop.ini", "lost+found", "system volume information", "thumbs.db")
+
+IsSample = Callable[[str], bool]
+
+
+def is_text_file(path: str) -> bool:
+    return path.lower().endswith(".txt") and os.path.isfile(path)
 
 
 def existing(source: str | os.PathLike[str], expected: str) -> Path:
@@ -37,42 +33,35 @@ def existing(source: str | os.PathLike[str], expected: str) -> Path:
     return archives.unpacked(Path(text))
 
 
-def path_parts(written: str) -> list[str]:
-    """Returns the folders and the name in a path or URL from another machine."""
-    if re.match(r"\w\w+://|/data/(upload|local-files)/", written):  # The last are Label Studio's.
-        written = unquote(written.replace("?d=", "").partition("?")[0])
-    return [part for part in re.split(r"[/\\]", written) if part not in ("", ".", "..")]
-
-
-def images_under(folder: Path) -> Iterator[Path]:
-    """Yields the images in a folder and its sub-folders, sorted by path."""
-    return map(Path, walk(folder, in_order=True))
-
-
-def has_images(folder: Path) -> bool:
-    return any(walk(folder, in_order=False))
-
-
-def children(folder: Path) -> list[Path]:
-    return _sorted(folder, os.listdir(folder))
+def walk(folder: Path, is_sample: IsSample = is_image) -> Iterator[str]:
+    """The samples under a folder, sorted by path. A `Path` for each costs more than the listing."""
+    # A link to a folder above this one, or to one already read, would go round in circles.
+    above = [*Path(os.path.abspath(folder)).parents, *folder.resolve().parents]
+    seen = {os.path.realpath(path) for path in above} - {os.path.realpath(folder)}
+    pending = [(str(folder), folder.is_dir())]
+    while pending:
+        path, is_folder = pending.pop()
+        if not is_folder:
+            if is_sample(path):
+                yield path
+        elif (real := os.path.realpath(path)) not in seen:
+            seen.add(real)
+            start = "" if path == "." else os.path.join(path, "")
+            entries = _entries(path)
+            pending += [(start + name, entries[name]) for name in reversed(_in_order(entries))]
 
 
 def files_in(folder: Path, *suffixes: str) -> list[Path]:
     """Returns the files directly in `folder` that have one of the suffixes, in any case."""
     names = [name for name in os.listdir(folder) if name.lower().endswith(suffixes)]
-    return [path for path in _sorted(folder, names) if os.path.isfile(path)]
+    return [folder / name for name in _in_order(names) if os.path.isfile(folder / name)]
 
 
 def subfolders(folder: Path) -> list[Path]:
     """Returns the folders in `folder`, without links that lead back to it or above it."""
-    with os.scandir(folder) as entries:
-        names = [e.name for e in entries if not e.is_file(follow_symlinks=False)]
+    names = _in_order([name for name, is_folder in _entries(folder).items() if is_folder])
     real = folder.resolve()
-    return [
-        path
-        for path in _sorted(folder, names)
-        if os.path.isdir(path) and not real.is_relative_to(path.resolve())
-    ]
+    return [folder / name for name in names if not real.is_relative_to((folder / name).resolve())]
 
 
 def subfolder(folder: Path, *names: str) -> Path | None:
@@ -85,62 +74,35 @@ def split_subfolders(folder: Path) -> list[Path]:
     return [folder / name for name in split_folders([path.name for path in subfolders(folder)])]
 
 
-def is_junk(name: str) -> bool:
-    return name[0] == "." or name.lower() in _JUNK
+def filled_folders(folder: Path, is_sample: IsSample = is_image) -> list[Path]:
+    """The sub-folders that have a sample at any depth."""
+    return [path for path in subfolders(folder) if any(walk(path, is_sample))]
 
 
-def lone_folder(root: Path) -> Path | None:
-    """Returns the folder that holds all the images under `root`, if there is one."""
-    filled = with_images(root)
-    return filled[0] if len(filled) == 1 and not loose_images(root) else None
+def loose_files(folder: Path, is_sample: IsSample = is_image) -> list[str]:
+    """The names of the samples that lie directly in a folder."""
+    names = _in_order([name for name, is_folder in _entries(folder).items() if not is_folder])
+    return [name for name in names if is_sample(os.path.join(folder, name))]
 
 
 def contents(folder: Path) -> str:
     """Lists what a folder holds, for a message."""
-    others = [path for path in children(folder) if os.path.isdir(path) or not is_image(path)]
-    images = len(children(folder)) - len(others)
-    lines = [path.name + "/" * os.path.isdir(path) for path in others]
-    return listed([f"{images:,} image(s)"] * bool(images) + lines) or " nothing"
+    images = set(loose_files(folder))
+    entries = _entries(folder)
+    others = [f"{n}/" if entries[n] else n for n in _in_order(entries) if n not in images]
+    return listed([f"{len(images):,} image(s)", *others] if images else others) or " nothing"
 
 
-def walk(folder: Path, in_order: bool) -> Iterator[str]:
-    """The images under a folder as text, since a `Path` for each costs more than listing them."""
-    # A link to a folder above this one, or to one already read, would go round in circles.
-    above = [*Path(os.path.abspath(folder)).parents, *folder.resolve().parents]
-    seen = {os.path.realpath(path) for path in above} - {os.path.realpath(folder)}
-    pending = [str(folder)]
-    while pending:
-        path = pending.pop()
-        if not os.path.isdir(path):
-            if is_image(path):
-                yield path
-        elif (real := os.path.realpath(path)) not in seen:
-            seen.add(real)
-            start = "" if path == "." else os.path.join(path, "")
-            if in_order:
-                pending += [start + name for name in reversed(_in_order(os.listdir(path)))]
-                continue
-            with os.scandir(path) as entries:
-                for name in (entry.name for entry in entries if not is_junk(entry.name)):
-                    if os.path.isdir(start + name):
-                        pending.append(start + name)
-                    elif is_image(start + name):
-                        yield start + name
+def is_junk(name: str) -> bool:
+    return name.lower().startswith(_JUNK_STARTS) or name.lower() in _JUNK
 
 
-def _in_order(names: list[str]) -> list[str]:
+def _entries(folder: str | Path) -> dict[str, bool]:
+    """Whether each name is a folder. A link that leads nowhere is none."""
+    with os.scandir(folder) as entries:
+        return {e.name: os.path.isdir(e) if e.is_symlink() else e.is_dir() for e in entries}
+
+
+def _in_order(names: list[str] | dict[str, bool]) -> list[str]:
     # macOS stores accents decomposed, which would sort differently.
     return [name for name in sorted(sorted(names), key=composed) if not is_junk(name)]
-
-
-def _sorted(folder: Path, names: list[str]) -> list[Path]:
-    return [folder / name for name in _in_order(names)]
-
-
-def with_images(folder: Path) -> list[Path]:
-    """The sub-folders that have an image at any depth."""
-    return [path for path in subfolders(folder) if has_images(path)]
-
-
-def loose_images(folder: Path) -> list[str]:
-    return [path.name for path in children(folder) if not os.path.isdir(path) and is_image(path)]

@@ -2,13 +2,16 @@
 
 import itertools
 import os
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from PIL import Image
 
-from keras_aen.data import images, pixels
+from keras_aen.data import archives, images, pixels
+from keras_aen.data.checks import refuse
+from keras_aen.data.strings import warn_of
 
 _THREADS = 4
 _FILES_A_JOB = 32  # A job for each file would cost more than checking a small image does.
@@ -16,16 +19,18 @@ _SAMPLE_SIDE = 32
 _FEW_LEVELS = 16  # What is left of 256 when 12 bits are read as 16.
 _NOISE_LEVELS = 2  # What JPEG adds to a plain surface.
 
-_DEEP = "Nearly black or flat, since they use little of their 16 or 32 bits. Rescale them"
-_CLEAR = "Blank, since transparent parts are read as white. Give them a dark background"
-_BLANK = "Blank"
-_DARK = "Nearly black, like a failed photo, a mask of class numbers or 12 bits saved as 16"
+_DEEP = "uses little of its 16 or 32 bits"
+_CLEAR = "white on a transparent background"
+_BLANK = "blank"
+_DARK = "nearly black"
 
 
 class Glance(NamedTuple):
-    """Attributes:
-    fingerprint: The same for copies of an image, within one process.
-    why_empty: The likely cause, if it decodes to almost nothing.
+    """What a quick look at an image shows.
+
+    Attributes:
+        fingerprint: The same for copies of an image within one process, and seldom for others.
+        why_empty: The likely cause, if it decodes to almost nothing.
     """
 
     fingerprint: int
@@ -38,15 +43,37 @@ def glance_at(files: Sequence[str]) -> tuple[dict[str, Glance], dict[str, str]]:
     def job(start: int) -> list[Glance | str]:
         return [_at_file(file) for file in files[start : start + _FILES_A_JOB]]
 
-    seen, causes = {}, {}
     with ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1)) as pool:
         jobs = pool.map(job, range(0, len(files), _FILES_A_JOB))
-        for file, result in zip(files, itertools.chain.from_iterable(jobs), strict=True):
-            if isinstance(result, str):
-                causes[file] = result
-            else:
-                seen[file] = result
-    return seen, causes
+        results = dict(zip(files, itertools.chain.from_iterable(jobs), strict=True))
+    seen = {file: found for file, found in results.items() if isinstance(found, Glance)}
+    check_content(seen)
+    return seen, {file: cause for file, cause in results.items() if isinstance(cause, str)}
+
+
+def check_content(seen: Mapping[str, Glance]) -> None:
+    """Some empty images are failed photos. Many show that the files' content is not being seen."""
+    causes = Counter(glance.why_empty for glance in seen.values())
+    lines = [f"{archives.shown(name)}: {why}" for name, (_, why) in seen.items() if why]
+    if causes[_DEEP] + causes[_CLEAR] > len(seen) / 10 or causes[_DARK] > max(len(seen) / 2, 3):
+        refuse(
+            "Expected images that show something once they are read as 8 bits over white. Scale "
+            "images of 10 or 12 bits by one factor, so that they fill their range, and give "
+            "white drawings a dark background.",
+            lines,
+        )
+    warn_of(f"{len(lines):,} of {len(seen):,} images show almost nothing", lines)
+
+
+def identities(files: Sequence[str], seen: Mapping[str, Glance]) -> list[object]:
+    """Values that are equal for files with the same pixels, and for no others."""
+    counts = Counter(glance.fingerprint for glance in seen.values())
+    return [
+        (seen[file], hash(images.read_image(file).tobytes()))
+        if counts[seen[file].fingerprint] > 1
+        else file
+        for file in files
+    ]
 
 
 def at_image(image: Image.Image) -> Glance:

@@ -82,11 +82,6 @@ def from_pillow(image: Image.Image) -> np.ndarray:
     return Upright(image).whole()
 
 
-def check_image(path: str | os.PathLike[str]) -> None:
-    """Raises what `read_image` would."""
-    read_image(path)
-
-
 def header_of(content: bytes, name: str) -> Image.Image | None:
     """The image, not yet decoded. It is `None` for a file that `decode_image` will refuse."""
     try:
@@ -113,7 +108,7 @@ def is_image(path: str | os.PathLike[str]) -> bool:
     """Tells whether a file is meant as an image, by its suffix or else by its first bytes."""
     if has_image_suffix(os.fspath(path)):
         return True
-    if not os.path.isfile(path):
+    if os.fspath(path).endswith((".txt", ".xml", ".json")) or not os.path.isfile(path):
         return False
     try:
         with open(path, "rb") as file:

@@ -1,204 +1,202 @@
-"""One way in to every source of images with classes."""
+"""One way in to every source of images with classes, and to the images to predict."""
 
-import dataclasses
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from PIL import Image
 
-from keras_aen.aliases import Data
-from keras_aen.data import archives, folders, images, named, survey
-from keras_aen.data.checks import Evidence, check_images
-from keras_aen.data.folders import existing
-from keras_aen.data.glances import glance_at
-from keras_aen.data.label_sets import Label, Pairs, gathered
-from keras_aen.data.layout import Layout
+from keras_aen.aliases import Data, Label
+from keras_aen.data import archives, checks, folders, glances, images, named, survey
+from keras_aen.data.opening import brings_labels, open_items, stacked, weights_of
+from keras_aen.data.other_labels import check_other_labels
+from keras_aen.data.source import Source, reading
 from keras_aen.data.splits import choose_split
 from keras_aen.data.strings import listed, warn_of
-from keras_aen.data.tables import in_memory, records
-from keras_aen.data.tables.image_labels import labelled_splits, listed_files
-from keras_aen.data.tables.image_table import open_table
-from keras_aen.data.texts import refusing_texts
-from keras_aen.data.unread import unread_files
+from keras_aen.data.tables.files import SUFFIXES
+from keras_aen.data.tables.items import Item
+
+__all__ = ["LabelledImages", "brings_labels", "open_labelled", "open_listed", "open_unlabelled"]
+
+_SAMPLED = 16  # Of images that are no files, and so are not all checked beforehand.
+_CURE = "Check the paths, replace damaged files, and convert other formats to JPEG or PNG"
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False)
 class LabelledImages:
     """Images that are read on demand, from any thread.
 
-    Args:
-        names: The path of each image, or its id in a named data set.
+    Attributes:
+        names: The path of each image, or its place in a data set.
         labels: The class of each image, or a row of 0 and 1 for each where an image can have
             several. None for images to predict.
         reader: Gives the image at an index, where `names` are not paths.
         columns: The classes that the columns of such rows stand for.
+        weights: How much each image counts, if the table says.
         origin: Where they were found, in words for users.
-        evidence: What `check` goes by.
+        is_held_out: Whether they are named as a test or validation split.
     """
 
     names: Sequence[str]
     labels: Sequence[Label] | np.ndarray | None = None
     reader: Callable[[int], np.ndarray] | None = None
     columns: Sequence[Label] | None = None
-    origin: str = dataclasses.field(default="", compare=False)
-    evidence: Evidence = dataclasses.field(default_factory=Evidence, compare=False)
+    weights: np.ndarray | None = None
+    origin: str = field(default="", compare=False)
+    is_held_out: bool = field(default=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.names)
-
-    def __repr__(self) -> str:
-        classes = self.columns or set(() if self.labels is None else self.labels)
-        return f"<LabelledImages images={len(self)} classes={len(classes)}>"
 
     def read(self, index: int) -> np.ndarray:
         """Returns an image as a uint8 RGB array of shape `(height, width, 3)`."""
         return self.reader(index) if self.reader else images.read_image(self.names[index])
 
-    def check(self) -> None:
-        """Warns of empty images, copied classes and unread labels."""
-        check_images(self.names, self.labels, self.evidence, self.reader)
 
-
-def brings_labels(x: object) -> bool:
-    """Tells whether `x` is a source that `open_labelled` takes."""
-    return (
-        isinstance(x, str | os.PathLike) or in_memory.is_frame(x) or bool(in_memory.hub_splits(x))
-    )
-
-
-@refusing_texts
-def open_labelled(source: Data, split: str, multi_label: bool = False) -> LabelledImages | None:
-    """Opens images with their classes. Those that cannot be read are skipped with a warning.
+def open_labelled(x: Data, split: str, kind: str = "label") -> LabelledImages | None:
+    """Opens images with their labels, or returns None if there is no validation split.
 
     Args:
-        source: A path, `tfds:NAME`, a DataFrame or a Hugging Face data set.
-        split: `"train"`, `"validation"`, `"test"` or another that the source has. A source with no
-            splits serves whole as `"train"` and as `"test"`. The validation split stands in for a
-            missing test split.
-        multi_label: Whether an image may have no class, even if none has two.
-
-    Returns:
-        The images, or None if `split` is `"validation"` and the source has no such split.
+        x: A path, `tfds:NAME`, a DataFrame, a Hugging Face data set, or what `read` makes of one.
+        split: `"train"`, `"validation"`, `"test"` or another that `x` has. A source with no splits
+            serves whole as `"train"` and as `"test"`.
+        kind: `"tags"` or `"number"`, if the task is known to be of that kind.
     """
-    if splits := in_memory.hub_splits(source):
-        return _open_hub(dict(splits), split, multi_label)
-    if in_memory.is_frame(source):
-        text, path = "the DataFrame", None
-        found = Layout("a DataFrame", labels=labelled_splits(in_memory.frame_images(source)))
-    elif (text := os.fspath(source)).startswith(named.PREFIX):
-        if (part := named.open_named(text, split)) is None:
+    with reading(x) as source:
+        if (opened := open_items(source, split, "images", kind)) is None:
             return None
-        origin = f"the split '{part.split}' of '{text}'"
-        return LabelledImages(part.names, part.labels, part.read, origin=origin)
-    else:
-        found = survey.look_for_labels(path := existing(source, survey.FORMS))
-    if (name := choose_split(found.labels, split, text)) is None:
-        return None
-    pairs = found.labels[name]()
-    seen, unreadable = glance_at([file for file, _ in pairs])
-    kept = [pair for pair in pairs if pair[0] not in unreadable]
-    lost = sorted(map(str, {label for _, label in pairs} - {label for _, label in kept}))
-    _report(unreadable, len(kept), lost)
-    data = _gathered(kept, multi_label)
-    classes = data.columns or sorted(set(data.labels), key=str)  # type: ignore[arg-type]
-    unread = unread_files(path, found, name, dict(kept), classes) if path else ()
-    evidence = Evidence(seen, unread)
-    return _of_files(dataclasses.replace(data, origin=found.origin(name), evidence=evidence))
+        items = opened.items
+        if callable(items[0].input):
+            _check_some(items)
+        else:
+            items = _checked_files(items, kind)
+            root = folders.existing(source.data, "") if source.is_path else None
+            if root and root.is_dir() and opened.part.path:
+                labels: Data = {item.input: item.label for item in items}
+                check_other_labels(root, opened.part.path, opened.split, labels)
+    labels, columns = stacked(items)
+    return replace(
+        _images(items),
+        labels=labels,
+        columns=columns,
+        weights=weights_of(items),
+        origin=opened.part.origin(opened.split),
+        is_held_out=opened.part.is_held_out(opened.split),
+    )
 
 
 def open_listed(files: Sequence[str]) -> tuple[LabelledImages, list[int]]:
     """Opens the files that users give with labels of their own. Also returns which were kept."""
     paths = [os.path.expanduser(file) for file in files]
-    seen, unreadable = glance_at(paths)
+    unreadable = glances.glance_at(paths)[1]
+    _report(unreadable, len(set(paths)))
     kept = [index for index, path in enumerate(paths) if path not in unreadable]
-    _report(unreadable, len(kept))
-    names = [paths[index] for index in kept]
-    return LabelledImages(names, origin="a list of files", evidence=Evidence(seen)), kept
+    return LabelledImages([paths[index] for index in kept], origin="a list of files"), kept
 
 
-@refusing_texts
-def open_unlabelled(sources: Data) -> LabelledImages:
-    """Opens images to predict, in the order given.
+def open_unlabelled(x: Data, are_named: bool = False) -> LabelledImages:
+    """Opens the images to predict, in the order given. Results must line up, so none is skipped.
 
     Args:
-        sources: A list of image files, folders and zip archives (all the images in each, sorted)
-            and tables (the files of each, in the order of its rows); or one of these; or a
-            DataFrame or a Hugging Face data set. An image that cannot be read is an error if it is
-            named here or in a DataFrame, and is otherwise skipped with a warning.
+        x: A list of image files, folders, zip archives and tables, or any one source.
+        are_named: Whether each result will be shown with its file. A damaged image in a folder can
+            then be skipped.
     """
-    if splits := in_memory.hub_splits(sources):
-        hub = in_memory.HubImages(splits[choose_split(splits, "test", "the data set") or ""])
-        return LabelledImages([f"row {index}" for index in range(len(hub))], None, hub.read)
-    expected = "an image, a folder of images or a table that lists images"
-    if in_memory.is_frame(sources):  # Results must line up with its rows.
-        sources = listed_files(in_memory.frame_images(sources), skip_missing=False)
-    elif isinstance(sources, str | os.PathLike):
-        sources = [sources]
-    if not sources:
-        raise ValueError(f"Expected {expected}. Received: sources={sources!r}")
-    files: list[str] = []
-    direct: list[str] = []
-    for path in [existing(source, expected) for source in sources]:
+    items: list[Item] = []
+    in_folders: set[str] = set()
+    with reading(x) as source:
+        for given in source.data if isinstance(source.data, list | tuple) else [source.data]:
+            found, is_folder = _unlabelled(replace(source, data=given))
+            items += found
+            in_folders.update(item.name for item in found if is_folder)
+        if not items:
+            raise ValueError(
+                f"Expected an image, a folder or a table. Received: no image in {source}"
+            )
+        files = [item.input for item in items if isinstance(item.input, str)]
+        unreadable = glances.glance_at(files)[1]
+        for file in unreadable:
+            if file not in in_folders:
+                images.read_image(file)  # Raises the full error.
+        if not are_named:
+            lines = [f"{file}: {cause}" for file, cause in unreadable.items()]
+            checks.refuse(f"Expected a readable image for each result. {_CURE}.", lines)
+        _report(unreadable, len(set(files)))
+    return _images([item for item in items if item.input not in unreadable])
+
+
+def _unlabelled(source: Source) -> tuple[list[Item], bool]:
+    """The images of one source, and whether it is a folder."""
+    if source.is_path and not named.is_named(source.data):
+        path = folders.existing(source.data, "an image, a folder of images or a table")
         if path.is_dir():
-            if not (found := [str(file) for file in folders.images_under(path)]):
-                raise ValueError(f"Expected {expected}. Received: '{path}', with no images")
-            files += found
-        elif path.suffix.lower() in records.SUFFIXES:
-            files += listed_files(open_table(path))
-        else:
-            files.append(str(path))
-            direct.append(str(path))
-    seen, unreadable = glance_at(files)
-    for file in direct:
-        if file in unreadable:
-            images.check_image(file)  # Raises the full error.
-    kept = [file for file in files if file not in unreadable]
-    _report(unreadable, len(kept))
-    return _of_files(LabelledImages(kept, evidence=Evidence(seen)))
+            if source.split:
+                path /= (
+                    choose_split(
+                        [p.name for p in folders.subfolders(path)], source.split, str(source)
+                    )
+                    or source.split
+                )
+            if files := list(folders.walk(path)):
+                return [Item(file, None, file) for file in files], True
+            survey.look(source, "images")  # Says what it holds instead.
+        if path.suffix.lower() not in SUFFIXES:
+            return [Item(str(path), None, str(path))], False
+    parts = survey.look(source, "images", whole=not source.split)
+    name = choose_split(parts, source.split or "test", str(source))
+    if name is None or parts[name].holds != "images":
+        raise ValueError(f"Expected a split of images with no boxes. Received: {source}")
+    return parts[name].read(None), False
 
 
-def _open_hub(splits: dict[str, Data], split: str, multi_label: bool) -> LabelledImages | None:
-    while (name := choose_split(splits, split, "the data set")) is not None:
-        hub = in_memory.HubImages(splits.pop(name))
-        rows = {f"row {i}": (i, label) for i, label in enumerate(hub.labels())}
-        if pairs := [(row, label) for row, (_, label) in rows.items() if label is not None]:
-            break
-    else:
-        return None
-    warn_of("Skipped rows that have no label", [r for r, (_, own) in rows.items() if own is None])
-    data = _gathered(pairs, multi_label)
-    return dataclasses.replace(
-        data,
-        reader=lambda index: hub.read(rows[data.names[index]][0]),
-        origin=f"the split '{name}' of " * bool(name) + "a Hugging Face data set",
+def _checked_files(items: list[Item], kind: str) -> list[Item]:
+    """Leaves out what cannot be read, and the few images that stand under two labels."""
+    seen, unreadable = glances.glance_at([str(item.input) for item in items])
+    kept = [item for item in items if item.input in seen]
+    lost = {item.label for item in items} - {item.label for item in kept}
+    _report(unreadable, len(seen) + len(unreadable), sorted(map(str, lost)))
+    files = [str(item.input) for item in kept]
+    labels = [item.label for item in kept]
+    checks.check_masks(files, labels)
+    if kind == "number":
+        return kept
+    names = list(map(archives.shown, files))
+    copies = checks.contradicted(glances.identities(files, seen), labels, names)
+    return [item for index, item in enumerate(kept) if index not in copies]
+
+
+def _check_some(items: list[Item]) -> None:
+    data = _images(items[:: len(items) // _SAMPLED + 1])
+    arrays = ((name, data.read(index)) for index, name in enumerate(data.names))
+    glances.check_content(
+        {
+            name: glances.at_image(Image.fromarray(image))
+            for name, image in arrays
+            if image.dtype == np.uint8 and image.shape[2:] == (3,) and image.size
+        }
     )
 
 
-def _gathered(pairs: Pairs, multi_label: bool) -> LabelledImages:
-    kept, labels, columns = gathered(pairs, multi_label, "images")
-    return LabelledImages([pairs[index][0] for index in kept], labels, columns=columns)
-
-
-def _of_files(data: LabelledImages) -> LabelledImages:
+def _images(items: Sequence[Item]) -> LabelledImages:
     """Names a file from an archive by its place in there, not in the temporary folder."""
-    files = data.names
-    if (names := list(map(archives.shown, files))) == files:
-        return data
-    seen = {name: data.evidence.glances[file] for name, file in zip(names, files, strict=True)}
-    return dataclasses.replace(
-        data,
-        names=names,
-        reader=lambda index: images.read_image(files[index]),
-        evidence=dataclasses.replace(data.evidence, glances=seen),
-    )
+    inputs = [item.input for item in items]
+    names = [archives.shown(own.input) if isinstance(own.input, str) else own.name for own in items]
+
+    def read(index: int) -> np.ndarray:
+        given = inputs[index]
+        return images.read_image(given) if isinstance(given, str) else given()
+
+    return LabelledImages(names, reader=None if names == inputs else read)
 
 
-def _report(unreadable: dict[str, str], kept: int, lost_classes: Sequence[str] = ()) -> None:
-    lines = [f"{file}: {cause}" for file, cause in unreadable.items()]
-    cure = "Check the paths, replace damaged files, and convert other formats to JPEG or PNG"
-    if not kept:
-        raise ValueError(f"Expected images that can be read. {cure}. Received:{listed(lines)}")
-    lost = f", which leaves none in the classes {lost_classes}" if lost_classes else ""
-    warn_of(
-        f"Skipped {len(lines)} of {len(lines) + kept} images as unreadable{lost}. {cure}", lines
-    )
+def _report(unreadable: dict[str, str], count: int, lost_classes: Sequence[str] = ()) -> None:
+    lines = [f"{archives.shown(file)}: {cause}" for file, cause in unreadable.items()]
+    problem = f"{len(lines):,} of {count:,} images cannot be read"
+    if lines and len(lines) == count:
+        raise ValueError(f"{problem}. {_CURE}. Received:{listed(lines)}")
+    if lost_classes and lines:
+        problem += f", which leaves none in the classes {str(lost_classes)[:200]}"
+    if 2 * len(lines) > count:
+        checks.refuse(f"{problem}. {_CURE}.", lines)
+    warn_of(f"{problem}, and were skipped. {_CURE}", lines)

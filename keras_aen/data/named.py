@@ -3,12 +3,16 @@
 import os
 import struct
 import threading
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from keras_aen.data.images import decode_image
-from keras_aen.data.splits import choose_split
+from keras_aen.data.boxes.repair import Annotation, Marked
+from keras_aen.data.images import decode_image, stored_size
+from keras_aen.data.parts import Holds, Part, Parts
+from keras_aen.data.source import OtherDataError
+from keras_aen.data.tables.items import Item
 
 if TYPE_CHECKING:
     import tensorflow_datasets as tfds
@@ -45,47 +49,78 @@ class Records:
         return tf.train.Example.FromString(record).features.feature
 
 
-class NamedSplit:
-    """The labelled examples of one split of a prepared data set.
-
-    Attributes:
-        split: The name of the split.
-        names: An id for each example, such as `tfds:cifar10/train/17`.
-        labels: The class name of each example.
-    """
-
-    def __init__(self, builder: Builder, split: str, source: str) -> None:
-        self.split = split
-        self._image_key, label_key = _feature_keys(builder.info, source)
-        self._records = records = Records(builder, split)
-        classes = builder.info.features[label_key].names
-        numbers = [records[i][label_key].int64_list.value[0] for i in range(len(records))]
-        # Competitions hide the labels of their test split as -1.
-        self._positions = [position for position, number in enumerate(numbers) if number >= 0]
-        self.names = [f"{source}/{split}/{position}" for position in self._positions]
-        self.labels = [classes[numbers[position]] for position in self._positions]
-
-    def read(self, index: int) -> np.ndarray:
-        """Decodes an example as `read_image` decodes a file."""
-        content = self._records[self._positions[index]][self._image_key].bytes_list.value[0]
-        return decode_image(content, self.names[index])
+def is_named(x: object) -> bool:
+    return isinstance(x, str) and x.startswith(PREFIX)
 
 
-def open_named(source: str, split: str) -> NamedSplit | None:
-    """Opens `tfds:NAME`, and downloads it first if need be. None means no validation split."""
-    builder = find_builder(source)
-    _feature_keys(builder.info, source)  # Refuse the wrong kind of data before downloading it.
-    prepare(builder, source)
-    names = list(builder.info.splits)
-    while (name := choose_split(names, split, source)) is not None:
-        examples = NamedSplit(builder, name, source)
-        if examples.labels:
-            return examples
-        names.remove(name)
-    return None
+def parts_of(source: str, wanted: Holds | None) -> Parts:
+    """The splits of `tfds:NAME`, which is downloaded first if need be."""
+    builder = _find_builder(source)
+    if wanted == "texts":
+        raise OtherDataError(f"Expected texts. Received: '{source}'")
+    holds: Holds = "boxes" if wanted != "images" and _has_objects(builder) else "images"
+    if holds == "images":
+        _feature_keys(builder.info, source)  # Refuse the wrong kind of data before downloading it.
+    _prepare(builder, source)
+    read = _read_boxes if holds == "boxes" else _read_classes
+    return {
+        split: Part(holds, f"'{source}'", None, partial(read, builder, source, split))
+        for split in builder.info.splits
+    }
 
 
-def find_builder(source: str) -> Builder:
+def _read_classes(builder: Builder, source: str, split: str, kind: str | None) -> list[Item]:
+    image_key, label_key = _feature_keys(builder.info, source)
+    records = Records(builder, split)
+    classes = builder.info.features[label_key].names
+
+    def read(position: int, name: str) -> np.ndarray:
+        return decode_image(records[position][image_key].bytes_list.value[0], name)
+
+    items = []
+    for position in range(len(records)):
+        name = f"{source}/{split}/{position}"
+        number = records[position][label_key].int64_list.value[0]  # -1 hides a test label.
+        items.append(
+            Item(partial(read, position, name), classes[number] if number >= 0 else None, name)
+        )
+    return items
+
+
+def _read_boxes(builder: Builder, source: str, split: str, _: object) -> list[Annotation]:
+    records = Records(builder, split)
+    classes = builder.info.features["objects"]["label"].names
+
+    def content(position: int) -> bytes:
+        return records[position]["image"].bytes_list.value[0]
+
+    annotations = []
+    for position in range(len(records)):
+        name, fields = f"{source}/{split}/{position}", records[position]
+        # TensorFlow ignores EXIF, so the boxes are on the stored pixels.
+        size = stored_size(name, fields["image"].bytes_list.value[0])[:2]
+        yxyx = np.reshape(fields["objects/bbox"].float_list.value, (-1, 2, 2))
+        labels = fields["objects/label"].int64_list.value
+        flags = [
+            fields[f"objects/{key}"].int64_list.value or [0] * len(labels)
+            for key in ("is_difficult", "is_crowd")
+        ]
+        rows = zip((yxyx[..., ::-1] * size).reshape(-1, 4), labels, *flags, strict=True)
+        objects = [Marked(box, classes[n], bool(hard), bool(crowd)) for box, n, hard, crowd in rows]
+        annotations.append(
+            Annotation(f"'{name}'", name, size, objects, content=partial(content, position))
+        )
+    return annotations
+
+
+def _has_objects(builder: Builder) -> bool:
+    try:
+        return {"bbox", "label"} <= set(builder.info.features["objects"].keys())
+    except (KeyError, TypeError, AttributeError):
+        return False
+
+
+def _find_builder(source: str) -> Builder:
     name = source.removeprefix(PREFIX).strip()
     try:
         import tensorflow_datasets as tfds
@@ -104,7 +139,7 @@ def find_builder(source: str) -> Builder:
         ) from error
 
 
-def prepare(builder: Builder, source: str) -> None:
+def _prepare(builder: Builder, source: str) -> None:
     try:
         if not builder.is_prepared():
             builder.download_and_prepare()

@@ -4,6 +4,8 @@ import re
 from collections.abc import Collection
 from typing import Literal
 
+from keras_aen.data.source import argument
+
 Split = Literal["train", "validation", "test"]
 
 WHOLE = ""  # The name of the only part of a source that has no splits.
@@ -104,7 +106,7 @@ def choose_split(names: Collection[str], split: str, source: str) -> str | None:
         if len(matches) > 1:
             raise ValueError(
                 f"Expected one {wanted} split in '{source}'. Pass the one that you mean, or name "
-                f"it with --split. Received: splits {matches[:20]}"
+                f"it, as in {argument('split', matches[0])}. Received: splits {matches[:20]}"
             )
         if matches:
             return matches[0]
@@ -114,8 +116,8 @@ def choose_split(names: Collection[str], split: str, source: str) -> str | None:
         return "default"
     expected = "a train split" if role == "train" else "a test or validation split"
     raise ValueError(
-        f"Expected {expected} with labelled samples in '{source}'. Add one, pass those to use "
-        f"as a folder or a file of their own, or name a split with --split. "
+        f"Expected {expected} with labelled samples in '{source}'. Pass the one to use as a "
+        f"folder or a file of its own, or name it, as in {argument('split', min(names))}. "
         f"Received: splits {names[:20]}"
     )
 

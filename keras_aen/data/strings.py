@@ -1,51 +1,42 @@
 """Text helpers that the readers share: decoding, comparable names and short warnings."""
 
-import codecs
-import contextlib
 import inspect
 import re
 import unicodedata
 import warnings
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+import webencodings
+
+from keras_aen.data.source import ENCODING, argument, text_codec
+
 MAX_LISTED = 10
 
-_LIBRARIES = ("keras_aen", "keras", "tensorflow")
+_LIBRARIES = ("keras_aen", "keras", "tensorflow", "contextlib")
 _DECIMAL_COMMA = re.compile(r"-?\d+,(\d{1,2}|\d{4,})")  # With three digits it may mark thousands.
 _CONTROL = re.compile("[\0-\x08\n-\x1f\ud800-\udfff]")
 
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 
-
-def decode(content: bytes, code_page: str = "cp1252") -> tuple[str, bool]:
-    """Returns the text, and whether any of it was not Unicode, so that `code_page` was used."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and content.count(0) > len(content) / 8:
-        # UTF-16 with no mark: the high byte of every delimiter and Latin letter is zero.
-        little = content[1::2].count(0) > content[::2].count(0)
-        encoding = "utf-16-le" if little else "utf-16-be"
-    if encoding:
-        return content.decode(encoding), False
-    with contextlib.suppress(UnicodeDecodeError):
-        return content.decode("utf-8"), False
-    # Line by line, since one program may have added rows to the file of another.
-    lines, legacy = [], False
-    for line in content.splitlines(keepends=True):
-        try:
-            lines.append(line.decode("utf-8"))
-        except UnicodeDecodeError:
-            lines.append(line.decode(code_page))
-            legacy = True
-    return "".join(lines), legacy
+def decode(content: bytes, name: str, declared: str | None = None) -> str:
+    """Text with plain line ends. A byte-order mark decides, else the stated encoding or UTF-8."""
+    encoding = ENCODING.get() or declared or "utf-8"
+    try:
+        codec = webencodings.Encoding(encoding, text_codec(encoding))
+        text = webencodings.decode(content, codec, errors="strict")[0]
+    except ValueError as error:
+        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise ValueError(
+            f"Expected text in {encoding}. Save the file as UTF-8, or name its encoding, such as "
+            f"{argument('encoding', 'cp1252')} for Western Windows. Received: {name}, line {line}"
+        ) from error
+    if text.count("\0") > len(text) / 4:
+        raise ValueError(
+            f"Expected text. Save the file as UTF-8 or, if it is UTF-16 with no mark, pass "
+            f"{argument('encoding', 'utf-16-le')}. Received: {name}, which is full of zero bytes"
+        )
+    # Files that were joined have a mark in the middle, and DOS ends one with Ctrl-Z.
+    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_at_most(path: Path, most: int) -> bytes:
@@ -57,15 +48,8 @@ def read_at_most(path: Path, most: int) -> bytes:
     return path.read_bytes()
 
 
-def read_text(path: Path, most: int) -> tuple[str, bool]:
-    """Returns a file's text with plain line ends, and whether Windows-1252 was assumed."""
-    try:
-        text, legacy = decode(read_at_most(path, most))
-    except UnicodeDecodeError as error:
-        raise ValueError(
-            f"Expected text in UTF-8. Save or export the file again. Received: '{path}' ({error})"
-        ) from error
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n"), legacy
+def read_text(path: Path, most: int) -> str:
+    return decode(read_at_most(path, most), f"'{path}'")
 
 
 def number(text: str) -> float:
@@ -90,22 +74,9 @@ def plain_name(label: object) -> str:
     return re.sub(r"\A(-?\d+)\.0+\Z", r"\1", composed(str(label)).strip())
 
 
-def loose_name(label: object) -> str:
-    """Also without those that seldom do: case, what joins words, leading zeros, a plural's s."""
-    name = re.sub(r"[\s_'’-]|\.\Z", "", unicodedata.normalize("NFKC", plain_name(label)).casefold())
-    name = "-" * str(label).startswith("-") + name
-    return name.lstrip("0") if name.isdecimal() else name.removesuffix("s" * (len(name) > 3))
-
-
-def look_alikes(classes: Sequence[str]) -> list[str]:
-    """Returns the names that differ from another only in case, spacing or a point."""
-
-    def spelling(name: str) -> str:
-        words = unicodedata.normalize("NFKC", name).casefold().replace("’", "'").split()
-        return " ".join(words).removesuffix(".0").rstrip(".")
-
-    spellings = Counter(map(spelling, classes))
-    return [name for name in classes if spellings[spelling(name)] > 1]
+def key_of(name: str) -> str:
+    """A column's or an attribute's name in lower case, without spaces and punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name[:200]).lower())
 
 
 def folded(name: str) -> str:
@@ -120,7 +91,7 @@ def composed(text: str) -> str:
 
 def listed(items: Sequence[str]) -> str:
     """Returns the first few items, each on a line of its own, and a count of the rest."""
-    lines = list(items[:MAX_LISTED])
+    lines = [item[:300] for item in items[:MAX_LISTED]]
     if len(items) > MAX_LISTED:
         lines.append(f"and {len(items) - MAX_LISTED} more")
     return "".join(f"\n  {line}" for line in lines)

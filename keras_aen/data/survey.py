@@ -1,247 +1,280 @@
-"""One look at a path: does it hold class folders, a table or boxes, and in which splits?"""
+"""One look at a source: does it hold images, texts or boxes, in which form and in which splits?"""
 
-import contextlib
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from keras_aen.data import archives, folders, images
+from keras_aen.data import archives, class_folders, folders, images, named, other_labels
 from keras_aen.data.boxes import coco, cvat, tabular, voc, yolo, yolo_config
-from keras_aen.data.class_folders import class_folders, class_splits, could_be_class
-from keras_aen.data.folder_layout import folder_layout
-from keras_aen.data.folders import files_in, subfolder
-from keras_aen.data.layout import Layout, fail, joined, part_for, refuse_several
-from keras_aen.data.splits import WHOLE, is_nondescript, split_folders, split_in
-from keras_aen.data.tables import records
-from keras_aen.data.tables.image_labels import labelled_splits
-from keras_aen.data.tables.image_table import open_table
-from keras_aen.data.tables.nearby import (
-    MOST_TABLES,
-    has_own_metadata,
-    lists_other_images,
-    tables_in,
+from keras_aen.data.boxes.repair import Reader
+from keras_aen.data.finder import ImageFinder
+from keras_aen.data.parts import Holds, Part, Parts, joined, main_part, part_for
+from keras_aen.data.source import OtherDataError, Source
+from keras_aen.data.splits import WHOLE, is_nondescript, split_in
+from keras_aen.data.strings import warn_of
+from keras_aen.data.tables import columns, files, in_memory, items, qualifiers
+from keras_aen.data.tables.table import LABELS, Table
+
+FORMS = (
+    "a folder for each class with images or .txt files; a table as CSV, TSV, JSON lines, .xlsx or "
+    "Parquet; boxes as Pascal VOC (a folder), COCO, YOLO, CVAT or Label Studio has them; a zip "
+    "archive of these; or 'tfds:NAME'"
 )
-from keras_aen.data.tables.targets import find_targets
+CLASS_FOLDERS = "class folders"
 
-FORMS = "class folders, a table of file and label, boxes, a zip archive of these, or 'tfds:NAME'"
-BOX_FORMS = "boxes as Pascal VOC, COCO, YOLO, CVAT or Label Studio has them, or in a table"
-
-_BOX_COLUMNS = "Name a table's columns file, label, xmin, ymin, xmax and ymax"
-_DEEPEST = 4
+_DEEPEST = 5
 
 
-def look(path: Path) -> Layout:
-    """Class folders stay class folders, whatever XML or JSON files lie beside them."""
-    search = _Search(None, whole=False, boxes_only=False)
-    if path.is_file():
-        return search.in_file(path)
-    found = search.in_folder(path)
-    return found or folder_layout(path, search.faults, _labels_in)
+def look(
+    source: Source, wanted: Holds | None = None, whole: bool = False, images: Path | None = None
+) -> Parts:
+    """The splits of a source.
 
-
-def look_for_labels(path: Path) -> Layout:
-    found = look(path)
-    if found.labels:
+    Args:
+        wanted: What it must hold. With None it may hold anything.
+        whole: Whether to disregard the column or the lists that divide it into splits.
+        images: The folder of the images, if the user named one.
+    """
+    search = Search(source, wanted, whole, images)
+    try:
+        return search.anywhere()
+    except OtherDataError as error:
+        try:
+            found = replace(search, wanted=None if wanted == "texts" else "texts").anywhere()
+        except ValueError:
+            raise error from None
+    if wanted is None:
         return found
-    if path.is_file() and found.form == "a table":  # Each image of a table of boxes has a label.
-        with contextlib.suppress(ValueError):
-            return Layout(found.form, labelled_splits(open_table(path))).at(path)
-    raise ValueError(
-        "Expected images with a class each. Use this data with a detection task. "
-        f"Received: '{path}', which holds boxes ({found.form})"
+    backbone = "resnet18" if wanted == "texts" else "text_encoder"
+    raise OtherDataError(
+        f"Expected {wanted}, since the backbone takes {wanted}. For other data, wrap one such as "
+        f"`keras_aen.backbones.{backbone}()`, or name a new store. "
+        f"Received: '{source}', which holds {main_part(found).holds}"
     )
 
 
-def look_for_boxes(path: Path, images: Path | None, whole: bool) -> Layout:
-    """Args:
-    images: The images' folder, if the user named one.
-    whole: Whether to disregard the lists that divide a VOC folder into splits.
-    """
-    search = _Search(images, whole, boxes_only=True)
-    found = search.in_file(path) if path.is_file() else search.in_folder(path)
-    if found and found.boxes:
-        return found
-    if search.faults:
-        raise search.faults[0]
-    held = f"It holds:{folders.contents(path)}" if path.is_dir() else _BOX_COLUMNS
-    raise ValueError(f"Expected {BOX_FORMS}. Received: '{path}', with no boxes. {held}")
+@dataclass(frozen=True)
+class Search:
+    """The arguments of `look`. Unless texts are `wanted`, it looks for images and boxes."""
 
+    source: Source
+    wanted: Holds | None
+    whole: bool = False
+    images: Path | None = None
 
-@dataclass
-class _Search:
-    """Attributes:
-    by_metadata: Whether the training split has shown that its metadata file gives the labels.
-    faults: Why the files that might have been annotations were passed over.
-    """
+    def anywhere(self) -> Parts:
+        data = self.source.data
+        if in_memory.is_table(data):
+            return self._in_tables(in_memory.tables_of(data), None)
+        if not self.source.is_path:
+            raise ValueError(f"Expected a path, a DataFrame or a data set. Received: {self.source}")
+        if named.is_named(data):
+            return named.parts_of(data, self.wanted)
+        path = folders.existing(data, "a file, a folder or 'tfds:NAME'")
+        return self._in_file(path) if path.is_file() else self._in_folder(path, 0)
 
-    images: Path | None
-    whole: bool
-    boxes_only: bool
-    by_metadata: bool = False
-    faults: list[ValueError] = field(default_factory=list)
-
-    def in_file(self, path: Path, in_folder: bool = False) -> Layout:
-        return self._in_file(path, in_folder).at(path)
-
-    def in_folder(self, root: Path, depth: int = 0) -> Layout | None:
-        """Returns None where nothing but the folders' names can give labels."""
-        classes = [] if self.boxes_only else class_folders(root)
-        if found := self._configured(root, bool(classes)):
-            return found
-        if classes and has_own_metadata(classes, self.by_metadata):
-            search = replace(self, by_metadata=True)
-            return (
-                search._in_tables(root)
-                if classes[0].parent == root
-                else search._in_splits(root, depth)
-            )
-        if classes:
-            # Beside a contest's table and its images, any other folder may look like a class.
-            tables = [path for path in tables_in(root) if split_in(path.stem) == "train"]
-            is_contest = any(lists_other_images(path, classes) for path in tables)
-            return self._in_tables(root) if is_contest else None
-        found = self._annotated(root) or self._in_tables(root)
-        if found and found.guessed and _has_two_kinds(root):
-            found = None
-        if found or depth >= _DEEPEST:
-            return found
-        found = self._in_splits(root, depth)
-        if not found and (inner := folders.lone_folder(root)):
-            is_class = not folders.subfolders(inner) and not archives.is_archive(root)
-            if self.boxes_only or not is_class or is_nondescript(inner.name):
-                return self.in_folder(inner, depth + 1)
-        return found
-
-    def _in_file(self, path: Path, in_folder: bool) -> Layout:
+    def _in_file(self, path: Path, in_folder: bool = False) -> Parts:
         suffix = path.suffix.lower()
-        if images.is_image(path):
-            raise ValueError(f"Expected {FORMS}. Received: '{path}', a single image")
-        if suffix in yolo_config.SUFFIXES:
-            if parts := yolo.from_config(yolo_config.read_config(path)):
-                return Layout("YOLO labels", boxes=parts)
-            raise ValueError(f"Expected `train` to name a folder of images. Received: '{path}'")
-        if suffix == ".xml":
-            if not cvat.is_cvat(path):
-                raise ValueError(
-                    "Expected CVAT's <annotations>. For Pascal VOC, pass the folder. "
-                    f"Received: '{path}'"
-                )
-            export = cvat.Export(path, self.images)
-            if export.has_boxes:
-                return Layout("a CVAT export", boxes=export.splits())
-            return Layout("a CVAT export", labelled_splits(export.tags()))
-        as_coco = Layout(
-            "COCO annotations", boxes={WHOLE: partial(coco.read_file, path, self.images)}
-        )
-        if suffix == ".json" and not records.is_table(path):
-            return as_coco
-        if suffix == ".json" and coco.is_bare_list(path):
-            return as_coco  # Its reader says what is missing.
-        table = open_table(path, self.images)
-        table.splits_by_folder = in_folder
-        parts = tabular.splits(table)
-        if parts or self.boxes_only:
-            return Layout("a table", boxes=parts)
-        targets = find_targets(table)
-        return Layout("a table", labelled_splits(table, targets), guessed=targets.guessed)
-
-    def _configured(self, root: Path, has_classes: bool) -> Layout | None:
-        paths = files_in(root, *yolo_config.SUFFIXES)
-        paths = [path for path in paths if path.stem == "data" or yolo_config.is_config(path)]
-        paths = [path for path in paths if path.stem.lower() == "data"][-1:] or paths
-        configs = []
-        for path in paths[:MOST_TABLES]:
-            try:
+        if self.wanted != "texts":
+            if yolo_config.is_config(path):
                 config = yolo_config.read_config(path)
-            except ValueError:
-                # Without it, YOLO labels would be read with numbers for names.
-                if not has_classes and yolo.in_folder(root, None, yolo_config.bare(root)):
-                    raise
-                continue
-            if yolo.has_labels(config) or (not has_classes and yolo.in_folder(root, None, config)):
-                configs.append(config)
-        if len(configs) > 1:
-            refuse_several([config.path for config in configs])
-        parts = yolo.from_config(configs[0]) if configs else {}
-        return Layout("YOLO labels", boxes=parts).at(configs[0].path) if parts else None
+                return self._of_boxes("YOLO labels", path, yolo.from_config(config))
+            if suffix == ".xml" and cvat.is_cvat(path):
+                export = cvat.Export(path, self.images)
+                if export.has_boxes:
+                    return self._of_boxes("a CVAT export", path, export.splits())
+                return self._in_tables({WHOLE: export.tags()}, path)
+            if suffix == ".json" and coco.is_coco(path):
+                read = partial(coco.read_file, path, self.images)
+                return self._of_boxes("COCO annotations", path, {WHOLE: read})
+        if self.wanted == "texts" and images.is_image(path):
+            raise ValueError(f"Expected texts, as the backbone takes texts. Received: {path.name}")
+        if suffix not in files.SUFFIXES:
+            what = "a single image" if images.is_image(path) else "in a format that is not read"
+            raise OtherDataError(f"Expected {FORMS}. Received: '{path}', {what}")
+        tables = files.open_tables(path, self.source, self.wanted != "texts")
+        return self._in_tables(tables, path, in_folder)
 
-    def _annotated(self, root: Path) -> Layout | None:
-        for folder in filter(None, (root, subfolder(root, "annotations"))):
-            files = files_in(folder, ".xml")
-            if files and len(files) <= MOST_TABLES and (own := list(filter(cvat.is_cvat, files))):
-                return joined({path: self.in_file(path) for path in own})
-        if parts := voc.in_folder(root, self.images, self.whole):
-            return Layout("Pascal VOC annotations", boxes=parts).at(root)
-        if parts := yolo.in_folder(root, self.images):
-            return Layout("YOLO labels", boxes=parts).at(root)
-        files = coco.json_files(root)
-        return joined({path: self.in_file(path) for path in files}) if files else None
-
-    def _in_tables(self, root: Path) -> Layout | None:
-        found, failed = {}, {}
-        for path in tables_in(root):
+    def _in_tables(
+        self, tables: Mapping[str, Table], path: Path | None, in_folder: bool = False
+    ) -> Parts:
+        """`tables` are a workbook's sheets or a data set's splits, or else one table."""
+        found: dict[str, Parts] = {}
+        faults: dict[str, ValueError] = {}
+        for name, table in tables.items():
             try:
-                if path.suffix.lower() == ".json" and not records.is_table(path):
-                    raise ValueError(
-                        "Expected COCO's `images` and `annotations`, or a list of records. "
-                        f"Correct or convert the file. Received: '{path}'"
-                    )
-                layout = self.in_file(path, in_folder=True)
+                found[name] = self._in_table(table, name, path, in_folder)
             except ValueError as error:
-                split = split_in(path.stem)
-                self.faults.insert(0 if split == "train" else len(self.faults), error)
-                failed[split] = partial(fail, error)
-                continue
-            if layout.paths:
-                found[path] = layout
+                faults[name] = error
         if not found:
-            return None
-        best = max((bool(own.boxes), not own.guessed) for own in found.values())
-        layout = joined(
-            {p: own for p, own in found.items() if (bool(own.boxes), not own.guessed) == best}
-        )
-        # A contest's `test.csv` has no labels, and that is no fault.
-        lost = {"train", "validation"} - set(map(split_in, layout.paths))
-        broken = {str(split): read for split, read in failed.items() if split and split in lost}
-        if WHOLE in layout.paths or not broken:
-            return layout
-        if layout.boxes:
-            return replace(layout, boxes={**broken, **layout.boxes})
-        return replace(layout, labels={**broken, **layout.labels})
+            raise next(iter(faults.values()))
+        parts = {name: part_for(own, name) for name, own in found.items() if name}
+        if not (self.source.split or any(map(split_in, tables))):  # Other sheets may hold notes.
+            parts = {name: part for name, part in parts.items() if part.is_plain} or parts
+            if len(parts) < 2:
+                return found[min(parts or found)]
+        for name, fault in faults.items():
+            parts[name] = main_part(parts).broken(fault)
+        return parts or found[WHOLE]
 
-    def _in_splits(self, root: Path, depth: int) -> Layout | None:
+    def _in_table(self, table: Table, name: str, path: Path | None, in_folder: bool) -> Parts:
+        source = self.source
+        if self.images:
+            table = replace(table, finder=ImageFinder(self.images))
+        unfiltered, table = table, qualifiers.selected(table, source)
+        is_texts = self.wanted == "texts"
+        inputs = columns.text_columns(table, source) if is_texts else []
+        column = None if is_texts else columns.image_column(table, source)
+        splits = {WHOLE: table} if self.whole else items.splits_of(table, column, in_folder)
+        is_plain = bool(source.label or table.declared) or any(map(table.named, LABELS))
+        form = "a table" if path else table.name
+        parts = {}
+        for split, rows in splits.items():
+            role = split_in(split or name or (path.stem if path else ""))
+            # A classifier may be given a table with boxes, if each image has one label.
+            may_have_boxes = in_folder or self.wanted != "images"
+            if column is None:
+                read = partial(items.text_items, table, rows, inputs, source)
+                parts[split] = Part("texts", form, path, read, is_plain)
+            elif may_have_boxes and (
+                boxes := tabular.reader(unfiltered, rows, column, role, source)
+            ):
+                parts[split] = Part("boxes", form, path, boxes)
+            else:
+                read = partial(items.image_items, table, rows, column, role, source)
+                parts[split] = Part("images", form, path, read, is_plain)
+        return parts
+
+    def _in_folder(self, root: Path, depth: int) -> Parts:
+        """Class folders stay class folders, whatever XML or JSON files lie beside them."""
+        is_texts = self.wanted == "texts"
+        places = [root, *folders.split_subfolders(root)]
+        may_be_classes = self.wanted != "boxes" and not self.source.is_for_tables
+        has_classes = may_be_classes and any(class_folders.has_classes(p, is_texts) for p in places)
+        if not is_texts and (config := yolo.config_in(root, has_classes)):
+            return self._of_boxes("YOLO labels", config.path, yolo.from_config(config))
+        is_wanted = files.is_table_file if is_texts else images.is_image
+        filled = folders.filled_folders(root, is_wanted)
+        faults: list[ValueError] = []
+        if not has_classes or other_labels.overrule_folders(root, is_texts):
+            found = self._annotated(root) or self._in_files(files.tables_in(root), faults)
+            # A table with no obvious label must not overrule `photos/` beside `drawings/`.
+            if found and (is_texts or main_part(found).is_plain or not _are_kinds(filled)):
+                return found
+        splits = class_folders.splits_among(filled, is_wanted) if depth < _DEEPEST else []
+        if faults and not splits:
+            raise faults[0]
+        if splits:
+            return self._in_splits(root, splits, filled, depth, faults)
+        is_lone = len(filled) == 1 and not folders.loose_files(root, is_wanted)
+        if is_lone and depth < _DEEPEST and (found := self._in_wrapper(root, filled[0], depth)):
+            return found
+        if not (may_be_classes and (names := class_folders.splits_of(root, is_texts))):
+            lack = "boxes" if self.wanted == "boxes" else CLASS_FOLDERS
+            raise OtherDataError(
+                f"Expected {FORMS}. Received: '{root}', with no "
+                f"{'such table' if self.source.is_for_tables else lack}. "
+                f"It holds:{folders.contents(root)}"
+            )
+        read = partial(class_folders.read_classes, root, is_texts)
+        holds: Holds = "texts" if is_texts else "images"
+        return {name: Part(holds, CLASS_FOLDERS, root, partial(read, name)) for name in names}
+
+    def _annotated(self, root: Path) -> Parts:
+        if self.wanted == "texts":
+            return {}
+        if paths := cvat.files_in(root):
+            return joined({path: self._in_file(path) for path in paths})
+        if self.source.is_for_tables:
+            return {}
+        if readers := voc.in_folder(root, self.images, self.whole):
+            return self._of_boxes("Pascal VOC annotations", root, readers)
+        if readers := yolo.in_folder(root, self.images):
+            return self._of_boxes("YOLO labels", root, readers)
+        return joined({path: self._in_file(path) for path in coco.json_files(root)})
+
+    def _in_files(self, paths: list[Path], faults: list[ValueError]) -> Parts:
+        """Reads the tables of a folder. `faults` collects why a likely one was passed over."""
+        found: dict[Path, Parts] = {}
+        broken: dict[str, ValueError] = {}
+        for path in paths:
+            split = split_in(path.stem)
+            try:
+                found[path] = self._in_file(path, in_folder=True)
+            except ValueError as error:
+                is_other = isinstance(error, OtherDataError) or path.suffix.lower() == ".json"
+                if split or "label" in path.stem.lower() or not is_other:
+                    faults.insert(0 if split == "train" else len(faults), error)
+                if split and not (split == "test" and isinstance(error, OtherDataError)):
+                    broken[split] = error
+        mains = {path: main_part(own) for path, own in found.items()}
+        with_boxes = [path for path, part in mains.items() if part.holds == "boxes"]
+        plain = [path for path, part in mains.items() if part.is_plain or split_in(path.stem)]
+        parts = joined({path: found[path] for path in with_boxes or plain or found})
+        if roles := set(map(split_in, parts)) - {None}:
+            lost = {split: error for split, error in broken.items() if split not in roles}
+            parts |= {split: main_part(parts).broken(error) for split, error in lost.items()}
+        return parts
+
+    def _in_splits(
+        self, root: Path, splits: list[Path], filled: list[Path], depth: int, why: list[ValueError]
+    ) -> Parts:
+        """`why` tells why the tables in `root` were passed over."""
         inner = replace(self, whole=True)
-        found, failed = {}, {}
-        for folder in folders.split_subfolders(root):
-            known = len(self.faults)
-            if layout := inner.in_folder(folder, depth + 1):
-                found[folder.name] = layout
-            elif len(self.faults) > known and split_in(folder.name) != "test":
-                failed[folder.name] = partial(fail, self.faults[known])
-        if not found:
-            return None
-        first = next((own for name, own in found.items() if split_in(name) == "train"), None)
-        first = first or next(iter(found.values()))
-        labels = {
-            name: part_for(own.labels, name, root) for name, own in found.items() if own.labels
-        }
-        boxes = {name: part_for(own.boxes, name, root) for name, own in found.items() if own.boxes}
-        paths = {name: next(iter(own.paths.values())) for name, own in found.items()}
-        if first.boxes:
-            return Layout(first.form, {}, {**failed, **boxes}, paths)
-        for folder in folders.split_subfolders(root):
-            if folder.name not in found and class_folders(folder):
-                labels[folder.name] = part_for(class_splits(folder), folder.name, root)
-        return Layout(first.form, {**failed, **labels}, {}, paths)
+        parts: Parts = {}
+        faults: dict[str, ValueError] = {}
+        for folder in sorted(splits, key=lambda path: split_in(path.name) != "train"):
+            role = split_in(folder.name)
+            try:
+                parts[folder.name] = part_for(inner._in_folder(folder, depth + 1), folder.name)
+            except ValueError as error:  # Its labels may lie beside it, as `val.csv`.
+                beside = [path for path in files.tables_in(root) if split_in(path.stem) == role]
+                if found := inner._in_files(beside, []):
+                    parts[folder.name] = part_for(found, folder.name)
+                else:
+                    faults[folder.name] = error
+        if not parts:
+            raise [*why, *faults.values()][0]
+        main = main_part(parts)
+        parts = {name: part for name, part in parts.items() if part.holds == main.holds}
+        for name, fault in faults.items():
+            is_withheld = split_in(name) == "test" and isinstance(fault, OtherDataError)
+            if main.form == CLASS_FOLDERS or not is_withheld:
+                parts[name] = main.broken(fault)
+
+        def read(part: Part, given: object) -> list[object]:
+            others = [path.name for path in filled if path not in splits]
+            warn_of(f"Ignored what lies beside the split folders of '{root}'", others)
+            return part.read(given)
+
+        return {name: part._replace(read=partial(read, part)) for name, part in parts.items()}
+
+    def _in_wrapper(self, root: Path, inner: Path, depth: int) -> Parts:
+        """A lone folder is passed through if unpacking or tidiness added it, and else a class."""
+        is_doubled = inner.name.lower() == root.absolute().name.lower()
+        is_added = is_doubled or archives.is_archive(root) or is_nondescript(inner.name)
+        if self.wanted in (None, "images") and not (is_added or folders.subfolders(inner)):
+            return {}
+        try:
+            found = self._in_folder(inner, depth + 1)
+        except OtherDataError:
+            if len(folders.filled_folders(inner)) > 1:
+                raise
+            return {}
+        if WHOLE in found and found[WHOLE].form == CLASS_FOLDERS:
+            is_sample = folders.is_text_file if self.wanted == "texts" else images.is_image
+            return found if is_added and class_folders.is_nested(inner, is_sample) else {}
+        return found
+
+    def _of_boxes(self, form: str, path: Path, readers: Mapping[str, Reader]) -> Parts:
+        if self.source.is_for_tables:
+            raise ValueError(f"Expected a table, since columns were named. Received: {form}")
+        if not readers:
+            raise ValueError(f"Expected `train` to name a folder of images. Received: '{path}'")
+        return {name: Part("boxes", form, path, read) for name, read in readers.items()}
 
 
-def _labels_in(folder: Path) -> Layout | None:
-    """For a split that has no class folders, beside one that has."""
-    found = _Search(None, whole=True, boxes_only=False).in_folder(folder, _DEEPEST - 1)
-    return found if found and found.labels else None
-
-
-def _has_two_kinds(root: Path) -> bool:
-    """As `photos/` beside `drawings/`, which a table with no label column must not overrule."""
-    filled = [path.name for path in folders.subfolders(root) if folders.has_images(path)]
-    return len(filled) > 1 and any(map(could_be_class, filled)) and not split_folders(filled)
+def _are_kinds(filled: list[Path]) -> bool:
+    names = [path.name for path in filled if not split_in(path.name)]
+    return len(names) > 1 and any(map(class_folders.could_be_class, names))

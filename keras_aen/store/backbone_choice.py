@@ -17,6 +17,7 @@ from keras_aen.backbone_names import (
 from keras_aen.backbones.graph.inputs import first_resizer
 from keras_aen.data.boxes.annotated import has_boxes
 from keras_aen.data.images import has_image_suffix
+from keras_aen.data.source import as_source
 from keras_aen.data.tables.in_memory import as_paths
 from keras_aen.data.texts import LabelledTexts, holds_texts
 from keras_aen.files.keras_file import read_h5_file, read_keras_file
@@ -62,7 +63,7 @@ def check_image_size(model: TaskSequence, size: int | None) -> None:
 
 
 def _are_texts(x: Data) -> bool:
-    if strings := as_paths(x):
+    if strings := as_paths(as_source(x).data):
         return not has_image_suffix(strings[0])
     return isinstance(x, LabelledTexts) or holds_texts(x)
 

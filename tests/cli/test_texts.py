@@ -48,13 +48,19 @@ def run(place, capsys, monkeypatch):
     [
         (["new.csv"], b""),
         (NEW[0], b""),
-        ([], "\n\n".join(NEW[0]).encode()),
+        ([], "\n".join(NEW[0]).encode()),
         ([NEW[0][0], "-"], "\r\n".join(NEW[0][1:]).encode("utf-16")),
     ],
 )
 def test_predict_on_a_table_arguments_or_lines(run, inputs, stdin):
     records = json.loads(run("predict", "store", "--format", "json", *inputs, stdin=stdin))
     assert [(r["text"], r["label"]) for r in records] == list(zip(*NEW, strict=True))
+
+
+@pytest.mark.filterwarnings("ignore:These texts are empty")
+def test_an_empty_line_keeps_its_row(run):
+    rows = csv.DictReader(io.StringIO(run("predict", "store", stdin=b"card\n\nrefund\n")))
+    assert [row["text"] for row in rows] == ["card", "", "refund"]
 
 
 def test_a_line_is_never_a_path_or_a_formula(run):

@@ -1,6 +1,7 @@
 """Tiny files for the tests of the readers."""
 
 import io
+import os
 import struct
 import zlib
 from pathlib import Path
@@ -25,7 +26,8 @@ def write(path, content):
 
 def photos(root, *names):
     for name in names:
-        write(root / name, encoded(Image.new("RGB", (3, 2), (10, 20, 30))))
+        colour = (200, *zlib.crc32(os.fsencode(root / name)).to_bytes(4)[:2])
+        write(root / name, encoded(Image.new("RGB", (3, 2), colour)))
     return root
 
 

@@ -3,7 +3,6 @@
 import csv
 import json
 import shutil
-import sys
 from xml.sax.saxutils import quoteattr
 
 import pandas as pd
@@ -111,42 +110,36 @@ def frame(root, images, labels):
     return pd.DataFrame({"path": files, "label": pd.Categorical(labels)})
 
 
-class Image:
-    """The features of Hugging Face's `datasets` are known by their names."""
+def hub_of(columns, **features):
+    """`features` are the class names of a column, or `"image"`."""
+    import datasets
 
-
-class ClassLabel:
-    def __init__(self, names):
-        self.names = names
-
-
-class HubDataset:
-    """As much of `datasets.Dataset` as is read. The real one is used where it is installed."""
-
-    def __init__(self, columns, features):
-        self.columns, self.features = columns, features
-
-    def __len__(self):
-        return len(next(iter(self.columns.values())))
-
-    def __getitem__(self, key):
-        if isinstance(key, str):
-            return self.columns[key]
-        return {name: column[key] for name, column in self.columns.items()}
+    data = datasets.Dataset.from_dict(columns)
+    for key, names in features.items():
+        feature = datasets.Image() if names == "image" else datasets.ClassLabel(names=names)
+        data = data.cast_column(key, feature)
+    return data
 
 
 def hub(root, images, labels):
     names = sorted(set(labels), reverse=True)
     columns = {"image": list(map(PIL.Image.fromarray, images))}
-    columns["labels"] = list(map(names.index, labels))
-    try:
-        import datasets as library
-    except ImportError:
-        library = sys.modules[__name__]
-    features = {"image": library.Image(), "labels": library.ClassLabel(names=names)}
-    if not hasattr(library, "Dataset"):
-        return HubDataset(columns, features)
-    return library.Dataset.from_dict(columns, library.Features(features))
+    return hub_of(columns | {"labels": list(map(names.index, labels))}, labels=names)
+
+
+def saved_by_pandas(name, method, **options):
+    def write(root, images, labels):
+        table = pd.DataFrame({"file": save(root / "in", images), "label": labels})
+        getattr(table, method)(root / name, index=False, **options)
+        return root / name
+
+    return write
+
+
+def images_in_parquet(root, images, labels):
+    cells = [{"bytes": (root / name).read_bytes(), "path": None} for name in save(root, images)]
+    pd.DataFrame({"image": cells, "label": labels}).to_parquet(root / "all.parquet")
+    return root / "all.parquet"
 
 
 FORMS = {
@@ -163,6 +156,9 @@ FORMS = {
     "CVAT": cvat_tags,
     "a zipped folder": lambda *given: zipped(class_folders(*given)),
     "a zipped table": lambda *given: zipped(metadata(*given), inside=True),
+    "a workbook": saved_by_pandas("all.xlsx", "to_excel", startrow=2, startcol=1),
+    "Parquet": saved_by_pandas("all.parquet", "to_parquet"),
+    "images in Parquet": images_in_parquet,
     "DataFrame": frame,
     "Hugging Face": hub,
     "Hugging Face splits": lambda *given: {"train": hub(*given), "test": hub(*given)},

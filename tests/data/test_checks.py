@@ -1,14 +1,14 @@
-"""Each check names its fault, and is silent on data that only resembles it."""
+"""Each check refuses its fault, lets it pass with `check=False`, and spares what resembles it."""
 
-import io
 import json
 import shutil
-import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from PIL import Image
 
+from keras_aen.data import read
 from keras_aen.data.account import classes_with_counts
 from keras_aen.data.boxes.annotated import as_boxed
 from keras_aen.data.checks import check_classes
@@ -23,60 +23,96 @@ PETS = [f"{label}/{label[0]}{index}.png" for label in ("cat", "dog") for index i
 NOISE = np.random.default_rng(0).integers(0, 256, (40, 40), "uint8")
 
 
-def said(source, split="train"):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        open_labelled(source, split).check()
-    return "\n".join(str(warning.message) for warning in caught)
+def refused(source, message, open=open_labelled):
+    """Returns what `check=False` gives."""
+    with pytest.raises(ValueError, match=f"(?s){message}.*check=False"):
+        open(source, "train")
+    return open(read(source, check=False), "train")
 
 
 def test_classes_with_counts():
-    assert (
-        classes_with_counts(["cat", 7, "a\n"], [20, 1200.0, 1]) == r"cat (20), 7 (1,200), 'a\n' (1)"
-    )
+    line = classes_with_counts(["cat", 7, "a\n"], [20, 1200.0, 1])
+    assert line == r"cat (20), 7 (1,200), 'a\n' (1)"
     line = classes_with_counts(range(100), range(100))
-    assert line.startswith("99 (99), 98 (98)") and line.endswith(
-        "92 more ..., 3 (3), 2 (2), 1 (1), 0 (0)"
-    )
+    assert line.startswith("99 (99), 98 (98)")
+    assert line.endswith("92 more ..., 3 (3), 2 (2), 1 (1), 0 (0)")
 
 
 @pytest.mark.parametrize("form", forms.FORMS)
-def test_no_form_of_good_data_gets_a_warning(tmp_path, form):
+def test_every_form_of_good_data_is_read_in_silence(tmp_path, form):
     images = np.random.default_rng(0).integers(0, 256, (6, 8, 8, 3), "uint8")
-    assert not said(forms.FORMS[form](tmp_path / "set", images, ["cat", "dog", "7"] * 2))
+    labels = ["cat", "dog", "7"] * 2
+    data = open_labelled(forms.FORMS[form](tmp_path / "set", images, labels), "train")
+    found = [(data.read(index).tobytes(), label) for index, label in enumerate(data.labels)]
+    assert sorted(found) == sorted(zip(map(np.ndarray.tobytes, images), labels, strict=True))
 
 
 @pytest.mark.parametrize(
     ("copies", "message"),
     [
-        (
-            {"cat": "pets/cat", "dog": "pets/dog"},
-            "'pets': 8 of its 8 images are also in 'cat', 'dog'",
-        ),
-        ({"cat": "cat - Copy"}, "'cat - Copy': 4 of its 4 images are also in 'cat'"),
+        ({"cat": "pets/cat", "dog": "pets/dog"}, "copy of the others.*'pets'"),
+        ({"cat": "cat - Copy"}, "'cat - Copy': 4 of 4"),
+        ({"cat": "New folder (2)"}, "left over.*'New folder"),
     ],
 )
 def test_a_class_that_repeats_others(tmp_path, copies, message):
     root = distinct_photos(tmp_path / "pets", *PETS)
-    shutil.copy(root / "cat/c0.png", root / "dog/mistake.png")
-    assert not said(root)
-    (root / "dog/mistake.png").unlink()
     for source, target in copies.items():
         shutil.copytree(root / source, root / target)
     for source in (root, forms.zipped(root)):
-        assert said(source).splitlines()[1:] == [f"  {message}"]
+        assert len(refused(source, message)) == 8 + 4 * len(copies)
+
+
+def test_a_few_copies_under_two_labels_are_left_out(tmp_path):
+    root = distinct_photos(tmp_path / "pets", *PETS)
+    shutil.copy(root / "cat/c0.png", root / "dog/again.png")
+    table = write(tmp_path / "a.csv", rows("file,label", "xxxxyyyy").encode() + b"\ncat/c0.png,y")
+    texts = pd.DataFrame({"text": [*PETS, "cat/c0.png "], "label": list("xxxxyyyyy")})
+    for open, source in ((open_labelled, root), (open_labelled, table), (open_texts, texts)):
+        with pytest.warns(match="Left out 2 samples"):
+            assert len(open(source, "train")) == 7
+    texts = pd.DataFrame({"text": [*"abcdefghij", *"ab"], "label": [*"xxxxxyyyyy", *"yy"]})
+    assert len(refused(texts, "many have two", open_texts)) == 12
+    assert len(open_texts(texts, "train", "number")) == 12
+
+
+def test_images_that_differ_in_one_pixel_are_no_copies(tmp_path):
+    for index, label in enumerate("ab"):
+        image = np.tile(NOISE, (4, 4))
+        image[0, 0] = index
+        forms.save(tmp_path / label, [image])
+    assert len(open_labelled(tmp_path, "train")) == 2
+
+
+@pytest.mark.parametrize("name", ["Unlabeled", "_unlabelled", "no_label", "unsup", "to sort"])
+def test_a_folder_for_what_has_no_label_is_left_out(tmp_path, name):
+    distinct_photos(tmp_path, *PETS, f"{name}/1.png")
+    with pytest.warns(match=r"Skipped 1 of the 9.*\s+.*1.png: no label"):
+        assert set(open_labelled(tmp_path, "train").labels) == {"cat", "dog"}
+    assert name in open_labelled(read(tmp_path, check=False), "train").labels
+
+
+@pytest.mark.parametrize("label", ["Unlabeled", "uncategorized", "nan", "N/A", "?", -1])
+def test_a_label_that_marks_what_has_none(label):
+    check_classes(["other", "none", "unknown", "train", "test", "backup", "label", "x", "no"])
+    check_classes([-1, 0, 1])
+    with pytest.raises(ValueError, match="no label"):
+        check_classes([0, 1, 2, label] if label == -1 else ["cat", label])
 
 
 @pytest.mark.parametrize(
-    "label",
-    ["Unlabeled", "_unlabelled", "no_label", "unsup", "New folder (2)", "test", "nan", "N/A", -1],
+    "pair", [("ant", "Ant"), ("sea_lion", "sea lion"), ("7", "007"), ("1", "1.0"), ("a b", "a b ")]
 )
-def test_a_class_for_what_has_no_label(label):
-    check_classes(["other", "none", "unknown", "train", "valid", "label", "x", "no"])
-    check_classes([-1, 0, 1])
-    with pytest.warns(UserWarning, match="no label") as caught:
-        check_classes([0, 1, 2, label] if label == -1 else ["cat", label])
-    assert str(caught[0].message).endswith(f":\n  {label!r}")
+def test_one_class_in_two_spellings(pair):
+    for new, old in ((pair, ()), (pair[1:], pair[:1])):
+        with pytest.raises(ValueError, match=f"'{pair[1]}' beside '{pair[0]}'"):
+            check_classes(new, None, old)
+
+
+def test_classes_that_are_only_alike():
+    check_classes(["A", "a", "short", "shorts", "-1", "1", "1-2", "12", "C", "C#", "+", "++"])
+    with pytest.raises(ValueError, match="'ants' beside 'ant'"):
+        check_classes(["ants"], None, ["ant"])
 
 
 def test_numbers_that_are_measurements():
@@ -85,20 +121,20 @@ def test_numbers_that_are_measurements():
         check_classes(classes.tolist(), counts.tolist())
 
     random = np.random.default_rng(0)
-    ages, heights = random.integers(10, 90, 300), random.normal(40, 12, 50_000).clip(0).astype(int)
-    for labels in (ages, heights, (ages + 18.0).astype(str), np.arange(80) * 37 + 900):
-        with pytest.warns(UserWarning, match="measurements.*regression"):
+    ages = random.integers(10, 90, 300)
+    heights = random.normal(40, 12, 50_000).clip(0).astype(int)
+    prices = (ages / 8).astype(str)
+    for labels in (ages, heights, (ages + 18.0).astype(str), np.arange(80) * 37 + 900, prices):
+        with pytest.raises(ValueError, match=r'measurements.*kind="number"'):
             check(labels)
-    long_tail = np.repeat(np.arange(100), 5000 // np.arange(1, 101))
-    steps, barcodes = np.arange(1000) % 50 + 50, ages + 4_000_000_000_000
     for labels in (
         np.arange(100),
         random.integers(0, 100, 5000),
         random.integers(0, 43, 250),
         np.arange(129) % 43,
-        long_tail,
-        steps,
-        barcodes,
+        np.repeat(np.arange(100), 5000 // np.arange(1, 101)),
+        np.arange(1000) % 50 + 50,
+        ages + 4_000_000_000_000,
         ages // 8,
     ):
         check(labels)
@@ -117,37 +153,40 @@ def white_drawing():
 
 
 @pytest.mark.parametrize(
-    ("content", "cause"),
+    ("image", "format", "cause"),
     [
-        (encoded(Image.fromarray(NOISE.astype("<u2") * 16)), "16 or 32 bits"),
-        (encoded(Image.fromarray(NOISE.astype("<u2") * 4 + 30_000), "TIFF"), "16 or 32 bits"),
-        (encoded(Image.fromarray(NOISE.astype("f4") - 999), "TIFF"), "16 or 32 bits"),
-        (encoded(Image.fromarray(NOISE % 3)), "Nearly black"),
-        (encoded(Image.new("RGB", (40, 40), "white"), "JPEG"), "Blank:"),
-        (encoded(white_drawing()), "transparent"),
-        (encoded(Image.fromarray(NOISE.astype("<u2") * 257)), None),
-        (encoded(Image.new("RGB", (40, 40), "red")), None),
-        (encoded(one_dot()), None),
-        (encoded(one_dot(), "JPEG"), None),
+        (Image.fromarray(NOISE.astype("<u2") * 16), "PNG", "16 or 32 bits"),
+        (Image.fromarray(NOISE.astype("<u2") * 4 + 30_000), "TIFF", "16 or 32 bits"),
+        (Image.fromarray(NOISE.astype("f4") - 999), "TIFF", "16 or 32 bits"),
+        (Image.fromarray(NOISE % 3), "PNG", "nearly black"),
+        (white_drawing(), "PNG", "transparent"),
+        (Image.fromarray(NOISE.astype("<u2") * 257), "PNG", None),
+        (Image.new("RGB", (40, 40), "red"), "PNG", None),
+        (one_dot(), "PNG", None),
+        (one_dot(), "JPEG", None),
     ],
-    ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_images_that_show_almost_nothing(tmp_path, content, cause):
-    write(distinct_photos(tmp_path, *PETS) / "cat/odd.png", content)
+def test_images_that_show_almost_nothing(tmp_path, image, format, cause):
+    for index in range(4):
+        write(tmp_path / f"cat/{index}.png", encoded(image, format))
     if cause is None:
-        assert not said(tmp_path)
+        assert len(open_labelled(tmp_path, "train")) == 4
         return
-    with pytest.warns(UserWarning, match=rf"1 of the 9 images.*\n.*{cause}.*\s+.*odd.png$"):
-        open_unlabelled(tmp_path).check()
-    assert cause in said(tmp_path)
+    with pytest.raises(ValueError, match=f"(?s)0.png: .*{cause}"):
+        open_labelled(tmp_path, "train")
+    with pytest.raises(ValueError, match=cause):
+        open_unlabelled(tmp_path)
+    distinct_photos(tmp_path, *(f"dog/{index}.png" for index in range(40)))
+    with pytest.warns(match="4 of 44 images show almost nothing"):
+        assert len(open_labelled(tmp_path, "train")) == 44
 
 
-def test_empty_images_of_a_hub_data_set_and_with_boxes(tmp_path):
-    assert "2 of the 2" in said(forms.hub(tmp_path, np.zeros((2, 8, 8, 3), "uint8"), ["a", "b"]))
-    forms.save(tmp_path, np.zeros((1, 8, 8), "uint8"))
-    table = write(tmp_path / "a.csv", b"file,label,x1,y1,x2,y2\n0000.png,DontCare,1,1,5,5")
-    with pytest.warns(UserWarning, match="DontCare"), pytest.warns(UserWarning, match="1 of the 1"):
-        as_boxed(table, None, "train")
+def test_dark_images_of_a_hub_data_set_and_a_placeholder_among_boxes(tmp_path):
+    with pytest.raises(ValueError, match="row 3: nearly black"):
+        open_labelled(forms.hub(tmp_path, np.ones((4, 8, 8, 3), "uint8"), [*"abab"]), "train")
+    distinct_photos(tmp_path, "0.png")
+    table = write(tmp_path / "a.csv", b"file,label,x1,y1,x2,y2\n0.png,DontCare,1,1,5,5")
+    assert refused(table, "DontCare", lambda x, split: as_boxed(x, None, split)).classes
 
 
 def rows(header, cells):
@@ -157,107 +196,77 @@ def rows(header, cells):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("train/labels.csv", rows("file,label", "xyxyxyxy"), "gives 'x' to an image read as 'cat'"),
-        ("train/info.csv", rows("file,animal", "xyxyxyxy"), "gives 'x'"),
-        ("train/labels.csv", rows("file,label", ["cat"] * 5 + ["dog"] * 3), "'cat' to .* 'dog'"),
-        ("train/boxes.csv", rows("file,x1,y1,x2,y2", ["1,1,2,2"] * 8), "has boxes"),
-        ("result.json", '{"images": [{"file_name": "c0.png"}], "annotations": []}', "names images"),
-        ("train/cat/export.json", '[{"image": "c0.png", "choice": "x"}]', "gives 'x'"),
-        ("train/cat/c0.png.json", '{"objects": []}', "named as the images are"),
-        ("train/cat/c0.png.json", '{"title": "c0.png", "views": 3}', None),
-        ("excluded.txt", "cat/c0.png", "which images count"),
-        ("labels.xlsx", "PK", "not read"),
-        ("labels.json", json.dumps(dict.fromkeys(PETS, "x")), "names images"),
-        ("train/_annotations.coco.json", '{"images": [{"file_name": "c0.png"}]}', "names images"),
-        ("classes.txt", "rust\nspots", "does not list classes such as 'cat'"),
-        ("train/cat/c0.txt", "0 .5 .5 .2 .2", "named as the images are"),
-        ("train/cat/c0.json", '{"shapes": []}', "named as the images are"),
-        ("train/cat/labels/c0.xml", "<annotation/>", "named as the images are"),
+        ("train/labels.csv", rows("file,label", "xyxyxyxy"), "'cat' is 'x' there"),
+        ("train/labels.csv", rows("file,animal", "xyxyxyxy"), "'cat' is 'x' there"),
+        ("train/a.csv", rows("file,label", ["cat"] * 5 + ["dog"] * 3), "'dog' is 'cat' there"),
+        ("labels/all.csv", rows("file,label", ["dog"] * 4 + ["cat"] * 4), "'cat' is 'dog' there"),
+        ("export.json", '[{"image": "c0.png", "choice": "dog"}]', "'cat' is 'dog' there"),
+        ("excluded.txt", "cat/c0.png", "leave out"),
+        ("manifest.json", '{"images": [{"file_name": "c0.png"}]}', None),
+        ("train/cat/c0.txt", "a cat on a mat", None),
         ("train/labels.csv", rows("file,label", "00001111"), None),
         ("train/labels.csv", rows("file,label", ["Cat"] * 4 + ["Dog"] * 4), None),
         ("train/info.csv", rows("file,caption", "abcdefgh"), None),
         ("train/predictions.csv", rows("file,label", "xyxyxyxy"), None),
-        ("train/cat/c0.txt", "a cat on a mat", None),
         ("classes.txt", "0 cat\n1 dog", None),
-        ("label_map.pbtxt", "item { id: 1 name: 'cat' } item { id: 2 name: 'dog' }", None),
-        ("README.txt", "Labels of c0.png and others", None),
     ],
 )
 def test_label_files_beside_class_folders(tmp_path, name, content, message):
     distinct_photos(tmp_path / "train", *PETS)
     write(tmp_path / name, content.encode())
-    if message:
-        with pytest.warns(UserWarning, match=f"not used.*\n.*{message}") as caught:
-            open_labelled(tmp_path, "train").check()
-        assert name in str(caught[0].message)
-    else:
-        assert not said(tmp_path)
+    data = refused(tmp_path, message) if message else open_labelled(tmp_path, "train")
+    assert data.labels == ["cat"] * 4 + ["dog"] * 4
 
 
-@pytest.mark.parametrize("names", ['{"0": "Blight", "1": "Healthy"}', "id,name\n0,a\n1,b", "a\nb"])
-def test_a_list_that_names_numbered_classes(tmp_path, names):
-    images = write(
-        distinct_photos(tmp_path, "images/0.png", "images/1.png") / "train.csv",
-        b"id,label\n0,0\n1,1",
-    )
-    texts = write(tmp_path / "texts.csv", b"text,label\nsome words,0\nothers,1")
-    write(tmp_path / ("label_map.json" if "{" in names else "classes.csv"), names.encode())
-    for source in (tmp_path, images):
-        assert "only numbers" in said(source)
-    with pytest.warns(UserWarning, match="only numbers"):
-        open_texts(texts, "train")
+def test_a_table_of_corrections(tmp_path):
+    distinct_photos(tmp_path, "1.png", "2.png")
+    write(tmp_path / "train.csv", b"file,label\n1.png,a\n2.png,b")
+    write(tmp_path / "corrections.csv", b"file,label\n1.png,b")
+    refused(tmp_path, "corrections.csv")
+    assert open_labelled(tmp_path / "train.csv", "train").labels == ["a", "b"]
 
 
 @pytest.mark.parametrize(
-    ("column", "cells", "is_named"),
+    ("column", "cells", "is_doubt"),
     [
-        ("Confidence", (1, 0), True),
+        ("deleted", (0, 1), True),
+        ("Is Spam Deleted", (0, 0), False),
         ("is_valid", (True, False), True),
+        ("exclude", ("", "x"), True),
+        ("deleted_at", ("", "2024-01-01"), True),
+        ("Confidence", (1, 0), True),
         ("review status", ("done", "rejected"), True),
+        ("answer", ("accept", "ignore"), True),
         ("Confidence", (1, 0.9), False),
-        ("Confidence", (0, 0), True),
-        ("answer", ("yes", "no"), True),
-        ("weight", (1, 0), True),
-        ("weight", (4.5, 0), False),
-        ("verified", (1, 1), False),
-        ("width", (1, 0), False),
+        ("deleted", (0, 0), False),
+        ("status", ("open", "closed"), False),
+        ("score", (1, 0), False),
     ],
 )
-def test_a_column_that_qualifies_the_label(tmp_path, column, cells, is_named):
-    distinct_photos(tmp_path, "0.png", "1.png")
-    table = forms.write_csv(
-        tmp_path / "a.csv",
-        ["file", "label", column],
-        zip(("0.png", "1.png"), "ab", cells, strict=True),
-    )
-    pictures = [Image.open(io.BytesIO(file.read_bytes())) for file in tmp_path.glob("*.png")]
-    columns = {"image": pictures, "label": ["a", "b"], column: cells}
-    hub = forms.HubDataset(columns, dict.fromkeys(columns) | {"image": forms.Image()})
-    assert [repr(column) in said(source) for source in (table, hub)] == [is_named] * 2
+def test_a_column_that_says_which_rows_count(tmp_path, column, cells, is_doubt):
+    frame = pd.DataFrame({"text": ["one", "two"], "label": ["a", "b"], column: cells})
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    for source in (frame, tmp_path / "a.csv", forms.hub_of(frame.to_dict("list"))):
+        if is_doubt:
+            refused(source, f"--where '?{column}={cells[0]}", open_texts)
+            assert open_texts(read(source, where={column: cells[0]}), "train").texts == ["one"]
+        else:
+            assert len(open_texts(source, "train")) == 2
 
 
-def test_a_class_that_holds_the_folders_of_the_others(tmp_path):
-    distinct_photos(tmp_path / "dog", *PETS, "cat/dog/1.png", "1/2/a.png", "2/1/a.png")
-    assert not said(tmp_path / "dog")
-    distinct_photos(tmp_path / "dog", "resized/cat/1.png", "resized/dog/1.png")
-    assert said(tmp_path / "dog").endswith("'resized': its sub-folders are named 'cat', 'dog'")
-
-
-def test_a_second_table_and_lists_of_splits(tmp_path):
-    write(distinct_photos(tmp_path / "a", *PETS) / "test.txt", b"cat/c0")
-    assert "test.txt' may say which images count, or in which split" in said(tmp_path / "a")
-    write(
-        distinct_photos(tmp_path / "b", "1.png", "2.png") / "train.csv",
-        b"file,label\n1.png,a\n2.png,b",
-    )
-    write(tmp_path / "b/corrections.csv", b"file,label\n1.png,b")
-    assert "corrections.csv' has labels too" in said(tmp_path / "b")
-    assert not said(tmp_path / "b/train.csv")
+def test_rows_with_no_label_beside_a_stray_pair_of_labels(tmp_path):
+    labels = [["a"], ["b"]] * 6 + [[], ["a", "b"]]
+    lines = [json.dumps({"text": f"text {i}", "label": own}) for i, own in enumerate(labels)]
+    path = write(tmp_path / "a.jsonl", "\n".join(lines).encode())
+    refused(path, 'kind="tags".*line 13', open_texts)
+    assert open_texts(path, "train", "tags").labels[12].tolist() == [0, 0]
+    with pytest.warns(match="line 13: no label"):
+        assert len(open_texts(write(path, "\n".join(lines[:-1]).encode()), "train")) == 12
 
 
 @pytest.mark.parametrize("names", ["images/1.png masks/1.png", "1.jpg 1_mask.png"])
 def test_masks_among_the_images(tmp_path, names):
     distinct_photos(tmp_path, "masks/1.png", "faces/1.png", "faces/with_mask.png")
-    assert not said(tmp_path)
+    assert len(open_labelled(tmp_path, "train")) == 3
     distinct_photos(tmp_path / "lungs", *names.split())
-    assert said(tmp_path).endswith(f"Move them away:\n  {tmp_path / 'lungs' / names.split()[1]}")
+    refused(tmp_path, f"masks of other images.*lungs/{names.split()[1]}")

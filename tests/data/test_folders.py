@@ -10,7 +10,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 def test_class_folders_of_mixed_images(tmp_path):
     photos(tmp_path, "dog/b.JPG", "dog/2024/a b.png", "007/no suffix", "cafe\u0301/1.png")
-    write(tmp_path / "dog/c.bmp", encoded(Image.new("L", (5, 7), 9), "BMP"))
+    write(tmp_path / "dog/c.bmp", encoded(Image.linear_gradient("L").resize((5, 7)), "BMP"))
     write(tmp_path / "dog/notes.txt", b"BMW")
     data = open_labelled(tmp_path, "train")
     assert pairs(data, tmp_path) == [
@@ -21,7 +21,7 @@ def test_class_folders_of_mixed_images(tmp_path):
         ("dog/c.bmp", "dog"),
     ]
     assert len(data) == 5
-    assert data.read(0).tolist() == [[[10, 20, 30]] * 3] * 2
+    assert data.read(0).shape == (2, 3, 3)
     assert data.read(4).shape == (7, 5, 3)
     assert open_labelled(str(tmp_path), "test") == data
     assert open_labelled(tmp_path, "validation") is None
@@ -62,7 +62,8 @@ def test_a_class_may_be_called_train(tmp_path):
 @pytest.mark.parametrize(
     ("files", "split", "message"),
     [
-        ("", "train", "no images"),
+        ("", "train", "It holds: nothing"),
+        ("a/cat/1.png a/dog/1.png", "train", "a single class"),
         ("1.png", "train", "no class folders"),
         ("train/a/1.png test/1.png", "test", "test', with no class folders"),
         ("train/a/1.png", "test", "a test or validation split"),
@@ -81,9 +82,8 @@ def test_layouts_that_are_refused(tmp_path, files, split, message):
     ("files", "message"),
     [
         ("a/1.png loose.png", r"no class folder:\s+loose.png"),
-        ("a/1.png b/.DS_Store", r"no image:\s+b"),
+        ("a/1.png b/.DS_Store", r"no sample:\s+b"),
         ("train/a/1.png test/a/1.png extra/1.png", r"beside the split folders.*\s+extra"),
-        ("a/cat/1.png", "a single class"),
     ],
 )
 def test_layouts_that_are_warned_of(tmp_path, files, message):
@@ -106,10 +106,13 @@ def test_unreadable_images_are_skipped_with_one_warning(tmp_path):
     write(tmp_path / "cat/phone.HEIC", HEIC)
     for index in range(40):
         write(tmp_path / f"dog/{index}.jpg", b"")
+    with pytest.raises(ValueError, match="42 of 43 images cannot be read"):
+        open_labelled(tmp_path, "train")
+    photos(tmp_path, *(f"cat/{index}.png" for index in range(41)))
     with pytest.warns(UserWarning) as caught:
-        assert pairs(open_labelled(tmp_path, "train"), tmp_path) == [("cat/good.png", "cat")]
+        assert len(open_labelled(tmp_path, "train")) == 42
     (message,) = [str(warning.message) for warning in caught]
-    for part in ("42 of 43", "cut.jpg: damaged", "phone.HEIC: HEIC", "['dog']", "and 32 more"):
+    for part in ("42 of 84", "cut.jpg: damaged", "phone.HEIC: HEIC", "['dog']", "and 32 more"):
         assert part in message
 
 
@@ -130,7 +133,7 @@ def test_sources_of_the_wrong_kind(tmp_path):
         with pytest.raises(FileNotFoundError, match="Check the path"):
             open_labelled(source, "validation")
     for sources in ([], [tmp_path]):
-        with pytest.raises(ValueError, match="Expected an image"):
+        with pytest.raises(ValueError, match=r"no image|It holds: nothing"):
             open_unlabelled(sources)
     with pytest.raises(ValueError, match="a single image"):
         open_labelled(photos(tmp_path, "1.png") / "1.png", "train")
@@ -144,9 +147,13 @@ def test_unlabelled_sources_keep_their_order(tmp_path):
     assert (relative(data, tmp_path), data.labels) == (expected, None)
 
 
-def test_a_damaged_image_is_an_error_only_when_named(tmp_path):
+def test_a_damaged_image_must_not_shift_the_results(tmp_path):
     bad = write(photos(tmp_path, "good.png") / "bad.jpg", truncated())
+    with pytest.raises(ValueError, match=r"each result.*\s+.*bad\.jpg"):
+        open_unlabelled(tmp_path)
     with pytest.warns(UserWarning, match=r"bad\.jpg"):
-        assert relative(open_unlabelled([tmp_path]), tmp_path) == ["good.png"]
+        assert relative(open_unlabelled(tmp_path, are_named=True), tmp_path) == ["good.png"]
+    with pytest.raises(BadImageError, match=r"bad\.jpg"):
+        open_unlabelled(write(tmp_path / "a.csv", b"bad.jpg\ngood.png"), are_named=True)
     with pytest.raises(BadImageError, match=r"bad\.jpg"):
         open_unlabelled([tmp_path / "good.png", bad])

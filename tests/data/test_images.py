@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from keras_aen.data.images import BadImageError, ImageTooLargeError, check_image, read_image
+from keras_aen.data.images import BadImageError, ImageTooLargeError, read_image
 from tests.data.files import HEIC, encoded, png, truncated, write
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -81,7 +81,6 @@ FORMS = {
 def test_reads_as_a_person_sees_it(tmp_path, name):
     content, colour = FORMS[name]
     path = write(tmp_path / name, content)
-    check_image(path)
     image = read_image(path)
     assert (image.dtype, image.shape) == (np.uint8, (2, 3, 3))
     np.testing.assert_allclose(image.astype(int), np.broadcast_to(colour, (2, 3, 3)), atol=2)
@@ -131,13 +130,12 @@ BAD = {
 
 
 @pytest.mark.parametrize("name", BAD)
-@pytest.mark.parametrize("function", [read_image, check_image])
-def test_a_bad_image_is_named_with_its_cause(tmp_path, function, name):
+def test_a_bad_image_is_named_with_its_cause(tmp_path, name):
     content, cause = BAD[name]
     if content is not None:
         write(tmp_path / name, content)
     with pytest.raises(BadImageError, match=f"{cause}.*Received: .*{name}"):
-        function(tmp_path / name)
+        read_image(tmp_path / name)
 
 
 def test_the_pixel_limit_is_checked_from_the_header(tmp_path):

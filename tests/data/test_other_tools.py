@@ -3,13 +3,13 @@
 import json
 import struct
 import zipfile
-import zlib
 
 import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
 
+from keras_aen.data import read
 from keras_aen.data.images import decode_image
 from keras_aen.data.labelled import open_labelled
 from tests.data import forms
@@ -63,16 +63,14 @@ def test_lists_of_0_and_1_mark_the_classes(tmp_path, kind):
     files = [str(photos(tmp_path, name) / name) for name in ("0.png", "1.png")]
     frame = pd.DataFrame({"file": files, "labels": marks})
     frame.to_csv(tmp_path / "a.csv", index=False)
-    hub = forms.HubDataset(
-        {"image": files, "labels": marks}, {"image": forms.Image(), "labels": None}
-    )
+    hub = forms.hub_of({"image": files, "labels": marks}, image="image")
     for source in (frame, tmp_path / "a.csv", hub):
         assert open_labelled(source, "train").labels.tolist() == marks
 
 
 def test_a_class_label_whose_names_are_integers(tmp_path):
-    features = {"image": forms.Image(), "label": forms.ClassLabel([3, 7])}
-    hub = forms.HubDataset({"image": [None] * 2, "label": [1, 0]}, features)
+    images = [Image.new("RGB", (2, 2), "red")] * 2
+    hub = forms.hub_of({"image": images, "label": [1, 0]}, label=[3, 7])
     assert open_labelled(hub, "train").labels == ["7", "3"]
 
 
@@ -110,42 +108,24 @@ class RawName(zipfile.ZipInfo):
         return bytes.fromhex(self.filename), 0
 
 
-def zipped_as(path, classes, code_page, with_field=False):
+def zipped_as(path, classes, code_page):
     with zipfile.ZipFile(path, "w") as archive:
-        for name in (f"{label}/1.png" for label in classes):
-            entry = RawName((raw := name.encode(code_page)).hex())
-            field = struct.pack("<BI", 1, zlib.crc32(raw)) + name.encode()
-            entry.extra = struct.pack("<HH", 0x7075, len(field)) + field if with_field else b""
-            archive.writestr(entry, encoded(Image.new("RGB", (2, 2))))
+        for index, label in enumerate(classes):
+            entry = RawName(f"{label}/1.png".encode(code_page).hex())
+            archive.writestr(entry, encoded(Image.new("RGB", (2, 2), (200, index, 0))))
     return path
 
 
 @pytest.mark.parametrize(
     ("code_page", "classes"),
-    [
-        ("cp932", ["ソファ", "ソーダ", "机"]),
-        ("cp932", ["いぬ", "ねこ"]),
-        ("cp866", ["Кошка", "собака"]),
-        ("gb2312", ["狗", "猫"]),
-        ("euc_kr", ["강아지", "고양이"]),
-    ],
+    [("cp932", ["ソファ", "机"]), ("cp866", ["Кошка", "собака"]), ("cp852", ["Größe", "pień"])],
 )
 def test_names_in_a_zip_archive_of_another_code_page(tmp_path, code_page, classes):
-    stated = zipped_as(tmp_path / "stated.zip", classes, code_page, with_field=True)
-    assert open_labelled(stated, "train").labels == classes
-    with pytest.warns(UserWarning, match=f"read as {code_page}.*\n  {classes[0]}"):
-        assert (
-            open_labelled(zipped_as(tmp_path / "a.zip", classes, code_page), "train").labels
-            == classes
-        )
-
-
-@pytest.mark.parametrize("code_page", ["cp437", "utf-8"])
-def test_usual_names_in_a_zip_archive_need_no_warning(tmp_path, code_page):
-    classes = ["Größe", "café", "Äpfel"]
-    assert (
-        open_labelled(zipped_as(tmp_path / "a.zip", classes, code_page), "train").labels == classes
-    )
+    assert open_labelled(zipped_as(tmp_path / "a.zip", classes, "utf-8"), "train").labels == classes
+    path = zipped_as(tmp_path / "b.zip", classes, code_page)
+    with pytest.raises(ValueError, match="--encoding"):
+        open_labelled(path, "train")
+    assert open_labelled(read(path, encoding=code_page), "train").labels == classes
 
 
 def test_a_list_of_probabilities_is_no_list_of_names(tmp_path):

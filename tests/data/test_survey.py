@@ -56,7 +56,7 @@ def test_a_contest_download_is_read_by_its_table(tmp_path):
     expected = [("train_images/2.png", "1"), ("train_images/1.png", "2")]
     assert pairs(open_labelled(tmp_path, "train"), tmp_path) == expected
     assert not has_boxes(tmp_path)
-    with pytest.raises(ValueError, match="a test or validation split"):
+    with pytest.raises(ValueError, match=r"column of labels.*test\.csv"):
         open_labelled(tmp_path, "test")
     write(tmp_path / "val.csv", b'image_id,label\n1,"2\n')
     with pytest.raises(ValueError, match=r"quote.*val\.csv"):
@@ -100,10 +100,9 @@ def test_a_table_beside_class_folders(tmp_path):
         return "".join(open_labelled(tmp_path, "train").labels)
 
     assert labels("001122") == "aabbcc"
-    with pytest.warns(UserWarning, match="2 labels for 3 folders"):
-        assert labels("000011") == "aabbcc"
-    with pytest.raises(ValueError, match=r"disagree.*info\.csv"):
-        labels("010101")
+    for cells in ("000011", "010101", "bbaacc", "abbbcc"):
+        with pytest.raises(ValueError, match=r"info\.csv.*disagree"):
+            labels(cells)
 
 
 @pytest.mark.parametrize(
@@ -112,7 +111,7 @@ def test_a_table_beside_class_folders(tmp_path):
         ("images/1.png masks/1.png", {}, r"no class folders.*\s+images/\s+masks/"),
         ("train/1.png test/1.png extra/1.png", {}, "no class folders"),
         ("images/1.png", {"a.csv": "1.png,x", "b.csv": "1.png,y"}, r"Pass the one.*a\.csv.*b\.csv"),
-        ("images/1.png", {"labels.csv": "file,label\n1.png,\n"}, r"Fill in.*labels\.csv"),
+        ("images/1.png", {"labels.csv": "file,label\n1.png,\n"}, r"labels\.csv.*labels are empty"),
         ("images/1.png", {"labels.json": '{"1.png": "x"}'}, r"list of records.*labels\.json"),
     ],
 )
@@ -175,5 +174,5 @@ def test_an_archive_that_is_cut_short(tmp_path):
 
 def test_a_table_in_an_archive_reads_nothing_outside_it(tmp_path):
     outside = photos(tmp_path, "private.png") / "private.png"
-    with pytest.raises(ValueError, match="none of whose files exist"):
+    with pytest.raises(ValueError, match="Cannot find 1 of the 1"):
         open_labelled(archive(tmp_path / "p.zip", {"labels.csv": f"{outside},a"}), "train")

@@ -2,13 +2,13 @@ import csv
 import io
 import json
 import shutil
-import unicodedata
 
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from keras_aen.data import read
 from keras_aen.data.boxes.annotated import has_boxes
 from keras_aen.data.labelled import open_labelled, open_unlabelled
 from keras_aen.data.texts import holds_texts, names_table, open_texts, open_unlabelled_texts
@@ -36,8 +36,9 @@ FORMS = {
     "utf-16": PLAIN.encode("utf-16"),
     "marked": PLAIN.encode("utf-8-sig"),
     "crlf, in cells too": PLAIN.replace("\n", "\r\n"),
-    "decomposed": unicodedata.normalize("NFD", PLAIN),
-    "no-break spaces": PLAIN.replace(" ", "\xa0"),
+    "another language": saved([("Frage", "Thema"), *ROWS]),
+    "swapped names": saved([("eng", "Subject"), *ROWS]),
+    "classes under a text's name": saved([("eng", "review"), *ROWS]),
     "semicolons": saved([("Text", "Category"), *ROWS], delimiter=";"),
     "tabs": saved([("sentence", "intent"), *ROWS], delimiter="\t"),
     "all quoted": saved([("text", "label"), *ROWS], quoting=csv.QUOTE_ALL),
@@ -78,19 +79,15 @@ def test_whatever_a_csv_writer_saves_comes_back(tmp_path_factory, texts, delimit
     assert list(zip(data.texts, data.labels, strict=True)) == rows
 
 
-def test_a_header_in_another_language(tmp_path):
-    with pytest.warns(UserWarning, match=r"labels are taken from:\s+Thema"):
-        assert (
-            open_texts(table(tmp_path, saved([("Frage", "Thema"), *ROWS])), "train").texts == TEXTS
-        )
-
-
-def test_two_columns_of_prose(tmp_path):
-    content = "title,body,label\nLost my card today,It fell in a lake,card\n"
-    with pytest.warns(UserWarning, match=r"texts are taken from:\s+body"):
-        assert open_texts(table(tmp_path, content), "train").texts == ["It fell in a lake"]
-    with pytest.raises(ValueError, match=r"one text column.*'first', 'second'"):
-        open_texts(table(tmp_path, content.replace("title,body", "first,second")), "train")
+@pytest.mark.parametrize("header", ["title,body", "first,second"])
+def test_two_columns_of_prose(tmp_path, header):
+    path = table(tmp_path, f"{header},label\nLost my card today,It fell in a lake,card\n")
+    with pytest.raises(ValueError, match=r"--input \w+.*\s+.*\s+'(title|second)'"):
+        open_texts(path, "train")
+    assert holds_texts(path)
+    assert open_texts(read(path, input=header.split(",")[1]), "train").texts == [
+        "It fell in a lake"
+    ]
 
 
 def test_quotes_that_enclose_nothing_swallow_no_rows(tmp_path):
@@ -104,12 +101,11 @@ def test_quotes_that_enclose_nothing_swallow_no_rows(tmp_path):
 
 
 def test_empty_cells_get_one_warning(tmp_path):
-    with pytest.warns(UserWarning, match=r"2 of 6 .*\s+line 7: no text\s+line 8: no label") as said:
+    with pytest.warns(
+        UserWarning, match=r"2 of the 6 .*\s+line 7: no text\s+line 8: no label"
+    ) as said:
         assert open_texts(table(tmp_path, PLAIN + " ,card\nhello,\n"), "train").texts == TEXTS
     assert len(said) == 1
-    with pytest.warns(UserWarning, match=r"no text.*\s+row 1"):
-        frame = pd.DataFrame({"text": ["a", None, "b"]})
-        assert open_unlabelled_texts(frame).texts == ["a", "", "b"]
 
 
 @pytest.mark.parametrize(("name", "head"), [("a.txt", ""), ("a.csv", "text\n"), ("a.csv", "")])
@@ -141,14 +137,11 @@ def test_several_labels_and_weights(tmp_path):
         data = open_texts(source, "train")
         assert (data.columns, data.labels.tolist()) == (["p", "q"], [[1, 1], [0, 0]])
         assert data.weights.tolist() == [0.5, 2]
-    with pytest.warns(UserWarning, match="rows with different labels"):
-        open_texts(table(tmp_path, "text,label\na,x\na,y\nb,x\n"), "train")
 
 
 def test_a_hub_data_set_with_hidden_test_labels():
-    features = {"sentence": object(), "mood": forms.ClassLabel(["sad", "glad"])}
     splits = {
-        name: forms.HubDataset({"sentence": ["a", "b"], "mood": labels}, features)
+        name: forms.hub_of({"sentence": ["a", "b"], "mood": labels}, mood=["sad", "glad"])
         for name, labels in {"test": [-1, -1], "validation": [1, 0]}.items()
     }
     assert holds_texts(splits)
@@ -163,7 +156,7 @@ def test_texts_for_images_and_the_reverse(tmp_path):
     with pytest.raises(ValueError, match="holds texts"):
         open_unlabelled([texts])
     pets = photos(tmp_path / "pets", "cat/1.png", "dog/2.png")
-    for source in (pets, pets / "cat/1.png", table(pets, "file,label\ncat/1.png,a\n")):
+    for source in (pets, table(pets, "file,label\ncat/1.png,a\n")):
         assert not holds_texts(source)
         with pytest.raises(ValueError, match=r"Expected texts.*resnet18"):
             open_texts(source, "train")

@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 
 from keras_aen.data.boxes.annotated import has_boxes, open_boxed
-from keras_aen.data.labelled import LabelledImages, open_labelled
+from keras_aen.data.labelled import open_labelled
 from keras_aen.data.texts import holds_texts, open_texts
 from tests.fuzzing.changes import changed_text
 
@@ -36,8 +36,6 @@ def _read(path: Path) -> None:
         data = read(path, split)
         for index in range(min(len(data or ()), 4)):
             data.read(index)
-        if isinstance(data, LabelledImages):
-            data.check()
         for objects in getattr(data, "objects", ()):
             assert np.isfinite(objects.boxes).all(), "a box is not finite"
 

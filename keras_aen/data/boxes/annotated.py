@@ -2,34 +2,27 @@
 
 import os
 from dataclasses import replace
-from typing import Any
 
-from keras_aen.data import checks, named, survey
-from keras_aen.data.boxes import in_memory, tabular
-from keras_aen.data.boxes import named as named_boxes
+from keras_aen.aliases import Data, FilePath
+from keras_aen.data import checks, survey
+from keras_aen.data.boxes import in_memory
 from keras_aen.data.boxes.boxed import BoxedImages
 from keras_aen.data.boxes.repair import Repairs, from_files
 from keras_aen.data.folders import existing
-from keras_aen.data.layout import Layout
+from keras_aen.data.opening import brings_labels, for_validation
+from keras_aen.data.parts import main_part
+from keras_aen.data.source import OtherDataError, argument, as_source, reading
 from keras_aen.data.splits import WHOLE, Split, choose_split
-from keras_aen.data.strings import warn_of
-from keras_aen.data.tables.in_memory import frame_images, is_frame
-from keras_aen.data.texts import holds_texts
-from keras_aen.data.unread import unread_files
-
-Source = str | os.PathLike[str]
-
-_ONE_SPLIT = (".json", ".jsonl", ".csv", ".tsv", ".xml")  # Users name the split by its file.
 
 
 def detection(
-    source: Source, split: str | None = "train", images: Source | None = None
+    source: Data, split: str | None = "train", images: FilePath | None = None
 ) -> BoxedImages:
     """Open images with boxes. What is certain is repaired, with one warning that counts it.
 
     Args:
         source: A folder, file or zip archive in the format of Pascal VOC, COCO, YOLO, CVAT or Label
-            Studio; a table of boxes; or `"tfds:NAME"`.
+            Studio; a table of boxes; `"tfds:NAME"`; or what `read` makes of these.
         split: `"train"`, `"val"`, `"test"` or another that the source has. `None` takes every
             annotation of a VOC folder. A COCO file is one split, so it is read whole.
         images: The images' folder, if it is not in a usual place.
@@ -45,93 +38,68 @@ def detection(
     return data
 
 
-def open_boxed(
-    source: Source, split: str | None, images: Source | None = None
-) -> BoxedImages | None:
-    """Returns None for a missing validation split."""
-    return _open(source, split, images, file_is_any_split=False)
+def open_boxed(x: Data, split: str | None, images: FilePath | None = None) -> BoxedImages | None:
+    """With `"validation"`, the split that goes with training on `x`, or None if there is none."""
+    source = for_validation(x) if split == "validation" else x
+    return None if source is None else _open(source, split, images, file_is_any_split=False)
 
 
-def _open(
-    source: Source, split: str | None, images: Source | None, file_is_any_split: bool
-) -> BoxedImages | None:
-    found = _look(source, images, whole=split is None)
-    name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the DataFrame"
-    if isinstance(found, named_boxes.NamedBoxes):
-        chosen = choose_split(found.splits, split or "train", name)
-        return None if chosen is None else found.read(chosen)
-    if file_is_any_split and WHOLE in found.boxes and name.lower().endswith(_ONE_SPLIT):
-        split = None
-    if split is None and len(found.boxes) > 1:
-        raise ValueError(
-            f"Expected one of the splits of '{name}', {sorted(found.boxes)}. Received: split=None"
-        )
-    if (chosen := choose_split(found.boxes, split or min(found.boxes), name)) is None:
-        return None
-    repairs = Repairs()
-    data = from_files(annotations := found.boxes[chosen](repairs), repairs, name)
-    if not is_frame(source):
-        files = {annotation.image: () for annotation in annotations if annotation.image}
-        unread = unread_files(
-            existing(source, survey.BOX_FORMS), found, chosen, files, data.classes
-        )
-        data = replace(data, evidence=replace(data.evidence, unread=unread))
-    return replace(data, origin=found.origin(chosen))
-
-
-def open_to_score(source: Source) -> BoxedImages:
-    """The test split or, where its boxes are withheld as COCO's are, the validation split."""
-    test = detection(source, "test")
-    if test.classes or (validation := open_boxed(source, "validation")) is None:
-        return test
-    warn_of("The test split has no boxes, so this is scored in its place", [validation.origin])
-    return validation
-
-
-def _look(source: Source, images: Source | None, whole: bool) -> Layout | named_boxes.NamedBoxes:
-    if is_frame(source):
-        if parts := tabular.splits(frame_images(source)):
-            return Layout("a DataFrame", boxes=parts)
-        raise ValueError("Expected columns such as xmin, ymin, xmax and ymax in the DataFrame.")
-    if (text := os.fspath(source)).startswith(named.PREFIX):
-        return named_boxes.NamedBoxes(text)
-    folder = existing(images, "a folder of images") if images else None
-    return survey.look_for_boxes(existing(source, survey.BOX_FORMS), folder, whole)
-
-
-def as_boxed(x: Any, y: object, split: Split) -> BoxedImages:
+def as_boxed(x: Data, y: Data, split: Split) -> BoxedImages:
     """Any form of detection data that `learn`, `fit` and `evaluate` take, checked."""
-    data = _as_boxed(x, y, split)
-    checks.check_images(data.names, None, data.evidence)
-    if split == "train":
-        checks.check_classes(data.classes)
+    with reading(x) as source:
+        data = source.data
+        if isinstance(data, tuple | list) and len(data) == 2 and in_memory.holds_boxes(data[1]):
+            data, y = data
+        if brings_labels(x) and y is None:
+            data = detection(x, split)
+            if split == "test" and not data.classes:
+                checks.refuse(
+                    f"Expected boxes to score. Name another split, as in {argument('split', 'val')}"
+                    f". Received: {data.origin}, with none"
+                )
+        elif in_memory.holds_boxes(y) and hasattr(data, "__getitem__") and not source.is_path:
+            data = in_memory.from_arrays(data, y)
+        elif not (isinstance(data, BoxedImages) and y is None and len(data)):
+            raise ValueError(
+                "Expected images with boxes: `keras_aen.data.detection(path)`, a path, or images "
+                "and as `y` a dict of `boxes` and `labels` for each. "
+                f"Received: x={repr(data)[:80]}, y of type {type(y).__name__}"
+            )
+        if split == "train":
+            checks.check_classes(data.classes)
     return data
 
 
-def _as_boxed(x: Any, y: object, split: Split) -> BoxedImages:
-    if isinstance(x, tuple | list) and len(x) == 2 and y is None and in_memory.holds_boxes(x[1]):
-        x, y = x
-    if isinstance(x, BoxedImages) and y is None and len(x):
-        return x
-    if (isinstance(x, str | os.PathLike) or is_frame(x)) and y is None:
-        return open_to_score(x) if split == "test" else detection(x, split)
-    if in_memory.holds_boxes(y) and hasattr(x, "__getitem__") and not isinstance(x, str):
-        return in_memory.from_arrays(x, y)
-    raise ValueError(
-        "Expected images with boxes: `keras_aen.data.detection(path)`, a path, or images and as "
-        f"`y` a dict of `boxes` and `labels` for each. Received: x={repr(x)[:80]}, y of type "
-        f"{type(y).__name__}"
-    )
-
-
-def has_boxes(x: object, y: object = None) -> bool:
+def has_boxes(x: Data, y: Data = None) -> bool:
     """Whether these arguments of `learn` make a detection task."""
-    if y is None and holds_texts(x):
+    if y is not None or not brings_labels(x):
+        return isinstance(as_source(x).data, BoxedImages) or in_memory.holds_boxes(y)
+    try:
+        with reading(x) as source:
+            return main_part(survey.Search(source, None).anywhere()).holds == "boxes"
+    except OtherDataError:
         return False
-    if is_frame(x) and y is None:
-        return bool(tabular.splits(frame_images(x)))
-    if not isinstance(x, str | os.PathLike):
-        return isinstance(x, BoxedImages) or in_memory.holds_boxes(y)
-    if (text := os.fspath(x)).startswith(named.PREFIX):
-        return named_boxes.has_objects(named.find_builder(text))
-    return bool(survey.look(existing(x, survey.FORMS)).boxes)
+
+
+def _open(
+    x: Data, split: str | None, images: FilePath | None, file_is_any_split: bool
+) -> BoxedImages | None:
+    with reading(x) as source:
+        split = source.split or split
+        folder = existing(images, "a folder of images") if images else None
+        parts = survey.look(source, "boxes", split is None, folder)
+        if main_part(parts).holds != "boxes":
+            raise ValueError(
+                "Expected boxes. Name a table's columns file, label, xmin, ymin, xmax and ymax. "
+                f"Received: {main_part(parts).origin(WHOLE)}, with no boxes"
+            )
+        is_file = source.is_path and os.path.isfile(source.data)
+        if file_is_any_split and is_file and WHOLE in parts and ".zip" not in str(source).lower():
+            split = None  # Users name the split by its file.
+        if split is None and len(parts) > 1:
+            raise ValueError(f"Expected a split of '{source}', {list(parts)}. Received: split=None")
+        if (name := choose_split(parts, split or min(parts), str(source))) is None:
+            return None
+        repairs = Repairs()
+        data = from_files(parts[name].read(repairs), repairs, str(source))
+    return replace(data, origin=parts[name].origin(name), is_held_out=parts[name].is_held_out(name))

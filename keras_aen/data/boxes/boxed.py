@@ -6,8 +6,7 @@ from typing import NamedTuple, overload
 
 import numpy as np
 
-from keras_aen.data.checks import Evidence
-from keras_aen.data.label_sets import Label
+from keras_aen.aliases import Label
 
 
 class Objects(NamedTuple):
@@ -41,7 +40,7 @@ class BoxedImages:
     objects: Sequence[Objects]
     read: Callable[[int], np.ndarray]
     origin: str = ""
-    evidence: Evidence = field(default_factory=Evidence)
+    is_held_out: bool = False  # Whether it is named as a test or validation split.
     classes: list[Label] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -66,7 +65,7 @@ class BoxedImages:
             return {"image": self.read(position), **self.objects[position]._asdict()}
         chosen = range(len(self))[index]
         parts = (self.names[index], self.sizes[index], self.objects[index])
-        return BoxedImages(*parts, lambda i: self.read(chosen[i]), evidence=self.evidence)
+        return BoxedImages(*parts, lambda i: self.read(chosen[i]))
 
     def __repr__(self) -> str:
         boxes = sum(len(objects.boxes) for objects in self.objects)

@@ -1,77 +1,61 @@
 """Boxes as JSON in a table's cell: from Label Studio, Create ML or Hugging Face."""
 
-import json
-import re
 from collections.abc import Sequence
 
 from keras_aen.aliases import Json
 from keras_aen.data import documents
 from keras_aen.data.boxes import regions
-from keras_aen.data.boxes.flags import flags_of
 from keras_aen.data.boxes.repair import Annotation, Marked, Repairs
 from keras_aen.data.strings import class_name
 from keras_aen.data.tables import label_studio
-from keras_aen.data.tables.delimited import Row
-from keras_aen.data.tables.image_table import ImageTable
-from keras_aen.data.tables.qualifiers import unread_columns
+from keras_aen.data.tables.table import Table, value_of
 
 ONLY_CLASS = "object"  # For boxes that have no label.
 
-_REGIONS = re.compile(r'"(original_width|coordinates|bbox)"')
+_REGION_KEYS = {"original_width", "coordinates", "bbox"}
 _LABEL_KEYS = ("category", "categories", "label", "labels", "class", "name", "category_id")
 
 
-def columns_of_boxes(table: ImageTable) -> list[int]:
-    return sorted(
-        {
-            column
-            for row in table.rows
-            for column, cell in enumerate(row.cells)
-            if cell.startswith(("[{", "{")) and _REGIONS.search(cell)
-        }
-    )
+def columns_of_boxes(table: Table) -> list[int]:
+    def has_boxes(cell: str) -> bool:
+        value = value_of(cell)
+        first = value[0] if isinstance(value, list) and value else value
+        return isinstance(first, dict) and not _REGION_KEYS.isdisjoint(first)
+
+    cells = ((column, cell) for row in table.rows for column, cell in enumerate(row.cells))
+    return sorted({c for c, cell in cells if cell.startswith(("[{", "{")) and has_boxes(cell)})
 
 
-def read_cells(
-    table: ImageTable, columns: list[int], split: str, repairs: Repairs
-) -> list[Annotation]:
+def read_cells(table: Table, image: int, columns: list[int], log: Repairs) -> list[Annotation]:
+    """Of several rows about one image, the last counts."""
     annotations: dict[str, Annotation] = {}
     written: list[Sequence[float]] = []
-    for file, row in zip(table.locate(split), table.splits[split], strict=True):
-        cell = row.cell(table.input_column)
-        annotation = Annotation(f"'{cell[:200]}' in {table.name}", file, None)
+    for row in table.rows:
+        name = row.cell(image)
+        annotation = Annotation(f"'{name[:200]}' in {table.name}", name, None)
         # Label Studio's short exports leave the cell of an annotation with no box empty.
         if not any(map(row.cell, columns)) and "annotationid" not in table.keys:
-            repairs.note("image skipped, not annotated", annotation.source)
+            log.note("image skipped, not annotated", annotation.source)
             continue
         try:
-            for content in (json.loads(row.cell(c)) for c in columns if row.cell(c)):
+            for content in (value_of(row.cell(c)) for c in columns if row.cell(c)):
                 for region in _one_by_one(content) if isinstance(content, dict) else content:
                     if "bbox" in region:
                         written.append(list(map(float, region["bbox"])))
-                        _add_object(annotation, region, written[-1], repairs)
+                        key = next((key for key in _LABEL_KEYS if key in region), "category")
+                        corners = regions.from_corner(*written[-1])
+                        annotation.add(corners, class_name(region[key]), region, log)
                     else:
-                        _add_region(annotation, region, repairs)
-            spare = _spare_annotations(table, row) + ((file or cell) in annotations)
+                        _add_region(annotation, region, log)
         except documents.MALFORMED as error:
             raise ValueError(
                 "Expected boxes as Label Studio, Create ML or Hugging Face writes them. Correct "
                 f"them. Received: {table.name}, {table.at(row)}: {documents.cause_of(error)}"
             ) from error
-        repairs.note(
-            "image with several annotations, the latest taken", annotation.source, spare > 0
-        )
-        annotations[file or cell] = annotation
-    regions.note_if_corners(written, table.name, repairs)
-    for line in unread_columns(table, table.splits[split], (), columns):
-        repairs.note("column not read, which may change what a label means", line)
+        log.note("image with several annotations, the last taken", name, name in annotations)
+        annotations[name] = annotation
+    regions.check_not_corners(written, table.name)
     return list(annotations.values())
-
-
-def _spare_annotations(table: ImageTable, row: Row) -> int:
-    if label_studio.SPARE not in table.header:
-        return 0
-    return int(row.cell(table.header.index(label_studio.SPARE)) or 0)
 
 
 def _one_by_one(objects: dict[str, Json]) -> list[Json]:
@@ -82,14 +66,6 @@ def _one_by_one(objects: dict[str, Json]) -> list[Json]:
     keys = [*label, *others]
     rows = zip(*(objects[key] for key in keys), strict=True)
     return [dict(zip(keys, row, strict=True)) for row in rows]
-
-
-def _add_object(
-    annotation: Annotation, region: Json, box: Sequence[float], repairs: Repairs
-) -> None:
-    label = region[next((key for key in _LABEL_KEYS if key in region), _LABEL_KEYS[0])]
-    flags = flags_of(region, annotation.source, repairs)
-    annotation.objects.append(Marked(regions.from_corner(*box), class_name(label), *flags))
 
 
 def _add_region(annotation: Annotation, region: Json, repairs: Repairs) -> None:

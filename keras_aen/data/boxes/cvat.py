@@ -6,15 +6,15 @@ from functools import partial
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-from keras_aen.data import documents
+from keras_aen.data import documents, folders
 from keras_aen.data.boxes import regions
-from keras_aen.data.boxes.flags import flags_of
-from keras_aen.data.boxes.repair import Annotation, Marked, Reader, Repairs
+from keras_aen.data.boxes.repair import Annotation, Reader, Repairs, located
 from keras_aen.data.finder import ImageFinder
 from keras_aen.data.splits import WHOLE, split_in
 from keras_aen.data.strings import class_name, number
-from keras_aen.data.tables import records
-from keras_aen.data.tables.image_table import ImageTable, files_around, with_files
+from keras_aen.data.tables.files import MOST_TABLES
+from keras_aen.data.tables.records import from_records
+from keras_aen.data.tables.table import Table
 
 MAX_BYTES = 300_000_000
 
@@ -23,18 +23,22 @@ def is_cvat(path: Path) -> bool:
     return bool(re.search(r"<annotations[\s>]", documents.start_of(path)[:2000]))
 
 
+def files_in(root: Path) -> list[Path]:
+    places = filter(None, (root, folders.subfolder(root, "annotations")))
+    found = (folders.files_in(place, ".xml") for place in places)
+    return [path for paths in found if len(paths) <= MOST_TABLES for path in paths if is_cvat(path)]
+
+
 class Export:
-    """Attributes:
-    has_boxes: Whether it has any shape, rather than tags of whole images alone.
-    """
+    """A parsed file, which `has_boxes` unless it only has tags of whole images."""
 
     def __init__(self, path: Path, images: Path | None) -> None:
         self._path, self._images = path, images
-        self._root = documents.read_xml(path, MAX_BYTES)[0]
+        self._root = documents.read_xml(path, MAX_BYTES)
         kinds = {shape.tag for image in self._root.iterfind("image") for shape in image}
         self.has_boxes = kinds != {"tag"}
 
-    def tags(self) -> ImageTable:
+    def tags(self) -> Table:
         found = (
             {
                 "file": image.get("name"),
@@ -43,8 +47,8 @@ class Export:
             }
             for image in self._root.iterfind("image")
         )
-        table = records.from_records(enumerate(found, 1), f"'{self._path}'", "image")
-        return with_files(table, files_around(self._path, self._images))
+        finder = ImageFinder.around(self._path)
+        return from_records(enumerate(found, 1), f"'{self._path}'", finder, "image")
 
     def splits(self) -> dict[str, Reader]:
         subsets = {
@@ -53,45 +57,35 @@ class Export:
         return {subset: partial(self._read, subset) for subset in subsets or [WHOLE]}
 
     def _read(self, subset: str, repairs: Repairs) -> list[Annotation]:
-        top = self._images or self._path.parent
-        own = (
-            [top / "images" / subset, top / subset]
-            if re.fullmatch(r"\w[\w -]{0,99}", subset)
-            else []
-        )
-        finder, where = ImageFinder([*own, top]), "its start"
-        annotations: dict[object, Annotation] = {}
         parts = [part for part in self._root if part.get("subset", WHOLE) == subset]
-        names = [part.get("name", "") for part in parts if part.tag == "image"]
+        annotations: dict[str, Annotation] = {}
+        where = "its start"
+
+        def image(name: str, size: tuple[float, float] | None = None) -> Annotation:
+            empty = Annotation(f"'{name[:200]}' in '{self._path}'", name, size)
+            if size and name in annotations:
+                raise ValueError("it stands twice")
+            return annotations.setdefault(name, empty)
+
         try:
-            files = finder.locate(names, split_in(subset))
             for part in parts:
+                where = f"{part.tag[:20]} {part.get('name', part.get('id', ''))[:200]!r}"
                 if part.tag == "image":
-                    where = f"image {part.get('name', '')[:200]!r}"
-                    name = part.attrib["name"]
-                    annotation = annotations[part] = self._image(name, part, files[name])
+                    size = number(part.get("width", "0")), number(part.get("height", "0"))
+                    annotation = image(part.attrib["name"], size)
                     for shape in part:
                         _add(annotation, shape, shape, repairs)
-                elif part.tag == "track":
-                    where = f"track {part.get('id', '')[:20]}"
-                    for shape in part.iterfind("*[@frame]"):
-                        name = f"frame_{int(shape.attrib['frame']):06}"
-                        if name not in annotations:
-                            annotations[name] = self._image(name, None, finder.by_name(name))
-                        if shape.get("outside") != "1":
-                            _add(annotations[name], shape, part, repairs)
+                for shape in part.iterfind("*[@frame]") if part.tag == "track" else ():
+                    annotation = image(f"frame_{int(shape.attrib['frame']):06}")
+                    if shape.get("outside") != "1":
+                        _add(annotation, shape, part, repairs)
         except documents.MALFORMED as error:
             raise ValueError(
                 "Expected CVAT's <image name> with <box label xtl ytl xbr ybr>. Correct the file. "
                 f"Received: '{self._path}', {where}: {documents.cause_of(error)}"
             ) from error
-        return list(annotations.values())
-
-    def _image(self, name: str, image: Element | None, file: str | None) -> Annotation:
-        source, size = f"'{name[:200]}' in '{self._path}'", None
-        if image is not None:
-            size = (number(image.get("width", "0")), number(image.get("height", "0")))
-        return Annotation(source, file, size)
+        finder = ImageFinder.around(self._path, self._images, subset)
+        return located(annotations.values(), finder, split_in(subset))
 
 
 def _add(annotation: Annotation, shape: Element, labelled: Element, repairs: Repairs) -> None:
@@ -117,5 +111,4 @@ def _add(annotation: Annotation, shape: Element, labelled: Element, repairs: Rep
         return
     corners = regions.rotated(corners, number(shape.get("rotation", "0")), source, repairs)
     attributes = {own.get("name", ""): own.text for own in shape.iterfind("attribute")}
-    marks = flags_of(attributes, source, repairs)
-    annotation.objects.append(Marked(corners, class_name(labelled.attrib["label"]), *marks))
+    annotation.add(corners, class_name(labelled.attrib["label"]), attributes, repairs)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from keras_aen.data.boxes.repair import Repairs
+from keras_aen.data.checks import refuse
 
 
 def around(points: ArrayLike, source: str, repairs: Repairs) -> list[float]:
@@ -41,7 +42,11 @@ def _bounds(points: np.ndarray) -> list[float]:
     return [*points.min(axis=0).tolist(), *points.max(axis=0).tolist()]
 
 
-def note_if_corners(boxes: Sequence[Sequence[float]], source: str, repairs: Repairs) -> None:
-    """For boxes that were read as a corner and a size, though each could be two corners."""
-    if boxes and all(box[2] > box[0] and box[3] > box[1] for box in boxes):
-        repairs.note("bbox taken as x, y, width, height, not as two corners", source, len(boxes))
+def check_not_corners(boxes: Sequence[Sequence[float]], name: str) -> None:
+    """For boxes that were read as a corner and a size. A few could be two corners by chance."""
+    if len(boxes) >= 10 and all(box[2] > box[0] and box[3] > box[1] for box in boxes):
+        refuse(
+            f"Cannot tell whether each bbox of {name} is x, y, width and height, or two corners. "
+            "For corners, give them the columns xmin, ymin, xmax and ymax. Received: boxes "
+            f"such as {list(boxes[0])}"
+        )

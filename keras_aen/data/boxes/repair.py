@@ -1,18 +1,31 @@
 """Annotations as they were written, and how they become boxes that fit their images."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from keras_aen.aliases import Label
 from keras_aen.data import archives, images
 from keras_aen.data.boxes.boxed import BoxedImages, Objects
-from keras_aen.data.checks import Evidence
+from keras_aen.data.checks import refuse
+from keras_aen.data.finder import ImageFinder
 from keras_aen.data.glances import glance_at
-from keras_aen.data.label_sets import Label
-from keras_aen.data.strings import listed, look_alikes, warn
+from keras_aen.data.source import CHECK
+from keras_aen.data.splits import Split
+from keras_aen.data.strings import key_of, listed, warn
+from keras_aen.data.tables.qualifiers import STRUCK_OUT, speaks_against
+from keras_aen.data.tables.table import is_marked
 
+DIFFICULT = re.compile("(is)?(difficult|ignored?)")
+CROWD = re.compile("(is)?(crowd|groupof)")
+
+# A class may well be called `rejected`. The others only save time.
+_NO_FLAGS = ("name", "label", "category", "class", "id", "image_id", "category_id", "area")
+_OUTSIDE = "box cut, with most of it past the edge"
+_DROPPED = "box dropped, with no area in the image"
 MOST_BOXES = 2000  # In one image.
 _NAMED = 3
 _NO_LABELS = np.array([], str)
@@ -27,11 +40,14 @@ class Marked(NamedTuple):
 
 @dataclass
 class Annotation:
-    """Attributes:
-    source: What to call it in a message.
-    image: Its path or id; `None` if it was not found.
-    size: The width and height that it declares, or `None`.
-    relative: Whether its boxes are in shares of the image's sides, not in pixels.
+    """The boxes of one image, as they were written.
+
+    Attributes:
+        source: What to call it in a message.
+        image: Its path or id; `None` if it was not found.
+        size: The width and height that it declares, or `None`.
+        relative: Whether its boxes are in shares of the image's sides, not in pixels.
+        content: Gives the encoded image, if it is no file.
     """
 
     source: str
@@ -39,13 +55,34 @@ class Annotation:
     size: tuple[float, float] | None
     objects: list[Marked] = field(default_factory=list)
     relative: bool = False
+    content: Callable[[], bytes] | None = None
+
+    def add(
+        self, corners: Sequence[float], label: Label, given: Mapping[str, object], log: "Repairs"
+    ) -> None:
+        """Adds a box, unless its `given` attributes strike it out."""
+        difficult = crowd = False
+        for name, value in given.items():
+            if name in _NO_FLAGS or not isinstance(value, str | int | float):
+                continue
+            key, text = key_of(name), str(value).strip()[:40]
+            if DIFFICULT.fullmatch(key):
+                difficult |= bool(is_marked(text))
+            elif CROWD.fullmatch(key):
+                crowd |= bool(is_marked(text))
+            elif CHECK.get() and speaks_against("confidence" if key == "score" else key, text):
+                if STRUCK_OUT.fullmatch(key) or STRUCK_OUT.fullmatch(text.lower()):
+                    return log.note(f"box dropped, by its {name[:40]!r}", self.source)
+                log.doubts.append(f"{self.source}: {name[:40]!r} is {text!r}")
+        return self.objects.append(Marked(corners, label, difficult, crowd))
 
 
 class Repairs:
-    """Everything that was mended or left out, for one warning."""
+    """Everything that was mended or left out, for one warning, and the boxes in doubt."""
 
     def __init__(self) -> None:
         self._sources: dict[str, list[str]] = {}
+        self.doubts: list[str] = []
 
     def note(self, what: str, source: str, count: int = 1) -> None:
         if count:
@@ -59,7 +96,21 @@ class Repairs:
             lines.append(f"{len(sources)} × {what}: {', '.join(files[:_NAMED])}{more}")
         return lines
 
-    def warn(self, name: str) -> None:
+    def report(self, name: str, boxes: int) -> None:
+        refuse(
+            f"Expected boxes that count in '{name}'. Remove these, or the attribute that speaks "
+            "against them.",
+            self.doubts,
+        )
+        outside = [
+            source for what in (_OUTSIDE, _DROPPED) for source in self._sources.get(what, ())
+        ]
+        if len(outside) > max(boxes / 4, 4):
+            refuse(
+                f"Expected boxes inside their images, but {len(outside):,} of {boxes:,} in "
+                f"'{name}' are not. Check what their numbers mean, and the images' sizes.",
+                list(dict.fromkeys(outside)),
+            )
         if lines := "".join(f"\n  {line}" for line in self.lines()):
             warn(f"Repaired the annotations of '{name}':{lines}")
 
@@ -67,9 +118,25 @@ class Repairs:
 Reader = Callable[[Repairs], list[Annotation]]
 
 
+def located(
+    annotations: Iterable[Annotation], finder: ImageFinder, split: Split | None
+) -> list[Annotation]:
+    """With the file of each image in place of its name as it was written."""
+    written = list(annotations)
+    files = finder.locate([str(annotation.image) for annotation in written], split)
+    return [replace(own, image=file) for own, file in zip(written, files, strict=True)]
+
+
 def from_files(annotations: Sequence[Annotation], repairs: Repairs, name: str) -> BoxedImages:
     """Sorted by path, so that the format and its order change nothing."""
-    seen, causes = glance_at([a.image for a in annotations if a.image])
+    if contents := [own.content for own in annotations if own.content]:
+        stored = [images.stored_size(name, content()) for content in contents]
+
+        def read(index: int) -> np.ndarray:
+            return images.decode_image(contents[index](), annotations[index].source)
+
+        return repaired(annotations, stored, read, repairs, name)
+    causes = glance_at([a.image for a in annotations if a.image])[1]
     kept: dict[str, Annotation] = {}
     lost = []
     for annotation in annotations:
@@ -88,11 +155,12 @@ def from_files(annotations: Sequence[Annotation], repairs: Repairs, name: str) -
             f"Expected annotations with images that can be read in '{name}'. Name the images' "
             f"folder as `images=`, or check the split. Received:{listed(lost) or ' none'}"
         )
+    if len(lost) > len(kept):
+        refuse(f"Most images of '{name}' are missing, or cannot be read. Check their folder.", lost)
     files = sorted(kept)
     stored = [images.stored_size(file) for file in files]
     in_order = [kept[file] for file in files]
-    data = repaired(in_order, stored, lambda i: images.read_image(files[i]), repairs, name)
-    return replace(data, evidence=Evidence({archives.shown(file): seen[file] for file in files}))
+    return repaired(in_order, stored, lambda i: images.read_image(files[i]), repairs, name)
 
 
 def repaired(
@@ -108,10 +176,7 @@ def repaired(
         _objects(annotation, size, turn, repairs)
         for annotation, size, (*_, turn) in zip(annotations, sizes, stored, strict=True)
     ]
-    classes = {mark.label for annotation in annotations for mark in annotation.objects}
-    for label in look_alikes(sorted(label for label in classes if isinstance(label, str))):
-        repairs.note("class kept apart from one spelled almost the same", repr(label[:80]))
-    repairs.warn(name)
+    repairs.report(name, sum(len(annotation.objects) for annotation in annotations))
     return BoxedImages([archives.shown(str(a.image)) for a in annotations], sizes, objects, read)
 
 
@@ -139,10 +204,12 @@ def _objects(annotation: Annotation, size: np.ndarray, turn: int, repairs: Repai
     corners = np.sort(_in_upright_pixels(corners, annotation, size, turn, repairs), axis=1)
     inside = np.clip(corners, 0, size)
     kept = (inside[:, 1] > inside[:, 0]).all(axis=1)
-    repairs.note("box dropped, with no area in the image", source, (~kept).sum())
+    repairs.note(_DROPPED, source, (~kept).sum())
     # Less than that is the rounding of x + width.
     past = (np.abs(inside - corners) > 0.02).any(axis=(1, 2))
-    repairs.note("box cut at the edge", source, (past & kept).sum())
+    is_outside = 2 * np.ptp(inside, axis=1).prod(axis=1) < np.ptp(corners, axis=1).prod(axis=1)
+    repairs.note("box cut at the edge", source, (past & kept & ~is_outside).sum())
+    repairs.note(_OUTSIDE, source, (kept & is_outside).sum())
     return Objects(
         inside[kept].reshape(-1, 4).astype("float32"),
         np.array(

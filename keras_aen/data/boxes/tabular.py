@@ -2,18 +2,26 @@
 
 import re
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 from keras_aen.data.boxes import regions
 from keras_aen.data.boxes.cells import ONLY_CLASS, columns_of_boxes, read_cells
-from keras_aen.data.boxes.flags import CROWD, DIFFICULT
-from keras_aen.data.boxes.repair import Annotation, Marked, Reader, Repairs
+from keras_aen.data.boxes.repair import (
+    CROWD,
+    DIFFICULT,
+    Annotation,
+    Marked,
+    Reader,
+    Repairs,
+    located,
+)
+from keras_aen.data.checks import refuse
+from keras_aen.data.source import Source, argument
+from keras_aen.data.splits import Split
 from keras_aen.data.strings import class_name, number
-from keras_aen.data.tables.image_table import ImageTable
-from keras_aen.data.tables.qualifiers import unread_columns
-from keras_aen.data.tables.table import LABELS
-from keras_aen.data.tables.targets import is_marked
+from keras_aen.data.tables.columns import split_column
+from keras_aen.data.tables.qualifiers import check_unread
+from keras_aen.data.tables.table import LABELS, Table, is_marked
 
 _LEFT, _TOP = "xmin|minx|left|xtl", "ymin|miny|top|ytl"
 _SIDES = ("w|width", "h|height")
@@ -41,59 +49,66 @@ class _Coordinates(NamedTuple):
     columns: list[int]  # Four, or one that holds all four numbers.
 
 
-def splits(table: ImageTable) -> dict[str, Reader]:
-    """Returns a reader for each split, or none if the table has no boxes."""
-    if coordinates := _coordinates(table):
-        return {name: partial(_read_rows, table, coordinates, name) for name in table.splits}
-    if not (columns := columns_of_boxes(table)):
-        return {}
-    return {name: partial(read_cells, table, columns, name) for name in table.splits}
+def reader(
+    table: Table, part: Table, image: int, split: Split | None, source: Source
+) -> Reader | None:
+    """For the rows `part` of a table that has boxes. `image` is the column of the images."""
+    coordinates = _coordinates(table, image)
+    columns = coordinates.columns if coordinates else columns_of_boxes(table)
+
+    def read(repairs: Repairs) -> list[Annotation]:
+        if coordinates:
+            label = _label_column(table, [image, *columns], source)
+            flags = table.named(DIFFICULT) + table.named(CROWD)
+            check_unread(part, {image, label, *columns, *flags}, source)
+            annotations = _read_rows(part, image, label, coordinates, repairs)
+        else:
+            check_unread(part, {image, *columns}, source)
+            annotations = read_cells(part, image, columns, repairs)
+        return located(annotations, table.finder, split)
+
+    return read if columns else None
 
 
-def _coordinates(table: ImageTable) -> _Coordinates | None:
-    if not table.header:  # As RetinaNet's tools write it: file, x1, y1, x2, y2, class.
+def _coordinates(table: Table, image: int) -> _Coordinates | None:
+    if not any(table.header):  # As RetinaNet's tools write it: file, x1, y1, x2, y2, class.
         rows = [row.cells for row in table.rows[:200] if len(row.cells) > 1]
         fitting = sum(len(r) == 6 and all(map(_NUMBER.fullmatch, r[1:5])) for r in rows)
-        is_boxes = table.input_column == 0 and 2 * fitting > len(rows)
+        is_boxes = image == 0 and 2 * fitting > len(rows)
         return _Coordinates("corners", [1, 2, 3, 4]) if is_boxes else None
     for prefix in ("(?:b?box|boundingbox|bb)", ""):
         for kind, names in _SPELLINGS:
-            found = [
-                table.columns_named(re.compile(f"{prefix}(?:{name})(?:px)?")) for name in names
-            ]
-            if all(found):
-                columns = [table.only(own, "coordinate") for own in found]
+            found = [table.named(re.compile(f"{prefix}(?:{name})(?:px)?")) for name in names]
+            if all(len(own) == 1 for own in found):
+                columns = [own[0] for own in found]
                 # The classes of an alphabet include X, Y, W and H.
                 cells = {row.cell(column) for row in table.rows for column in columns}
                 if not cells <= {"", "0", "1", "0.0", "1.0"}:
                     return _Coordinates(kind, columns)
-    single = table.columns_named(_ONE_CELL)
+    single = table.named(_ONE_CELL)
     cells = {row.cell(column) for row in table.rows[:200] for column in single}
     has_four = any(len(_NUMBER.findall(cell)) >= 4 for cell in cells)
-    return _Coordinates("position", [table.only(single, "bbox")]) if has_four else None
+    return _Coordinates("position", single[:1]) if has_four else None
 
 
 def _read_rows(
-    table: ImageTable, coordinates: _Coordinates, split: str, repairs: Repairs
+    table: Table, image: int, label: int | None, coordinates: _Coordinates, repairs: Repairs
 ) -> list[Annotation]:
-    table.check_row_lengths()
     kind, columns = coordinates
-    label = _label_column(table, columns)
     sides = [
-        [c for c in table.columns_named(re.compile(f"(image|img)?({side})")) if c not in columns]
+        [c for c in table.named(re.compile(f"(image|img)?({side})")) if c not in columns]
         for side in _SIDES
     ]
-    flags = [table.columns_named(DIFFICULT), table.columns_named(CROWD)]
+    flags = [table.named(DIFFICULT), table.named(CROWD)]
     annotations: dict[str, Annotation] = {}
-    written, seen = [], set()
-    for file, row in zip(table.locate(split), table.splits[split], strict=True):
-        cell, cells = row.cell(table.input_column), [row.cell(column) for column in columns]
+    written = []
+    seen = set()
+    for row in table.rows:
+        file = row.cell(image)
+        cells = [row.cell(column) for column in columns]
+        empty = Annotation(f"'{file[:200]}' in {table.name}", file, None)
+        annotation = annotations.setdefault(file, empty)
         try:
-            if (annotation := annotations.get(file or cell)) is None:
-                annotation = Annotation(f"'{cell[:200]}' in {table.name}", file, None)
-                annotations[file or cell] = annotation
-            if file is None:
-                continue
             if all(sides) and any(row.cell(side[0]) for side in sides):
                 width, height = (number(row.cell(side[0]) or "0") for side in sides)
                 if annotation.size not in (None, (width, height)):
@@ -109,7 +124,7 @@ def _read_rows(
             if len(cells) != 4:
                 raise ValueError(f"a box has {len(cells)} numbers")
             written.append(values := tuple(map(number, cells)))
-            if not table.header and (values[2] < values[0] or values[3] < values[1]):
+            if not any(table.header) and (values[2] < values[0] or values[3] < values[1]):
                 raise ValueError("with no header, a box must be x1, y1, x2, y2")
         except ValueError as error:
             raise ValueError(
@@ -122,19 +137,8 @@ def _read_rows(
         seen.add((file, name, values))
         marks = [any(is_marked(row.cell(c)) for c in own) for own in flags]
         annotation.objects.append(Marked(_TO_CORNERS[kind](*values), name, *marks))
-    if label is None:
-        repairs.note(
-            f"table with no column named 'label', read as the class '{ONLY_CLASS}'", table.name
-        )
-    if table.legacy:
-        repairs.note("file read as Windows-1252", table.name)
     if len(columns) == 1:
-        regions.note_if_corners(written, table.name, repairs)
-    labels = () if label is None else (label,)
-    for line in unread_columns(
-        table, table.splits[split], labels, (*columns, *flags[0], *flags[1])
-    ):
-        repairs.note("column not read, which may change what a label means", line)
+        regions.check_not_corners(written, table.name)
     if _are_shares(written):
         if kind == "position":
             raise ValueError(
@@ -147,16 +151,21 @@ def _read_rows(
     return list(annotations.values())
 
 
-def _label_column(table: ImageTable, coordinates: list[int]) -> int | None:
-    if not table.header:
+def _label_column(table: Table, taken: list[int], source: Source) -> int | None:
+    if source.label:
+        return table.column(source.label[0], "label")
+    if not any(table.header):
         return 5
-    taken = (table.input_column, *coordinates)
-    for pattern in (*LABELS, _NAME):
-        if named := [column for column in table.columns_named(pattern) if column not in taken]:
-            worded = [
-                c for c in named if not all(row.cell(c).isdecimal() for row in table.rows[:1])
-            ]
-            return table.only(worded or named, "label")
+    free = [c for c in range(len(table.header)) if c not in (*taken, split_column(table))]
+    worded = [c for c in free if not all(map(_NUMBER.fullmatch, table.sample(c)))]
+    named = [c for names in (*LABELS, _NAME) for c in table.named(names) if c in free]
+    if named:
+        return next((column for column in named if column in worded), named[0])
+    if worded:
+        refuse(
+            f"No column of {table.name} is named as the label, so every box would be an "
+            f"'{ONLY_CLASS}'. Name one, as in {argument('label', table.titles[worded[0]])}."
+        )
     return None
 
 

@@ -13,11 +13,10 @@ from keras_aen.data.boxes.yolo_labels import MAX_BYTES, is_line, read_objects, r
 from keras_aen.data.folders import (
     IMAGE_FOLDERS,
     files_in,
-    has_images,
-    images_under,
     split_subfolders,
     subfolder,
     subfolders,
+    walk,
 )
 from keras_aen.data.splits import WHOLE, split_in
 from keras_aen.data.strings import folded, read_text
@@ -25,26 +24,46 @@ from keras_aen.data.strings import folded, read_text
 _SNIFFED = 200
 
 
+def config_in(root: Path, has_classes: bool) -> Config | None:
+    """The file that describes a folder of YOLO data. Class folders may have a `data.yaml` too."""
+    paths = list(filter(yolo_config.is_config, files_in(root, *yolo_config.SUFFIXES)))
+    paths = [path for path in paths if path.stem.lower() == "data"][-1:] or paths
+    configs = []
+    for path in paths[:20]:
+        try:
+            config = yolo_config.read_config(path)
+        except ValueError:
+            # Without it, YOLO labels would be read with numbers for names.
+            if not has_classes and in_folder(root, None, yolo_config.bare(root)):
+                raise
+            continue
+        if _has_labels(config) or (not has_classes and in_folder(root, None, config)):
+            configs.append(config)
+    if len(configs) > 1:
+        raise ValueError(
+            "Cannot tell which file describes the data. Pass the one that you mean. "
+            f"Received: {[config.path.name for config in configs]}"
+        )
+    return configs[0] if configs else None
+
+
 def from_config(config: Config) -> dict[str, Reader]:
-    """A split whose images are gone is left out, except for training, where that is an error."""
+    """`learn` can do without a validation split whose images are gone."""
     if not any(split_in(name) == "train" or name == "default" for name in config.places):
         found = in_folder(config.root, None, config)
         if found or not config.places:
             return found
-    there = {
-        name: split_in(name) == "train" or any(_is_there(place, config) for place in places)
+    return {
+        name: partial(_read_split, config, name)
         for name, places in config.places.items()
+        if split_in(name) != "validation" or any(map(config.find, places))
     }
-    gone = [name for name in there if not there[name]]
-    return {name: partial(_read_split, config, name, gone) for name in there if there[name]}
 
 
-def has_labels(config: Config) -> bool:
-    """Tells a detection set from class folders that have a `data.yaml` too."""
-    places = filter(None, (config.find(own[0]) for own in config.places.values()))
-    for place in places:
-        first = next(images_under(place), None) if place.is_dir() else None
-        if not place.is_dir() or (first and _holds_labels(_label_folder(first.parent))):
+def _has_labels(config: Config) -> bool:
+    for place in filter(None, (config.find(own[0]) for own in config.places.values())):
+        first = next(walk(place), None) if place.is_dir() else None
+        if not place.is_dir() or (first and _holds_labels(_label_folder(Path(first).parent))):
             return True
     return False
 
@@ -71,14 +90,6 @@ def in_folder(root: Path, images: Path | None, config: Config | None = None) -> 
     if labels == root and not split_subfolders(root) and _has_sessions(root):
         return {WHOLE: partial(_read_folder, root, None, config or _config_around(root))}
     return parts
-
-
-def _is_there(written: str, config: Config) -> bool:
-    if (place := config.find(written)) is None or place.is_dir():
-        return bool(place and has_images(place))
-    lines = read_text(place, MAX_BYTES)[0].strip().splitlines()
-    spread = lines[:: len(lines) // _SNIFFED + 1]
-    return any(_listed_image(line.strip(), place, config) for line in spread if line.strip())
 
 
 def _has_sessions(root: Path) -> bool:
@@ -116,10 +127,7 @@ def _label_folder(images: Path) -> Path:
     return images
 
 
-def _read_split(config: Config, name: str, gone: list[str], repairs: Repairs) -> list[Annotation]:
-    for other in gone:
-        if split_in(name) != "train" or split_in(other) != "test":  # Learning needs no test images.
-            repairs.note("split left out, with no images", f"{other!r} in '{config.path}'")
+def _read_split(config: Config, name: str, repairs: Repairs) -> list[Annotation]:
     annotations: list[Annotation] = []
     for written in dict.fromkeys(config.places[name]):
         if (place := config.find(written)) is None:
@@ -130,8 +138,8 @@ def _read_split(config: Config, name: str, gone: list[str], repairs: Repairs) ->
         if place.is_dir():
             annotations += _read_folder(place, None, config, repairs)
             continue
-        lines = dict.fromkeys(map(str.strip, read_text(place, MAX_BYTES)[0].splitlines()))
-        files = {line: _listed_image(line, place, config) for line in lines if line}
+        lines = dict.fromkeys(map(str.strip, read_text(place, MAX_BYTES).splitlines()))
+        files = {line: config.find(line[:4096], place.parent) for line in lines if line}
         annotations += [Annotation(f"'{k[:200]}'", None, None) for k, f in files.items() if not f]
         found = dict.fromkeys(filter(None, files.values()))
         folders = {folder: _label_folder(folder) for folder in {file.parent for file in found}}
@@ -139,14 +147,10 @@ def _read_split(config: Config, name: str, gone: list[str], repairs: Repairs) ->
     return annotations
 
 
-def _listed_image(line: str, listing: Path, config: Config) -> Path | None:
-    return config.find(line, listing.parent) if len(line) < 4096 else None
-
-
 def _read_folder(
     images: Path, labels: Path | None, config: Config, repairs: Repairs
 ) -> list[Annotation]:
-    files = list(images_under(images))
+    files = list(map(Path, walk(images)))
     folders = {
         folder: labels / folder.relative_to(images) if labels else _label_folder(folder)
         for folder in {images, *(file.parent for file in files)}
@@ -169,7 +173,7 @@ def _paired(
         for file in files_in(folder, ".txt")
     }
     configs = {
-        folder: yolo_config.for_labels_in(folder, config, repairs)
+        folder: yolo_config.for_labels_in(folder, config)
         for folder in sorted({folder for folder, _ in texts})
     }
     annotations = []

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from keras_aen.aliases import Json
 from keras_aen.data import archives, documents
-from keras_aen.data.boxes.repair import Repairs
-from keras_aen.data.folders import files_in, path_parts
+from keras_aen.data.checks import refuse
+from keras_aen.data.finder import path_parts
+from keras_aen.data.folders import files_in
 from keras_aen.data.splits import split_in, split_named
 from keras_aen.data.strings import class_name, read_text
 
@@ -17,15 +18,18 @@ SUFFIXES = (".yaml", ".yml", ".data")
 _NAME_FILES = ("classes.txt", "_classes.txt", "_darknet.labels", "labels.txt")
 _MAX_BYTES = 10_000_000
 _MOST_PLACES = 1000
+_KEY = re.compile(r"""(^|[{,])\s{0,9}["']?(names|nc|train)["']? *[:=]""", re.I | re.M)
 
 Names = dict[int, str]
 
 
 class Config(NamedTuple):
-    """Attributes:
-    names: The classes by number. Empty if nothing names them.
-    places: Each split's folders, or files that list images, as they were written.
-    keypoints: Whether the numbers after a box are key points, rather than an outline.
+    """The settings of a data set.
+
+    Attributes:
+        names: The classes by number. Empty if nothing names them.
+        places: Each split's folders, or files that list images, as they were written.
+        keypoints: Whether the numbers after a box are key points, rather than an outline.
     """
 
     path: Path
@@ -56,9 +60,9 @@ def bare(root: Path, names: Names | None = None) -> Config:
 
 
 def is_config(path: Path) -> bool:
-    return bool(
-        re.search(r"""(?im)(^|[{,])\s{0,9}["']?(names|nc)["']? *[:=]""", documents.start_of(path))
-    )
+    if path.suffix.lower() not in SUFFIXES:
+        return False
+    return path.name == "data.yaml" or bool(_KEY.search(documents.start_of(path)))
 
 
 def read_config(path: Path) -> Config:
@@ -95,30 +99,25 @@ def names_in(folder: Path) -> Names:
     return _names_of(files[0]) if files else {}
 
 
-def for_labels_in(folder: Path, config: Config, repairs: Repairs) -> Config:
-    """Gives `config` the names of the list nearest to some labels, which their tool numbered by.
-
-    `data.yaml` keeps its names against a list of other classes, which is an old one or a
-    translation. Whichever loses is noted.
-    """
+def for_labels_in(folder: Path, config: Config) -> Config:
+    """Gives `config` the names of the list nearest to some labels, which their tool numbered by."""
     places = [p for p in (folder, *folder.parents) if p == folder or p.is_relative_to(config.root)]
     lists = {file: _names_of(file) for place in places for file in _name_files(place)}
-    nearest = next((file for file, names in lists.items() if names), None)
-    if nearest is None:
-        return config
-    names, is_stated = lists[nearest], config.path.is_file() and bool(config.names)
-    is_reordered = nearest.parent != config.root and set(names.values()) <= set(
-        config.names.values()
-    )
-    winner = config.path if is_stated and not is_reordered else nearest
-    lists |= {config.path: config.names} if is_stated else {}
-    chosen = dict(lists[winner])
-    for file, other in lists.items():
-        if all(chosen.get(number, name) == name for number, name in other.items()):
-            chosen |= other  # A tool's list grows as classes are first used.
-        else:
-            repairs.note("list of classes overruled", f"'{file}' by '{winner}'")
-    return config._replace(names=chosen)
+    names: Names = {}
+    for file, own in lists.items():
+        if config.path.is_file() and not _agree(own, config.names):
+            refuse(
+                "Cannot tell which list numbers the classes, since they disagree. Remove the "
+                f"wrong one. Received: '{file}' and '{config.path}'"
+            )
+            return config
+        if _agree(own, names):
+            names |= own  # A tool's list grows as classes are first used.
+    return config._replace(names=config.names | names if _agree(config.names, names) else names)
+
+
+def _agree(names: Names, others: Names) -> bool:
+    return all(others.get(number, name) == name for number, name in names.items())
 
 
 def is_name_file(path: Path) -> bool:
@@ -180,10 +179,10 @@ def _names_of(file: Path) -> Names:
 
 
 def _listed_names(path: Path) -> Names:
-    lines = read_text(path, _MAX_BYTES)[0].splitlines()
+    lines = read_text(path, _MAX_BYTES).splitlines()
     return dict(enumerate(class_name(line) for line in lines if line.strip()))
 
 
 def _darknet(path: Path) -> dict[str, str]:
-    pairs = (line.partition("=") for line in read_text(path, _MAX_BYTES)[0].splitlines())
+    pairs = (line.partition("=") for line in read_text(path, _MAX_BYTES).splitlines())
     return {key.strip(): value.strip() for key, _, value in pairs if value}

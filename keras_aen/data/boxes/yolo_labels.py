@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from keras_aen.data.boxes import regions
-from keras_aen.data.boxes.repair import Annotation, Marked, Repairs
+from keras_aen.data.boxes.repair import Annotation, Marked, Repairs, located
 from keras_aen.data.boxes.yolo_config import Config, Names
 from keras_aen.data.finder import ImageFinder
 from keras_aen.data.strings import number, read_text
@@ -22,7 +22,7 @@ def is_line(start: str) -> bool:
 
 def read_objects(file: Path, config: Config, repairs: Repairs) -> list[Marked]:
     objects, source, seen = [], f"'{file}'", set()
-    for count, line in enumerate(read_text(file, MAX_BYTES // 10)[0].splitlines(), 1):
+    for count, line in enumerate(read_text(file, MAX_BYTES // 10).splitlines(), 1):
         if not (cells := tuple(line.split())):
             continue
         cells = tuple(cells[0].split(",")) if len(cells) == 1 else cells
@@ -68,11 +68,11 @@ def _name(label: float, names: Names) -> str:
 
 def read_one_file(path: Path, config: Config, repairs: Repairs) -> list[Annotation]:
     """Roboflow's export for Keras has a line an image: its name, and `x1,y1,x2,y2,class` a box."""
-    finder, annotations = ImageFinder([path.parent]), []
-    for count, line in enumerate(read_text(path, MAX_BYTES)[0].splitlines(), 1):
+    annotations = []
+    for count, line in enumerate(read_text(path, MAX_BYTES).splitlines(), 1):
         if not (cells := line.split()):
             continue
-        annotation = Annotation(f"'{cells[0][:200]}' in '{path}'", finder.by_name(cells[0]), None)
+        annotation = Annotation(f"'{cells[0][:200]}' in '{path}'", cells[0], None)
         try:
             for x1, y1, x2, y2, label in (map(number, cell.split(",")) for cell in cells[1:]):
                 annotation.objects.append(Marked((x1, y1, x2, y2), _name(label, config.names)))
@@ -82,4 +82,4 @@ def read_one_file(path: Path, config: Config, repairs: Repairs) -> list[Annotati
                 f"Received: '{path}', line {count}: {error}"
             ) from error
         annotations.append(annotation)
-    return annotations
+    return located(annotations, ImageFinder(path.parent), None)

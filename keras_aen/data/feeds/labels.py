@@ -78,7 +78,8 @@ def is_multi_label(labels: np.ndarray) -> bool:
 
 def from_lists(y: Data) -> tuple[np.ndarray, list[str]] | None:
     """Rows of 0 and 1 and their columns' names, if `y` has a list of names for each sample."""
-    items = y.tolist() if getattr(y, "dtype", None) == np.dtype(object) else y
+    holds_objects = getattr(getattr(y, "dtype", None), "kind", None) == "O"  # Arrow's lists too.
+    items = y.tolist() if holds_objects else y
     if not isinstance(items, list | tuple):
         return None
     if not all(isinstance(own, list | tuple | set | frozenset | np.ndarray) for own in items):

@@ -17,9 +17,10 @@ import numpy as np
 import tensorflow as tf
 
 from keras_aen.aliases import Data, Label
+from keras_aen.data.checks import refuse
 from keras_aen.data.feeds import labels as label_arrays
 from keras_aen.data.feeds.class_names import ClassNames, names_of
-from keras_aen.data.strings import loose_name, plain_name, warn, warn_of
+from keras_aen.data.strings import plain_name, warn
 
 
 class Known(NamedTuple):
@@ -33,6 +34,7 @@ class Known(NamedTuple):
         input_range: The extremes of the pixels that it learned on.
         source_names: What its integer classes were called in the data that it learned on.
         numbers: Whether its targets are numbers rather than classes.
+        strangers: As `growing`, for labels that are only compared with the classes, not learned.
         renamed: The present label of each former name, or None if the class was removed. A name
             that a class has now means that class.
     """
@@ -45,6 +47,7 @@ class Known(NamedTuple):
     source_names: Sequence[str] = ()
     numbers: bool = False
     renamed: Mapping[str, Label | None] = MappingProxyType({})
+    strangers: bool = False
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,7 @@ def meaning_of(labels: np.ndarray, names: ClassNames | None, known: Known) -> Me
             "Expected classes as labels: integers or names. To predict a number, learn a task with "
             f'`kind="number"`. Received: labels such as {labels[labels != labels.round()][:3]}'
         )
+    known = known._replace(growing=known.growing or known.strangers)
     classes = list(known.classes)
     if classes and not known.multi_label and label_arrays.is_multi_label(labels):
         raise ValueError(
@@ -107,7 +111,8 @@ def meaning_of(labels: np.ndarray, names: ClassNames | None, known: Known) -> Me
         pairs = zip(names.names, present, strict=True)
         names = names._replace(names=[old if new is None else str(new) for old, new in pairs])
     given = _respelled(_given(labels, names, known), known)
-    removed = [key for key, own in given.items() if known.growing and _renamed(own, known) is None]
+    skips = known.growing and not known.strangers
+    removed = [key for key, own in given.items() if skips and _renamed(own, known) is None]
     for key, own in given.items():
         if (label := _renamed(own, known)) is not None:
             given[key] = label
@@ -119,11 +124,9 @@ def meaning_of(labels: np.ndarray, names: ClassNames | None, known: Known) -> Me
         new = [label for label in new if label in given.values()]
     if new and classes and not known.growing:
         raise label_arrays.not_among(new, _as_called(known))
-    if classes:
-        _warn_of_look_alikes(new, classes)
     for label in new:
         column_of[str(label)] = len(classes)
-        classes.append(_of_type(label, classes[0]) if classes else label)
+        classes.append(_of_type(label, classes[0]) if classes and not known.strangers else label)
     columns = {key: column_of[str(label)] for key, label in given.items()}
     meaning = Meaning(classes, columns, known.multi_label, removed)
     if skipped := np.count_nonzero(~meaning.kept(labels)):
@@ -152,9 +155,9 @@ def depends_on_all_labels(names: ClassNames | None, known: Known) -> bool:
     return _mislead(names.names if names else ()) or _mislead(own)
 
 
-def warn_if_ambiguous(labels: np.ndarray, names: ClassNames | None, known: Known) -> None:
+def check_not_ambiguous(labels: np.ndarray, names: ClassNames | None, known: Known) -> None:
     """For a data set, since pipelines often number their classes and forget the names."""
-    if names or labels.ndim != 1 or labels.dtype.kind not in "iu" or known.by_hand:
+    if names or labels.ndim != 1 or labels.dtype.kind not in "iu" or known.by_hand or known.numbers:
         return
     found = np.unique(labels).tolist()
     is_either = _are_columns(found, known) and _are_names(found, known)
@@ -162,10 +165,10 @@ def warn_if_ambiguous(labels: np.ndarray, names: ClassNames | None, known: Known
     if other := [
         label for label in found if is_either and plain_name(known.classes[label]) != str(label)
     ]:
-        warn(
-            f"The data set's integers were read as class names: {other[0]} is the class "
-            f"'{other[0]}', not the class in that column, {known.classes[other[0]]!r}. If they "
-            "are columns, give them as one-hot rows, or set the data set's `class_names`."
+        refuse(
+            f"Cannot tell whether the data set's label {other[0]} is the class '{other[0]}', or "
+            f"the class in that column, {known.classes[other[0]]!r}. Give names as text, give "
+            "columns as one-hot rows, or set the data set's `class_names`."
         )
 
 
@@ -240,19 +243,6 @@ def _as_called(known: Known) -> list[Label]:
     return [names.get(column) or label for column, label in enumerate(known.classes)]
 
 
-def _warn_of_look_alikes(new: Sequence[Label], classes: Sequence[Label]) -> None:
-    old = {loose_name(label): label for label in classes} if new else {}
-    warn_of(
-        "New classes are spelled almost as earlier ones, and are kept apart. If they are the same, "
-        "merge them with `edit`",
-        [
-            f"{label!r} beside {old[loose_name(label)]!r}"
-            for label in new
-            if loose_name(label) in old
-        ],
-    )
-
-
 def _are_believed(given: ClassNames, found: list[int], is_rows: bool, known: Known) -> bool:
     names, classes = given.names, known.classes
     # Given a list of labels, Keras's `class_names` are those integers themselves, as text.
@@ -274,9 +264,9 @@ def _are_believed(given: ClassNames, found: list[int], is_rows: bool, known: Kno
     if len(names) == len(classes) and set(map(plain_name, texts)).isdisjoint(
         map(plain_name, names)
     ):
-        warn(
-            f"The data's classes, {str(names)[:200]}, were taken in their order as the task's, "
-            f"{str(_as_called(known))[:200]}. Check the task's name, or rename the classes."
+        refuse(
+            f"Expected the task's classes, {str(_as_called(known))[:200]}. Check the task's name, "
+            f"or rename the classes. Received: the classes {str(names)[:200]}"
         )
         return False
     return True

@@ -3,17 +3,17 @@
 import tensorflow as tf
 
 from keras_aen.aliases import Data
-from keras_aen.data.strings import warn
+from keras_aen.data.checks import refuse
 
 _SHUFFLING_STEPS = ("Shuffle", "Random")  # `sample_from_datasets` has the second.
 
 
 def warn_if_shuffled(source: Data) -> None:
     if _shuffles(source):
-        warn(
-            "This data set shuffles its samples, so the results do not line up with its files or "
-            "labels. Make it with `shuffle=False` and without `deterministic=False`, or pass the "
-            "files themselves."
+        refuse(
+            "This data set shuffles its samples, so the results would not line up with its files "
+            "or labels. Make it with `shuffle=False` and without `deterministic=False`, or pass "
+            "the files themselves."
         )
 
 

@@ -1,11 +1,11 @@
-"""The scale of pixels, told from their extremes, and a warning of the wrong one."""
+"""The scale of pixels, told from their extremes, and the refusal of a wrong one."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from keras_aen.data.strings import warn
+from keras_aen.data.checks import refuse
 
 if TYPE_CHECKING:
     from keras_aen.backbones.graph.backbone import Backbone
@@ -57,7 +57,7 @@ def warn_of_scale(
     backbone: "Backbone",
     learned: Learned | None = None,
 ) -> None:
-    """Warns once if the pixels are on another scale than some task learned on.
+    """Refuses pixels that are on another scale than some task learned on.
 
     Args:
         images: A batch, or `None` for image files, which are always read as 0 to 255.
@@ -69,6 +69,8 @@ def warn_of_scale(
         return
     given = _FULL_RANGE if images is None else (float(images.min()), float(images.max()))
     are_many = images is None or len(images) >= _ENOUGH_IMAGES
+    if images is not None and images.dtype == np.uint8 and not are_many:
+        given = _FULL_RANGE  # A few photos may be black.
     for name, own in learned.items():
         if (usual := own or expected) and _is_other_scale(given, usual, are_many):
             task = f"the task {name!r}" if name else "the task"
@@ -83,12 +85,7 @@ def warn_of_scale(
                 if images is None
                 else ("These images have", "Bring them to that scale")
             )
-            # With no figures in it, Python shows this once however often a program calls.
-            warn(
-                f"{found} {_described(given)}, but {wanted} {_described(usual)}. "
-                f"The results will be poor. {cure}."
-            )
-            return
+            refuse(f"{found} {_described(given)}, but {wanted} {_described(usual)}. {cure}.")
 
 
 def _described(extremes: Range) -> str:

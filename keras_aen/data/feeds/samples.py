@@ -17,7 +17,7 @@ EMPTY = "The data is empty: it has no samples. Check its source and any filter."
 FOR_TEXT = "For text, wrap `keras_aen.backbones.text_encoder()` instead"
 
 _TOKENS_A_BATCH = 2048  # Beyond about this, a batch takes more memory and is no quicker.
-_FOR_EACH_SAMPLE = ("labels", "weights", "texts", "lengths", "positions")
+_FOR_EACH_SAMPLE = ("labels", "weights", "texts", "lengths", "positions", "names")
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,8 @@ class Samples:
         lengths: The tokens or words of each, if `read` pads to the longest that it is asked for.
         positions: The index of each in what the user gave, if some were left out of that.
         photos: The image files, if the samples are all of them, in order.
+        names: Where each stands, as its path or its table and line, if it came from a file.
+        is_held_out: Whether they are named as a test or validation split.
     """
 
     read: Callable[[np.ndarray], list[np.ndarray]]
@@ -47,6 +49,8 @@ class Samples:
     lengths: np.ndarray | None = None
     positions: np.ndarray | None = None
     photos: LabelledImages | None = None
+    names: np.ndarray | None = None
+    is_held_out: bool = False
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -59,6 +63,7 @@ class Samples:
         return Samples(
             read=lambda indices: self.read(chosen[indices]),
             identify=lambda indices: self.digests(chosen[indices]),
+            is_held_out=self.is_held_out,
             **{name: values[chosen] for name, values in columns.items() if values is not None},
         )
 
@@ -101,7 +106,8 @@ def from_photos(
     photos: LabelledImages, backbone: Backbone, shape: Shape | None, weights: Data = None
 ) -> Samples:
     fitted = _fitted(photos.read, len(photos), backbone, shape, photos.labels, weights)
-    return replace(fitted, photos=photos)
+    names = np.array(photos.names, object)
+    return replace(fitted, photos=photos, names=names, is_held_out=photos.is_held_out)
 
 
 def from_arrays(

@@ -1,10 +1,9 @@
 """One way in for every form of data that `learn`, `predict`, `evaluate` and `prune` take."""
 
 import itertools
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import keras
 import numpy as np
@@ -13,22 +12,17 @@ import tensorflow as tf
 from keras_aen.aliases import Data, Label
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.data.boxes.boxed import BoxedImages
+from keras_aen.data.checks import check_classes
 from keras_aen.data.feeds import labels, samples, streams, texts
-from keras_aen.data.feeds.checks import check_new_classes, check_scale, scale_checked
+from keras_aen.data.feeds.checks import check_scale, scale_checked
 from keras_aen.data.feeds.class_names import ClassNames, names_of
-from keras_aen.data.feeds.meaning import Known, meaning_of, warn_if_ambiguous
+from keras_aen.data.feeds.meaning import Known, check_not_ambiguous, meaning_of
 from keras_aen.data.feeds.order import warn_if_shuffled
 from keras_aen.data.feeds.photos import Shape
 from keras_aen.data.feeds.pixel_scale import Learned, warn_of_scale
 from keras_aen.data.feeds.samples import Batch, Samples
-from keras_aen.data.labelled import (
-    LabelledImages,
-    brings_labels,
-    open_labelled,
-    open_listed,
-    open_unlabelled,
-)
-from keras_aen.data.named import PREFIX
+from keras_aen.data.labelled import LabelledImages, open_labelled, open_listed, open_unlabelled
+from keras_aen.data.opening import applying, brings_labels, for_validation
 from keras_aen.data.splits import Split
 from keras_aen.data.tables.in_memory import as_paths, is_frame
 from keras_aen.data.texts import LabelledTexts, names_table, open_texts, open_unlabelled_texts
@@ -37,19 +31,17 @@ NEW_TASK = Known()
 
 
 class Labelled(NamedTuple):
-    """Attributes:
-    data: Its labels are among `classes`, or are rows with a column for each of them.
-    classes: The known ones, then those that are new.
-    origin: Where it was found, in words for users. Empty for data in memory.
+    """Data whose labels are settled.
+
+    Attributes:
+        data: Its labels are among `classes`, rows with a column for each of them, or numbers.
+        classes: The known ones, then those that are new.
+        origin: Where it was found, in words for users. Empty for data in memory.
     """
 
     data: Samples | streams.Stream
     classes: list[Label]
     origin: str
-
-
-def is_path(x: Data) -> bool:
-    return isinstance(x, str | os.PathLike)
 
 
 def is_opened(x: Data) -> bool:
@@ -102,33 +94,28 @@ def labelled(
         steps: Batches that make a pass of endless data.
         argument: The name under which users give `steps`.
     """
-    x, y, weights = data
-    check_labels_given(x, y, weights)
-    if backbone.takes == "text" and not texts.is_tokenized(x, backbone):
-        return _labelled_texts(data, backbone, split, known, steps, argument)
-    if streams.is_stream(x):
-        stream, names = streams.Stream(x, backbone, steps, argument, labelled=True), names_of(x)
-        meaning = meaning_of(stream.labels, names, known)
-        warn_if_ambiguous(stream.labels, names, known)
-        stream.relabel(meaning)
-        warn_of_scale(stream.first_inputs, backbone, {"": known.input_range})
-        check_new_classes(stream.labels, meaning.classes, known)
-        return Labelled(stream, meaning.classes, "")
-    y, names = _with_names(y, known)
-    if y is None and not isinstance(x, LabelledImages):
-        with texts.noticing_texts(x):
-            x = open_labelled(x, split, known.multi_label)
-    elif paths := as_paths(x):
-        with texts.noticing_texts(paths):
-            x, weights = _with_labels(paths, y, weights)
-    if isinstance(x, LabelledImages):
-        x.check()
-        found, origin = samples.from_photos(x, backbone, shape, weights), x.origin
-        names = _of_columns(x.columns) or names
-    else:
-        found, origin = samples.from_arrays(x, y, weights, backbone, shape), ""
-    check_scale(found, backbone, {"": known.input_range})
-    return _settled(found, names, known, origin)
+    _, y, weights = data
+    with applying(data[0]) as x:
+        check_labels_given(x, y, weights)
+        is_text = backbone.takes == "text" and not texts.is_tokenized(x, backbone)
+        if streams.is_stream(x) and is_text:
+            return _streamed_texts(x, backbone, known, streams.steps_of_pass(x, steps, argument))
+        if streams.is_stream(x):
+            stream = streams.Stream(x, backbone, steps, argument, labelled=True)
+            return _settled_stream(stream, names_of(x), backbone, known)
+        if y is None and brings_labels(x):
+            x = _opened(x, split, known, backbone)
+        if isinstance(x, LabelledImages | LabelledTexts):
+            y, weights = x.labels, x.weights
+        y, names = _with_names(y, known)
+        if is_text:
+            found = _labelled_texts(x, y, weights, backbone)
+        else:
+            found = _labelled_images(x, y, weights, backbone, shape)
+            check_scale(found, backbone, {"": known.input_range})
+        if not isinstance(x, LabelledImages | LabelledTexts):
+            return _settled(found, names, known)
+        return _settled(found, _of_columns(x.columns) or names, known)._replace(origin=x.origin)
 
 
 def labelled_samples(
@@ -143,8 +130,9 @@ def labelled_samples(
     """As `labelled`, but a stream is gathered, so that it can be read in any order."""
     if steps and backbone.takes == "text" and streams.is_stream(data[0]):
         check_labels_given(*data)
-        return _streamed_texts(data[0], backbone, known, steps)[0]
-    found = labelled(data, backbone, split, known, shape, steps, argument).data
+        found = _streamed_texts(data[0], backbone, known, steps).data
+    else:
+        found = labelled(data, backbone, split, known, shape, steps, argument).data
     if isinstance(found, Samples):
         return found
     most = min(len(found), steps * found.batch_size if steps else len(found))
@@ -152,26 +140,23 @@ def labelled_samples(
 
 
 def own_validation(
-    x: Data, y: Data, multi_label: bool, backbone: Backbone
+    x: Data, y: Data, multi_label: bool, backbone: Backbone, numbers: bool = False
 ) -> LabelledImages | LabelledTexts | None:
     """The validation split of `x`, if it has one."""
-    if y is not None or not brings_labels(x):
+    if y is not None or not brings_labels(x) or (source := for_validation(x)) is None:
         return None
-    return (open_texts if backbone.takes == "text" else open_labelled)(x, "validation", multi_label)
+    kind = "number" if numbers else "tags" if multi_label else "label"
+    return (open_texts if backbone.takes == "text" else open_labelled)(source, "validation", kind)
 
 
 def open_photos(x: Data) -> Data:
-    """Open `x` if it names image files, or holds images that are yet to be decoded."""
+    """Opens `x` if it names image files, or holds images that are yet to be decoded."""
     if isinstance(x, BoxedImages):
         return LabelledImages(x.names, None, x.read)
-    if isinstance(x, str) and x.startswith(PREFIX):
-        x = open_labelled(x, "test")
-    elif (source := x if is_opened(x) else as_paths(x)) is not None:
-        with texts.noticing_texts(source):
-            x = open_unlabelled(source)
-    if isinstance(x, LabelledImages):
-        x.check()
-    return x
+    if (source := x if is_opened(x) else as_paths(x)) is None:
+        return x
+    with texts.noticing_texts(source):
+        return open_unlabelled(source)
 
 
 def unlabelled(
@@ -187,14 +172,15 @@ def unlabelled(
         steps: Limits a stream of texts.
         learned: The `input_range` of each task that will run, by name.
     """
-    if backbone.takes == "text" and not texts.is_tokenized(x, backbone):
-        return texts.from_texts(_texts_to_predict(x, steps), None, None, backbone)
-    x = open_photos(x)
-    if isinstance(x, LabelledImages):
-        data = samples.from_photos(x, backbone, shape)
-    else:
-        data = samples.from_arrays(x, None, None, backbone, shape)
-    check_scale(data, backbone, learned)
+    with applying(x) as given:
+        if backbone.takes == "text" and not texts.is_tokenized(given, backbone):
+            return texts.from_texts(_texts_to_predict(given, steps), None, None, backbone)
+        given = open_photos(given)
+        if isinstance(given, LabelledImages):
+            data = samples.from_photos(given, backbone, shape)
+        else:
+            data = samples.from_arrays(given, None, None, backbone, shape)
+        check_scale(data, backbone, learned)
     return data
 
 
@@ -232,50 +218,56 @@ def _of_columns(columns: Sequence[Label] | None) -> ClassNames | None:
     return ClassNames(list(map(str, columns)), of_columns=True) if columns else None
 
 
-def _labelled_texts(
-    data: tuple[Data, Data, Data],
-    backbone: Backbone,
-    split: Split,
-    known: Known,
-    steps: int | None,
-    argument: str,
-) -> Labelled:
-    x, y, weights = data
-    if streams.is_stream(x):
-        found = _streamed_texts(x, backbone, known, streams.steps_of_pass(x, steps, argument))
-        return Labelled(*found, "")
-    if y is not None:
-        y, names = _with_names(y, known)
-        return _settled(texts.from_texts(texts.as_texts(x), y, weights, backbone), names, known)
-    table = open_texts(x, split, known.multi_label) if brings_labels(x) else x
-    if not isinstance(table, LabelledTexts):
+def _opened(x: Data, split: Split, known: Known, backbone: Backbone) -> Data:
+    """A source with no splits is used whole, for validation too."""
+    kind = "number" if known.numbers else "tags" if known.multi_label else "label"
+    read = open_texts if backbone.takes == "text" else open_labelled
+    with texts.noticing_texts(x if backbone.takes != "text" else []):
+        return read(x, split, kind) or read(x, "test", kind)
+
+
+def _labelled_texts(x: Data, y: Data, weights: Data, backbone: Backbone) -> Samples:
+    if isinstance(x, LabelledImages):
         raise texts.not_texts("images")
-    names = _of_columns(table.columns)
-    read = texts.from_texts(texts.as_strings(table.texts), table.labels, table.weights, backbone)
-    return _settled(read, names, known, table.origin)
+    if not isinstance(x, LabelledTexts):
+        return texts.from_texts(texts.as_texts(x), y, weights, backbone)
+    found = texts.from_texts(texts.as_strings(x.texts), y, weights, backbone)
+    names = np.array(x.names, object) if len(x.names) == len(found) else None
+    return replace(found, names=names, is_held_out=x.is_held_out)
 
 
-def _streamed_texts(
-    x: Data, backbone: Backbone, known: Known, steps: int | None
-) -> tuple[Samples, list[Label]]:
+def _labelled_images(
+    x: Data, y: Data, weights: Data, backbone: Backbone, shape: Shape | None
+) -> Samples:
+    """An image that cannot be read is left out with its label and its weight."""
+    if isinstance(x, LabelledImages):
+        return samples.from_photos(replace(x, labels=y), backbone, shape, weights)
+    if not (paths := as_paths(x)):
+        return samples.from_arrays(x, y, weights, backbone, shape)
+    y = samples.checked_labels(y, len(paths))
+    weights = samples.checked_weights(weights, len(paths))
+    with texts.noticing_texts(paths):
+        photos, kept = open_listed(paths)
+    return samples.from_photos(replace(photos, labels=y[kept]), backbone, shape, weights[kept])
+
+
+def _streamed_texts(x: Data, backbone: Backbone, known: Known, steps: int | None) -> Labelled:
     strings, y, weights = texts.gathered(x, steps, labelled=True)
     y, listed = _with_names(y, known)
-    found, names = texts.from_texts(strings, y, weights, backbone), listed or names_of(x)
-    data, classes, _ = _settled(found, names, known)
-    warn_if_ambiguous(found.labels, names, known)
-    return cast(Samples, data), classes
+    found = texts.from_texts(strings, y, weights, backbone)
+    check_not_ambiguous(found.labels, listed or names_of(x), known)
+    return _settled(found, listed or names_of(x), known)
 
 
 def _texts_to_predict(x: Data, steps: int | None) -> list[str]:
     if names_table(x) or (brings_labels(x) and not isinstance(x, str)):
         x = open_unlabelled_texts(x)
-    if isinstance(x, LabelledTexts):
-        return texts.as_strings(x.texts)
     if streams.is_stream(x):
         streams.check_ends(x, steps)
         warn_if_shuffled(x)
         x = texts.gathered(x, steps, labelled=False)[0]
-    texts.warn_of_empty(strings := texts.as_texts(x))
+    strings = texts.as_strings(x.texts) if isinstance(x, LabelledTexts) else texts.as_texts(x)
+    texts.warn_of_empty(strings)
     return strings
 
 
@@ -291,7 +283,7 @@ def _with_names(y: Data, known: Known) -> tuple[Data, ClassNames | None]:
     return y, names_of(y)
 
 
-def _settled(found: Samples, names: ClassNames | None, known: Known, origin: str = "") -> Labelled:
+def _settled(found: Samples, names: ClassNames | None, known: Known) -> Labelled:
     if names and names.of_columns and found.labels.ndim == 1:
         found = replace(found, labels=found.labels[:, None].astype("float32"))
     meaning = meaning_of(found.labels, names, known)
@@ -300,13 +292,24 @@ def _settled(found: Samples, names: ClassNames | None, known: Known, origin: str
             found = replace(found, positions=np.arange(len(found)))
         found = found.subset(np.flatnonzero(kept))
     data = replace(found, labels=meaning(found.labels))
-    check_new_classes(data.labels, meaning.classes, known)
-    return Labelled(data, meaning.classes, origin)
+    _check_new_classes(data.labels, meaning.classes, known)
+    return Labelled(data, meaning.classes, "")
 
 
-def _with_labels(paths: list[str], y: Data, weights: Data) -> tuple[LabelledImages, np.ndarray]:
-    """An image that cannot be read is left out with its label and its weight."""
-    given = samples.checked_labels(y, len(paths))
-    weights = samples.checked_weights(weights, len(paths))
-    photos, kept = open_listed(paths)
-    return replace(photos, labels=given[kept]), weights[kept]
+def _settled_stream(
+    stream: streams.Stream, names: ClassNames | None, backbone: Backbone, known: Known
+) -> Labelled:
+    meaning = meaning_of(stream.labels, names, known)
+    check_not_ambiguous(stream.labels, names, known)
+    stream.relabel(meaning)
+    warn_of_scale(stream.first_inputs, backbone, {"": known.input_range})
+    _check_new_classes(stream.labels, meaning.classes, known)
+    return Labelled(stream, meaning.classes, "")
+
+
+def _check_new_classes(found: np.ndarray, classes: list[Label], known: Known) -> None:
+    if known.strangers:
+        return
+    are_counted = classes and not known.classes and found.ndim == 1
+    counts = labels.counts_of(found, classes).tolist() if are_counted else None
+    check_classes(classes[len(known.classes) :], counts, known.classes)

@@ -1,217 +1,142 @@
-"""Finds the image that a table's cell names: by its path, or by its name or id in a folder."""
+"""Opens a table in any of the formats that are read."""
 
-import contextlib
-import os
 import re
-from collections import Counter
-from collections.abc import Sequence
-from functools import cached_property, lru_cache
+import zipfile
 from pathlib import Path
-from typing import NamedTuple
 
-from keras_aen.data import archives
-from keras_aen.data.folders import IMAGE_FOLDERS, is_junk, path_parts
-from keras_aen.data.images import has_image_suffix
-from keras_aen.data.splits import Split, is_nondescript, split_in, split_named
-from keras_aen.data.strings import composed, folded
+import python_calamine
 
-MAX_DEPTH = 4
-MAX_SEARCHED = 5_000_000
+from keras_aen.data import archives, documents
+from keras_aen.data.finder import TABLE_FOLDERS, ImageFinder
+from keras_aen.data.folders import files_in, subfolders
+from keras_aen.data.source import Source
+from keras_aen.data.splits import WHOLE, split_in
+from keras_aen.data.strings import read_text
+from keras_aen.data.tables.delimited import read_delimited, trimmed, with_header
+from keras_aen.data.tables.records import from_records
+from keras_aen.data.tables.table import Row, Table
 
-_LONGEST_PATH = 1024
-_UPLOAD_PREFIX = re.compile(r"\A[0-9a-f]{8}(-|__)")  # Label Studio adds it to each file's name.
+MAX_BYTES = 500_000_000  # Of JSON, and of a workbook once it is unpacked.
+MAX_CELLS = 50_000_000
+MOST_TABLES = 20  # A folder with more has a file for each image.
 
-Parts = tuple[str, ...]
+_JSON = (".json", ".jsonl", ".ndjson")
+_WORKBOOKS = (".xlsx", ".xlsm")
+SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".parquet", *_JSON, *_WORKBOOKS)
+
+_GUESSES = ("submission", "prediction")  # Such a table's labels are placeholders.
+_CELL_ADDRESS = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]*)(\d*)[^>]{0,200}(?<!/)>""")
 
 
-class _Match(NamedTuple):
-    base: Parts  # The folders between the top of the search and what the cell spells out.
-    file: Parts
+def open_tables(path: Path, source: Source, of_images: bool) -> dict[str, Table]:
+    """The file's one table, or those of a workbook by the names of their sheets."""
+    suffix = path.suffix.lower()
+    name = f"'{archives.shown(str(path))}'"
+    if suffix in _WORKBOOKS:
+        return _sheets(path, name, source)
+    if suffix == ".parquet":
+        return {WHOLE: _parquet(path, name)}
+    return {
+        WHOLE: _json(path, name)
+        if suffix in _JSON
+        else read_delimited(path, name, source, of_images)
+    }
 
 
-class Files:
-    """The files around a table.
+def is_table_file(path: str) -> bool:
+    return path.lower().endswith(SUFFIXES)
 
-    Args:
-        folder: What paths are relative to.
-        top: Where images are searched for by name, if not under `folder`.
-    """
 
-    def __init__(self, folder: Path, top: Path | None = None) -> None:
-        self.folder, self._top = folder, top or folder
-        self._listings: dict[str, dict[str, list[str]]] = {}
-        self._indices: dict[int, dict[str, list[Parts]]] = {}
+def tables_in(root: Path) -> list[Path]:
+    """The files in a folder, and in its `labels/` and the like, that may be tables of labels."""
+    places = [root, *(path for path in subfolders(root) if path.name.lower() in TABLE_FOLDERS)]
+    found = [
+        file
+        for place in places
+        for file in files_in(place, *SUFFIXES)
+        if file.suffix.lower() != ".txt" or split_in(file.stem) or "label" in file.stem.lower()
+        if not any(word in file.name.lower() for word in _GUESSES)
+    ]
+    return sorted(found, key=lambda file: file.suffix.lower() == ".json")[:MOST_TABLES]
 
-    def at_path(self, cell: str) -> str | None:
-        """Returns the file whose path a cell gives, or None if there is no such file."""
-        if len(cell) > _LONGEST_PATH:
-            return None
-        written = cell.replace("\\", "/")
-        for path in [os.path.join(self.folder, own) for own in dict.fromkeys((cell, written))]:
-            if archives.leaves_archive(self.folder, path):
-                return None
-            if os.path.isfile(path):  # Making a `Path` costs more than finding the file.
-                return path if path == os.path.normpath(path) else str(Path(path))
-        # A list made on another system may differ in the form of accents and in case.
-        path = str(self.folder)
-        for part in Path(written).parts:
-            if not os.path.exists(os.path.join(path, part)):
-                matches = self._listing(path).get(folded(part), [])
-                if len(matches) > 1:
-                    matches = [name for name in matches if composed(name) == composed(part)]
-                if len(matches) != 1:
-                    return None
-                part = matches[0]
-            path = os.path.join(path, part)
-        return str(Path(path)) if os.path.isfile(path) else None
 
-    def has_name(self, cell: str) -> bool:
-        """Tells whether any image nearby has the name or id that a cell ends with."""
-        return len(cell) <= _LONGEST_PATH and bool(self._matches(tuple(path_parts(cell)), 1))
+def _json(path: Path, name: str) -> Table:
+    values = list(documents.json_values(read_text(path, MAX_BYTES), path))
+    whole = values[0][1] if len(values) == 1 else None
+    if isinstance(whole, list):
+        return from_records(enumerate(whole, 1), name, ImageFinder.around(path), "item")
+    if isinstance(whole, dict) and path.suffix.lower() == ".json" and "annotations" not in whole:
+        raise ValueError(
+            "Expected a list of records, or a record on each line. From pandas, save it with "
+            f"`orient='records'`. Received: {name}, with the keys {str(list(whole))[:200]}"
+        )
+    return from_records(values, name, ImageFinder.around(path), "line")
 
-    def locate(
-        self, cells: Sequence[str], labels: Sequence[str], split: Split | None
-    ) -> list[str | None]:
-        """Returns the file of each cell. All are read by one rule, which half must bear out.
 
-        So the row of a missing `cat/1.jpg` never gets `dog/1.jpg`.
+def _parquet(path: Path, name: str) -> Table:
+    try:
+        from pyarrow import ArrowException, parquet
+    except ImportError as error:
+        raise ImportError(
+            f"Parquet files need `pip install 'keras-aen[parquet]'`. Received: {name}"
+        ) from error
+    try:
+        with parquet.ParquetFile(path) as file:
+            if file.metadata.num_rows * file.metadata.num_columns > MAX_CELLS:
+                raise ValueError(f"it has more than {MAX_CELLS:,} cells")
+            records = file.read().to_pylist()
+    except (ArrowException, OSError, *documents.MALFORMED) as error:
+        raise ValueError(
+            f"Cannot read the Parquet file. Save it again. Received: {name} ({str(error)[:300]})"
+        ) from error
+    return from_records(enumerate(records), name, ImageFinder.around(path))
 
-        Args:
-            labels: Each row's label, which may be the name of its image's folder.
-            split: The split that these rows belong to, if the table says.
-        """
-        direct = {cell: self.at_path(cell) for cell in dict.fromkeys(cells)}
-        found = [direct[cell] for cell in cells]
-        if 2 * sum(map(bool, found)) > len(found):
-            return found
-        written = [tuple(path_parts(cell[:_LONGEST_PATH])) for cell in cells]
-        longest = min(max(map(len, written), default=0), MAX_DEPTH + 1)
-        readings = [(written, length) for length in range(longest, 0, -1)]
-        if longest == 1 and any(labels):
-            in_class = [(label, *parts) for label, parts in zip(labels, written, strict=True)]
-            readings.insert(0, (in_class, 2))
-        for paths, length in readings:
-            matches = {path: self._matches(path, length) for path in dict.fromkeys(paths)}
-            if 2 * sum(bool(matches[path]) for path in paths) >= len(paths):
-                bases = self._bases(list(matches.values()), split)
-                files = {path: self._only(own, bases) for path, own in matches.items()}
-                return [file or files[path] for file, path in zip(found, paths, strict=True)]
-        return found
 
-    def _matches(self, path: Parts, length: int) -> list[_Match]:
-        """Returns the images whose paths end as the last `length` parts of `path` do."""
-        if not path:
-            return []
-        length = min(length, len(path))
-        named = _split_of(path[:-length])  # `test/1.jpg` is never found in `train/`.
-        for name in dict.fromkeys((path[-1], _UPLOAD_PREFIX.sub("", path[-1]))):
-            files = self._index(length).get(_key((*path[-length:-1], name)), [])
-            if has_image_suffix(name):
-                files = [file for file in files if folded(file[-1]) == folded(name)]
-            matches = [_Match(file[:-length], file) for file in files]
-            if len(matches) > 1:  # `7.jpg` beside `007.jpg`.
-                exact = {m for m in matches if name in (m.file[-1], _stem(m.file[-1]))}
-                settled = {match.base for match in exact}
-                matches = [m for m in matches if m in exact or m.base not in settled]
-            if named:
-                matches = [m for m in matches if _split_of(m.base) in (named, None)]
-            if matches:
-                return matches
-        return []
-
-    def _bases(self, matches: list[list[_Match]], split: Split | None) -> set[Parts]:
-        """Returns the folders that the table means, where others use the same names."""
-        choices = Counter(frozenset(match.base for match in own) for own in matches if own)
-        counts: Counter[Parts] = Counter()
-        for choice, rows in choices.items():
-            counts.update(dict.fromkeys(choice, rows))
-        bases, half = set(counts), choices.total() / 2
-        fitting = {base for base in bases if split and _split_of(base) in (split, None)}
-        if sum(rows for choice, rows in choices.items() if choice & fitting) >= half:
-            bases = fitting
-        rivals = {base for choice in choices if len(choice & bases) > 1 for base in choice & bases}
-        if not rivals:
-            return bases
-
-        def merit(base: Parts) -> tuple[bool, bool, bool, int]:
-            is_plain = all(p.lower() in IMAGE_FOLDERS or is_nondescript(p) for p in base[-1:])
-            is_own = split is not None and _split_of(base) == split
-            return counts[base] > half, is_plain, is_own, counts[base]
-
-        best, second = sorted(sorted(rivals), key=merit, reverse=True)[:2]
-        if counts[best] <= half or merit(best) == merit(second):
-            raise ValueError(
-                "Cannot tell which folder has the table's images: several have files of those "
-                "names. Move the table into the right one, or put that folder's name before each "
-                f"file's. Received: {[str(self._top.joinpath(*b)) for b in sorted(rivals)[:10]]}"
-            )
-        return bases - rivals | {best}
-
-    def _only(self, matches: list[_Match], bases: set[Parts]) -> str | None:
-        files = [str(self._top.joinpath(*match.file)) for match in matches if match.base in bases]
-        if len(files) > 1:
-            raise ValueError(
-                "Expected one image for each id. Add the suffix to the table's cells, or remove "
-                f"the other files. Received: {sorted(files)[:5]}"
-            )
-        return files[0] if files else None
-
-    def _index(self, length: int) -> dict[str, list[Parts]]:
-        if length not in self._indices:
-            index = self._indices[length] = {}
-            for file in self._images:
-                if len(file) >= length:
-                    index.setdefault(_key(file[-length:]), []).append(file)
-        return self._indices[length]
-
-    @cached_property
-    def _images(self) -> list[Parts]:
-        images: list[Parts] = []
-        pending: list[Parts] = [()]
-        seen, searched = set(), 0
-        for parts in pending:
-            if (real := os.path.realpath(self._top.joinpath(*parts))) in seen:
-                continue
-            seen.add(real)
-            with contextlib.suppress(OSError), os.scandir(real) as entries:
-                for entry in entries:
-                    searched += 1
-                    if is_junk(entry.name):
-                        continue
-                    if has_image_suffix(entry.name):
-                        images.append((*parts, entry.name))
-                    elif len(parts) < MAX_DEPTH and os.path.isdir(entry.path):
-                        pending.append((*parts, entry.name))
-            if searched > MAX_SEARCHED:
-                raise ValueError(
-                    f"Expected at most {MAX_SEARCHED:,} files to search for a table's images. Give "
-                    f"each image's path in the table. Received: '{self._top}'"
+def _sheets(path: Path, name: str, source: Source) -> dict[str, Table]:
+    try:
+        _check_workbook(path)
+        with python_calamine.CalamineWorkbook.from_path(path) as book:
+            shown = python_calamine.SheetVisibleEnum.Visible
+            names = [sheet.name for sheet in book.sheets_metadata if sheet.visible == shown]
+            sheets = {
+                own: book.get_sheet_by_name(own, load_merged_cells=False).to_python(
+                    skip_empty_area=False
                 )
-        return images
-
-    def _listing(self, folder: str) -> dict[str, list[str]]:
-        if folder not in self._listings:
-            listing = self._listings[folder] = {}
-            with contextlib.suppress(OSError, ValueError):
-                for name in os.listdir(folder):
-                    listing.setdefault(folded(name), []).append(name)
-        return self._listings[folder]
-
-
-def _stem(name: str) -> str:
-    return os.path.splitext(name)[0] if has_image_suffix(name) else name
-
-
-def _key(parts: Parts) -> str:
-    stem = _stem(parts[-1])
-    if (digits := stem.removesuffix(".0")).isdecimal():  # Spreadsheets drop an id's leading zeros.
-        stem = digits.lstrip("0") or "0"
-    return folded("/".join((*parts[:-1], stem)))
+                for own in names
+            }
+    except Exception as error:  # Each of the zip, XML and workbook layers has errors of its own.
+        raise ValueError(
+            "Cannot read the workbook. Save it again as .xlsx with no password, or as CSV. "
+            f"Received: {name} ({str(error)[:300]})"
+        ) from error
+    tables = {}
+    for sheet, cells in sheets.items():
+        rows = [Row(line, trimmed(list(map(_shown, own)))) for line, own in enumerate(cells, 1)]
+        if filled := [row.line for row in rows if row.cells]:
+            title = f"the sheet {sheet!r} of {name}" if len(sheets) > 1 else name
+            tables[sheet] = with_header(
+                title, rows[filled[0] - 1 : filled[-1]], path, source, "row"
+            )
+    if not tables:
+        raise ValueError(f"Expected a sheet with rows. Received: {name}, which is empty")
+    return tables if len(tables) > 1 or source.split in tables else {WHOLE: tables.popitem()[1]}
 
 
-@lru_cache(4096)
-def _split_of(folders: Parts) -> Split | None:
-    for test in (split_named, split_in):
-        if split := next(filter(None, map(test, reversed(folders))), None):
-            return split
-    return None
+def _shown(value: object) -> str:
+    """A workbook stores every number as a float."""
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
+def _check_workbook(path: Path) -> None:
+    """The reader fills in all cells up to the farthest, and ends the process if memory runs out."""
+    with zipfile.ZipFile(path) as archive:
+        members = [own for own in archive.infolist() if not own.filename.startswith("xl/media/")]
+        if sum(member.file_size for member in members) > MAX_BYTES:
+            raise ValueError(f"it unpacks to more than {MAX_BYTES:,} bytes")
+        for member in members:
+            height = width = 1
+            for found in _CELL_ADDRESS.finditer(archive.read(member)):
+                height = max(height, int(found[2] or 0))
+                width = max(width, 26 ** min(len(found[1]), 9))
+            if height * width > 2 * MAX_CELLS:
+                raise ValueError(f"a sheet spans too many cells, down to row {height:,}")

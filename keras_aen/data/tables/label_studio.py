@@ -5,42 +5,36 @@ from collections.abc import Mapping
 from keras_aen.aliases import Json
 
 REGIONS = "regions"
-SPARE = "other annotations"
 
 _SIZE = ("original_width", "original_height")
-_CHOSEN = {"choices", "taxonomy"}
 
 
-def flattened(record: Mapping[str, Json]) -> Mapping[str, Json]:
-    """Returns the task's data with its `label` or `regions`, and any other record as it is."""
+def flattened(record: Mapping[str, Json]) -> tuple[Mapping[str, Json], dict[str, list[Json]]]:
+    """A task's data with its regions, and the answers to each question. Other records stay."""
     given = record.get("annotations", record.get("completions"))
     if not isinstance(record.get("data"), dict) or not isinstance(given, list):
-        return record
-    # The data's other fields could pass for the label.
-    data = {key: v for key, v in record["data"].items() if key not in ("label", REGIONS)}
+        return record, {}
+    # The data's other fields could pass for the annotation.
+    data = {key: value for key, value in record["data"].items() if key not in ("label", REGIONS)}
     done = [annotation for annotation in given if not annotation.get("was_cancelled")]
     if not done:
-        return data | {"label": None}
-    chosen = max(
+        return data, {}
+    latest = max(
         reversed(done), key=lambda a: (bool(a.get("ground_truth")), a.get("updated_at") or "")
     )
-    choices: list[Json] = []
+    answers: dict[str, list[Json]] = {}
     regions: dict[Json, dict[str, Json]] = {}
-    shapes = {
-        result["id"]
-        for result in chosen["result"]
-        if "id" in result and {"x", "points"} & result.get("value", {}).keys()
-    }
-    for number, result in enumerate(chosen["result"]):
+    results = [(own.get("id", n), own) for n, own in enumerate(latest["result"])]
+    shapes = {key for key, result in results if {"x", "points"} & result.get("value", {}).keys()}
+    for key, result in results:
         value = result.get("value", {})
-        is_of_region = result.get("id", number) in shapes
-        if is_of_region or ("original_width" in result and not value.keys() <= _CHOSEN):
+        if key in shapes or ("original_width" in result and not chosen_in(value)):
             # A shape and its label are two results with one id, unless one tag made both.
-            size = {key: result[key] for key in _SIZE if key in result}
-            regions.setdefault(result.get("id", number), {}).update(value | size)
-        else:
-            choices += chosen_in(value)
-    return data | {"label": choices or None, REGIONS: list(regions.values()), SPARE: len(done) - 1}
+            size = {side: result[side] for side in _SIZE if side in result}
+            regions.setdefault(key, {}).update(value | size)
+        elif chosen := chosen_in(value):
+            answers.setdefault(result.get("from_name", "label"), []).extend(chosen)
+    return data | {REGIONS: list(regions.values())}, answers
 
 
 def chosen_in(value: Mapping[str, Json]) -> list[Json]:

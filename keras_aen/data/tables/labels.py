@@ -1,56 +1,111 @@
-"""The label that a row of a table gives."""
+"""The labels that the rows of a table give."""
 
-import json
+import re
+from collections import Counter
+from collections.abc import Collection
 
+from keras_aen.aliases import Json, Label
 from keras_aen.data import documents
-from keras_aen.data.label_sets import Labels, Marks
+from keras_aen.data.checks import refuse
+from keras_aen.data.source import argument
 from keras_aen.data.strings import class_name
-from keras_aen.data.tables.delimited import Row
-from keras_aen.data.tables.table import Table
-from keras_aen.data.tables.targets import Targets, is_marked, marks_in
+from keras_aen.data.tables.columns import refuse_mark
+from keras_aen.data.tables.table import Row, Table, is_marked, value_of
+
+Labels = Label | tuple[Label, ...]  # A tuple where a sample can have several.
 
 
-def splits_with_labels(table: Table, targets: Targets) -> list[str]:
-    splits = [
-        split
-        for split, rows in table.splits.items()
-        if any(row.cell(column) for row in rows for column in targets.columns)
-    ]
-    if not splits:
-        raise no_labels(table)
-    return splits
+class Marks(tuple[bool, ...]):
+    """A yes or no for each class, where the classes have no names but their places."""
 
 
-def no_labels(table: Table) -> ValueError:
-    return ValueError(
-        f"Expected labels. Fill in the label column. Received: {table.name}, where it is empty"
-    )
+def labels_in(table: Table, columns: list[int], separator: str | None) -> list[Labels | None]:
+    """Each row's label. Integers and booleans keep their type, if the whole column has it."""
+    if len(columns) > 1:
+        return [_marked(table, row, columns) for row in table.rows]
+    values = [value_of(cell) for cell in table.cells(columns[0])]
+    filled = [value for value in values if value != ""]
+    if {type(value) for value in filled} in ({int}, {bool}):
+        return [None if value == "" else value for value in values]
+    if _are_marks(filled):
+        return [Marks(bool(is_marked(str(mark))) for mark in own) or None for own in values]
+    labels = []
+    for row, value in zip(table.rows, values, strict=True):
+        try:
+            labels.append(None if value == "" else _label(value, separator))
+        except documents.MALFORMED as error:
+            raise ValueError(
+                f"Expected a label on one line, or a list of such, under "
+                f"{table.titles[columns[0]][:80]!r}. Correct it, or name another column as "
+                f"`label`. Received: {table.name}, {table.at(row)}: {documents.cause_of(error)}"
+            ) from error
+    return labels
 
 
-def label_of(table: Table, row: Row, targets: Targets) -> Labels | None:
-    columns = targets.columns
-    cell, kind = row.cell(columns[0]), table.types.get(columns[0])
-    try:
-        if len(columns) > 1:
-            if not any(map(row.cell, columns)):
-                return None
-            marked = {class_name(table.header[c]) for c in columns if is_marked(row.cell(c))}
-            return tuple(sorted(marked))
-        if not cell:
-            return None
-        if targets.holds_marks:
-            return Marks(marks_in(cell))
-        if kind is int or kind is bool:
-            return int(cell) if kind is int else cell == "True"
-        if (kind is list and cell[0] == "[") or cell.startswith('{"choices":'):  # Label Studio's.
-            items = json.loads(cell)
-            items = items["choices"] if isinstance(items, dict) else items
-            if any(isinstance(item, float) and item % 1 for item in items):
-                raise ValueError("it holds fractions. Pass probabilities as an array, in `y`")
-            return tuple(sorted(set(map(class_name, items))))
-        return class_name(cell)
-    except documents.MALFORMED as error:
-        raise ValueError(
-            "Expected a label on one line, or a list of such. Correct it, or close the quote "
-            f"before it. Received: {table.name}, {table.at(row)}: {documents.cause_of(error)}"
-        ) from error
+def check_not_joined(labels: Collection[Labels | None], table: Table) -> None:
+    """Refuses labels that seem to join others, as `rust spots` does but not `hot dog`."""
+    classes = sorted(label for label in set(labels) if isinstance(label, str))
+    for sign in "#|;,/+& ":
+        parts = {label: _parts(label[:1000], sign) for label in classes}
+        joined = [label for label in classes if len(parts[label]) > 1]
+        sets = Counter(parts.values())
+        uses = Counter(part for own in parts.values() for part in own)
+        if sign in "#|;,":  # These seldom stand inside a name.
+            likely = [label for label in joined if _are_shared(parts[label], uses, sets)]
+        else:
+            likely = [label for label in joined if _are_classes(parts[label], sets)]
+        # Among hundreds of classes, a few such as `sea lion` join others by chance.
+        if len(likely) > len(joined) / 4:
+            refuse(
+                f"Cells of {table.name} seem to hold several labels. To split them, pass "
+                f"{argument('separator', sign)}.",
+                [repr(label) for label in likely],
+            )
+
+
+def _parts(label: str, sign: str) -> frozenset[str]:
+    return frozenset(filter(None, (part.strip(" \xa0[]{}") for part in label.split(sign))))
+
+
+def _are_classes(parts: frozenset[str], sets: Counter[frozenset[str]]) -> bool:
+    """Whether each part is a class too, or the same parts also come in another order."""
+    return sets[parts] > 1 or all(frozenset([part]) in sets for part in parts)
+
+
+def _are_shared(parts: frozenset[str], uses: Counter[str], sets: Counter[frozenset[str]]) -> bool:
+    if all(re.fullmatch(r"-?\d+", part) for part in parts):
+        return _are_classes(parts, sets)  # `2,5` may be a number.
+    return all(uses[part] > 1 for part in parts) or any(frozenset([p]) in sets for p in parts)
+
+
+def _marked(table: Table, row: Row, columns: list[int]) -> Labels | None:
+    marks = {column: is_marked(row.cell(column)) for column in columns}
+    for column in (column for column, mark in marks.items() if mark is None):
+        refuse_mark(table, column)
+    names = sorted(" ".join(table.titles[column].split()) for column in columns if marks[column])
+    return tuple(names) if any(map(row.cell, columns)) else None
+
+
+def _are_marks(values: list[Json]) -> bool:
+    """Whether all are lists of 0 and 1 of one length, which have a place for each class."""
+    if not all(isinstance(value, list) and len(value) > 1 for value in values):
+        return False
+    marks = {str(mark) for value in values for mark in value}
+    is_numeric = not {mark.lower() for mark in marks} & {"yes", "no", ""}
+    return len(set(map(len, values))) == 1 and is_numeric and None not in map(is_marked, marks)
+
+
+def _label(value: Json, separator: str | None) -> Labels:
+    if isinstance(value, dict) and isinstance(value.get("choices"), list):  # Label Studio's.
+        value = value["choices"]
+    elif isinstance(value, dict):  # spaCy has a 0 or a 1 for each class.
+        if None in (marks := [is_marked(str(mark)) for mark in value.values()]):
+            raise ValueError("it is a dict with other values than 0 and 1")
+        value = [name for name, mark in zip(value, marks, strict=True) if mark]
+    elif separator and isinstance(value, str):
+        value = [part for part in value.split(separator) if part.strip()]
+    if not isinstance(value, list):
+        return class_name(value)
+    if any(isinstance(item, float) and item % 1 for item in value):
+        raise ValueError("it holds fractions. Pass probabilities as an array, in `y`")
+    return tuple(sorted(set(map(class_name, value))))

@@ -1,116 +1,86 @@
-"""Finds the columns that were not read, though they could change what a row's label means."""
+"""The columns and attributes that say whether a row, or a box, counts."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
-from keras_aen.data.strings import number, warn_of
-from keras_aen.data.tables.delimited import Row
-from keras_aen.data.tables.table import Table
-from keras_aen.data.tables.targets import is_marked
+from keras_aen.data.checks import refuse
+from keras_aen.data.source import Source, argument
+from keras_aen.data.strings import folded, number, plain_name
+from keras_aen.data.tables.table import Table, is_marked
 
-_ABOUT = "(?:label|annotation|annotator|review|box|bbox|sample)?"
-_DEGREE = re.compile(
-    f"{_ABOUT}(conf(idence)?|certainty|prob(ability)?|score|agreement)(score|level)?"
-)
-_GOOD = (
-    "verified|valid|correct|certain|sure|approved|accepted|confirmed|present|presence|positive"
-    "|included?|keep|use|usable"
-)
-_IN_FAVOUR = re.compile(f"{_ABOUT}(is|was|has|to|do)?({_GOOD}){_ABOUT}|(sample|label)weights?")
-_VERDICT = re.compile(
-    f"{_ABOUT}(is|was|has|to|do)?(not|un|in)?({_GOOD}|absent|negative|negated|ignored?|excluded?"
-    "|skip(ped)?|deleted?|removed?|reject(ed)?|discard(ed)?|cancell?ed|wrong|bad"
-    "|noisy|mislabell?ed|ambiguous|flagged|difficult|crowd|groupof|depiction|outside|lost)"
-    f"{_ABOUT}|(sample|label)weights?"
-)
-# These could be anything, unless they hold only yes and no.
-_ANSWER = re.compile(
-    "(is|has)?(answer|value|vote|verdict|judge?ment|flag|ok|exists?|found|match(es)?|polarity"
-    "|weight)|haslabel|(is)?labell?ed"
-)
-_AGAINST = re.compile(
-    "reject(ed)?|deleted?|removed|discard(ed)?|skip(ped)?|ignored?|excluded?|cancell?ed|invalid"
-    "|incorrect|wrong|uncertain|unsure|unverified|absent|not (present|found|sure)",
-    re.I,
-)
+_ABOUT = "(?:label|annotation|annotator|review|box|bbox|sample|row)?"
+_STRUCK = "deleted?|removed?|reject(ed)?|discard(ed)?|excluded?"
+_BAD = f"{_STRUCK}|ignored?|skip(ped)?|invalid|incorrect|wrong|mislabell?ed|uncertain|unsure|absent"
+_GOOD = "valid|correct|approved|accepted|confirmed|present|included?|keep|use|usable"
+
+STRUCK_OUT = re.compile(f"(is|was|to)?({_STRUCK})")
+_AGAINST = re.compile(f"{_ABOUT}(is|was|to|do|marked)?({_BAD}|bad|noisy|donotuse){_ABOUT}")
+_IN_FAVOUR = re.compile(f"{_ABOUT}(is|was|to)?({_GOOD}){_ABOUT}|(label|is)verified")
+_WHEN = re.compile(f"({_STRUCK})(at|on|by|date)")
+_CHANCE = re.compile(f"{_ABOUT}(conf(idence)?|certainty)(score|level)?")
+_BAD_STATE = re.compile(f"{_BAD}|not (present|found|sure)", re.I)
 _MOST_STATES = 10  # A column with more values is free text, or a measurement.
 
 
-def is_qualifier(key: str) -> bool:
-    """Whether a column or an attribute of this name could say that a label does not count."""
-    return any(own.fullmatch(key) for own in (_DEGREE, _VERDICT, _ANSWER)) or key.endswith("status")
+def is_verdict(key: str) -> bool:
+    return bool(_AGAINST.fullmatch(key) or _IN_FAVOUR.fullmatch(key))
 
 
 @lru_cache(1024)
 def speaks_against(key: str, value: str) -> bool:
-    """Whether one attribute, such as `deleted` of `1` or a `score` of `0.1`, casts doubt."""
-    if _DEGREE.fullmatch(key):
-        return bool(value and _low({value, "1"}, is_vague=True))
-    if not _VERDICT.fullmatch(key) or (is_set := is_marked(value or "?")) is None:
-        return bool(_AGAINST.fullmatch(value))
-    return is_set != bool(_IN_FAVOUR.fullmatch(key))
-
-
-def warn_of_unread(
-    table: Table, rows: Sequence[Row], labels: Sequence[int], used: Iterable[int]
-) -> None:
-    warn_of(
-        f"Columns of {table.name} were not read, but may change what a label means. Remove the "
-        "rows that should not count, then the column",
-        unread_columns(table, rows, labels, used),
-    )
-
-
-def unread_columns(
-    table: Table, rows: Sequence[Row], labels: Sequence[int], used: Iterable[int]
-) -> list[str]:
-    """Returns a line for each such column. One that approves of every row changes nothing.
-
-    Args:
-        labels: The label column, or the classes' columns.
-        used: Other columns that were read.
-    """
-    read = {table.input_column, table.split_column, *labels, *used}
-    lines = []
-    for column, key in enumerate(table.keys):
-        if column in read:
-            continue
-        if len(values := {row.cell(column) for row in rows}) < 2:
-            telling = {cell for cell in values if speaks_against(key, cell)}
-        elif _ANSWER.fullmatch(key) and None not in map(is_marked, values):
-            telling = values
-        elif _DEGREE.fullmatch(key):
-            telling = _low(values, is_vague=key == "score")
-        elif _VERDICT.fullmatch(key) or _is_rival(table, rows, column, labels):
-            telling = values
-        else:
-            is_state = len(values) <= _MOST_STATES
-            telling = set(filter(_AGAINST.fullmatch, values)) if is_state else set()
-        if telling:
-            examples = ", ".join(repr(cell[:30]) for cell in sorted(telling)[:4])
-            lines.append(f"{table.header[column][:80]!r}, which holds {examples}")
-    return lines
-
-
-def _low(cells: set[str], is_vague: bool) -> set[str]:
-    """The chances under a half. A `score` above 1 may be stars or points, so it says nothing."""
-    try:
-        chances = {cell: number(cell.removesuffix("%")) for cell in cells if cell}
-    except ValueError:
-        return set() if is_vague else cells
-    if (highest := max(chances.values())) > 1 and is_vague:
-        return set()
-    whole = 1 if highest <= 1 else 100 if highest > 10 else highest
-    return {cell for cell, chance in chances.items() if chance < whole / 2}
-
-
-def _is_rival(table: Table, rows: Sequence[Row], column: int, labels: Sequence[int]) -> bool:
-    """Tells a second label column that disagrees: neither a coarser grouping nor other names."""
-    key = table.keys[column]
-    is_label = any(names.fullmatch(key) for names in table.label_names[:2])
-    is_revised = re.fullmatch("(new|true|correct(ed)?|final|fixed|clean|gold)(label|class)", key)
-    if len(labels) != 1 or not (is_label or is_revised):
+    """Whether one cell, such as 1 under `deleted` or 0.1 under `confidence`, casts doubt."""
+    if not value:
         return False
-    pairs = {(row.cell(labels[0]), row.cell(column)) for row in rows if row.cell(labels[0])}
-    return len(pairs) > len({label for label, _ in pairs})
+    if _CHANCE.fullmatch(key):
+        try:
+            return number(value.removesuffix("%")) < (50 if value.endswith("%") else 0.5)
+        except ValueError:
+            return value.lower() == "low"
+    mark = {"y": True, "x": True, "n": False}.get(value.lower(), is_marked(value))
+    if mark is not None and is_verdict(key):
+        return mark != bool(_IN_FAVOUR.fullmatch(key))
+    return bool(_BAD_STATE.fullmatch(value) or (_WHEN.fullmatch(key) and mark is not False))
+
+
+def is_among(cell: str, values: Sequence[object]) -> bool:
+    """Whether a cell has one of the values of `where`, however either is spelled."""
+    texts = ["" if value is None else plain_name(value) for value in values]
+    if folded(plain_name(cell)) in map(folded, texts):
+        return True
+    return is_marked(cell) is not None and is_marked(cell) in map(is_marked, filter(None, texts))
+
+
+def selected(table: Table, source: Source) -> Table:
+    """The rows that `where` asks for."""
+    rows = table.rows
+    for title, values in source.where.items():
+        column = table.column(title, "where")
+        kept = {cell for cell in set(table.cells(column)) if is_among(cell, values)}
+        rows = [row for row in rows if row.cell(column) in kept]
+        if not kept:
+            raise ValueError(
+                f"Expected rows with {values!r:.80} under {title[:80]!r}. Received: {table.name}, "
+                f"which has {str(sorted(set(table.sample(column))))[:300]} there"
+            )
+    return replace(table, rows=rows)
+
+
+def check_unread(table: Table, used: Collection[int | None], source: Source) -> None:
+    """Refuses a column that was not read, though it says that some rows do not count."""
+    settled = {table.column(title, "where") for title in source.where}
+    for column, key in enumerate(table.keys):
+        if column in used or column in settled:
+            continue
+        cells = set(table.cells(column))
+        if len(cells) > _MOST_STATES and not (_CHANCE.fullmatch(key) or _WHEN.fullmatch(key)):
+            continue
+        if against := sorted(cell for cell in cells if speaks_against(key, cell)):
+            title = table.titles[column]
+            rest = max(cells.difference(against), default="")
+            refuse(
+                f"The column {title[:80]!r} of {table.name} says that some rows do not count. Say "
+                f"which do, as in {argument('where', (title, rest))}. "
+                f"Received: rows with {str(against[:4])[1:-1][:200]}"
+            )

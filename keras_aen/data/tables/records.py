@@ -1,97 +1,84 @@
-"""Makes a table of records that have types: JSON and data frames."""
+"""Makes a table of records that have types: JSON, Parquet, data frames and data sets."""
 
-import itertools
-import json
 import math
 import os
-import re
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Collection, Iterable, Mapping
+from functools import partial
 
 import numpy as np
+from PIL import Image
 
 from keras_aen.aliases import Json
-from keras_aen.data import documents
-from keras_aen.data.strings import read_text
+from keras_aen.data import documents, images
+from keras_aen.data.finder import ImageFinder
 from keras_aen.data.tables import label_studio
-from keras_aen.data.tables.delimited import Row
-from keras_aen.data.tables.table import Table, check_width
-
-MAX_BYTES = 500_000_000
-
-JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
-SUFFIXES = (".csv", ".tsv", ".tab", ".txt", *JSON_SUFFIXES)
+from keras_aen.data.tables.table import MAX_COLUMNS, Row, Table, Typed
 
 _MOST_EMPTY_CELLS = 20_000_000
 
 
-def read_json(path: Path, most: int | None = None) -> Table:
-    """Reads JSON lines or a list of records, or only the first `most` of them."""
-    text, legacy = read_text(path, MAX_BYTES)
-    values = list(itertools.islice(documents.json_values(text, path), most))
-    unit = "line"
-    if len(values) == 1 and isinstance(values[0][1], list):
-        values, unit = list(enumerate(values[0][1][:most], 1)), "item"
-    return replace(from_records(values, f"'{path}'", unit), legacy=legacy)
-
-
-def is_table(path: Path) -> bool:
-    """Tells whether a `.json` file holds records, rather than one object as COCO's does."""
-    start = documents.start_of(path)
-    return start.startswith("[") or bool(re.match(r"\{[^\r\n]*\}\s*[\r\n]\s*\{", start[:4096]))
-
-
-def from_records(records: Iterable[tuple[int, Json]], name: str, unit: str) -> Table:
-    """`records` are dicts, each with its number."""
-    places: dict[str, int] = {}
-    types: dict[int, set[type]] = {}
-    rows, empty = [], 0
+def from_records(
+    records: Iterable[tuple[int, Json]],
+    name: str,
+    finder: ImageFinder,
+    unit: str = "row",
+    declared: Collection[str] = (),
+) -> Table:
+    """`records` are dicts, each with its number. `declared` are the keys that hold labels."""
+    columns: dict[str, int] = {}
+    questions = set(declared)
+    rows = []
+    empty = 0
     for number, record in records:
         try:
             if not isinstance(record, Mapping):
                 raise TypeError(f"it is of type {type(record).__name__}")
-            cells = {}
-            for key, value in label_studio.flattened(record).items():
-                text, kind = _cell(value)
-                column = places.setdefault(str(key).strip(), len(places))
-                if text:
-                    cells[column] = text
-                    types.setdefault(column, set()).add(kind)
+            fields, answers = label_studio.flattened(record)
+            questions.update(answers)
+            cells = {
+                columns.setdefault(str(key).strip(), len(columns)): _cell(value, unit, number)
+                for key, value in (*fields.items(), *answers.items())
+            }
         except documents.MALFORMED as error:
             raise ValueError(
-                'Expected records such as {"file_name": "1.jpg", "label": "cat"}. Correct it. '
+                'Expected records such as {"text": "Hello", "label": "greeting"}. Correct it. '
                 f"Received: {name}, {unit} {number}: {documents.cause_of(error)}"
             ) from error
-        check_width(len(places), name)
-        if cells:
-            rows.append(Row(number, [cells.get(column, "") for column in range(max(cells) + 1)]))
-            if (empty := empty + max(cells) + 1 - len(record)) > _MOST_EMPTY_CELLS:
-                raise ValueError(f"Expected records with the same keys. Received: {name}")
-    header = list(places)
-    typed = {
-        c: list if list in kinds else kinds.pop() if len(kinds) == 1 else str
-        for c, kinds in types.items()
-    }
-    return Table(name, header, rows, types=typed, unit=unit)
+        rows.append(Row(number, [cells.get(column, "") for column in range(len(columns))]))
+        empty += len(columns) - len(cells)
+        if empty > _MOST_EMPTY_CELLS or len(columns) > MAX_COLUMNS:
+            raise ValueError(f"Expected records with the same few keys. Received: {name}")
+    labels = [column for key, column in columns.items() if key in questions]
+    return Table(name, list(columns), rows, finder, unit, labels)
 
 
-def _cell(value: object) -> tuple[str, type]:
-    """Returns a value's text and type. A whole float is an integer that a gap made a float."""
+def as_pixels(value: Json, name: str) -> np.ndarray:
+    """Decodes an image that a record holds in place of a path."""
+    if isinstance(value, Image.Image):
+        return images.from_pillow(value)
+    if isinstance(value, Mapping):
+        value = value.get("bytes") or value["path"]
+    if isinstance(value, bytes):
+        return images.decode_image(value, name)
+    return images.read_image(value) if isinstance(value, str) else np.asarray(value)
+
+
+def _cell(value: Json, unit: str, number: int) -> str:
+    """A whole float is an integer that a gap in its column made a float."""
+    if isinstance(value, str):
+        return value.strip()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if value is None or (isinstance(value, float) and math.isnan(value)):
-        return "", str
-    if isinstance(value, bool):
-        return str(value), bool
-    if isinstance(value, int | float) and abs(value) < 2**63 and value == int(value):
-        return str(int(value)), int
+        return ""
+    if isinstance(value, Image.Image) or (isinstance(value, dict) and value.get("bytes")):
+        value = partial(as_pixels, value, f"{unit} {number}")
+    if callable(value):
+        return Typed(f"{unit} {number}", value)
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**63:
+        value = int(value)
     if isinstance(value, list | tuple | set | frozenset):
-        return json.dumps(list(value), default=_plain), list
-    if isinstance(value, dict):
-        return json.dumps(value, default=_plain), dict
-    return (os.fsdecode(value) if isinstance(value, bytes) else str(value)).strip(), str
-
-
-def _plain(value: object) -> object:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+        return Typed(str(list(value)[:20]), list(value))
+    if isinstance(value, int | dict):
+        return Typed(str(value), value)
+    return (os.fsdecode(value) if isinstance(value, bytes) else str(value)).strip()

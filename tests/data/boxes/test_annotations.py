@@ -18,7 +18,7 @@ CLEAN = voc_xml("a.jpg", (40, 30), [("cat", BOX)])
 
 def read_one(folder, xml, image=None, repairs=None, **saving):
     """A folder as a labelling tool leaves it: the XML file beside its image."""
-    (image or Image.new("RGB", (40, 30))).save(folder / "a.jpg", **saving)
+    (image or Image.new("RGB", (40, 30), "red")).save(folder / "a.jpg", **saving)
     (folder / "a.xml").write_bytes(xml if isinstance(xml, bytes) else xml.encode())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -68,8 +68,10 @@ def test_what_is_certain_is_repaired(tmp_path, size, box, expected, repairs):
     ("xml", "cause"),
     [
         (CLEAN[:-5], "well-formed"),
-        ("", "well-formed"),
-        ("<html/>", "<annotation>"),
+        (CLEAN.replace("cat", "R&D"), "well-formed"),
+        (CLEAN.replace("cat", "chaté").encode("cp1252"), "encoding="),
+        ('<?xml version="1.0" encoding="zlib"?>' + CLEAN, "encoding="),
+        ("<annotation-set/>", "<annotation>"),
         (CLEAN.replace("<xmax>20</xmax>", ""), "number in <bndbox/xmax>"),
         (CLEAN.replace(">20<", ">1,020<"), "number in <bndbox/xmax>"),
         (CLEAN.replace(">20<", ">nan<"), "finite"),
@@ -96,14 +98,16 @@ def test_what_is_not_names_the_file_and_the_cause(tmp_path, xml, cause):
         ("猫", "gbk", "GBK", None),
         ("ねこ", "shift_jis", "Shift_JIS", None),
         ("chaté", "latin-1", "ISO-8859-1", None),
-        ("chaté", "cp1252", None, "read as Windows-1252"),
-        ("R&D", "utf-8", "zlib", None),
     ],
 )
 def test_encodings(tmp_path, label, encoding, declared, repairs):
     start = f'<?xml version="1.0" encoding="{declared}"?>\r\n' if declared else ""
     xml = (start + CLEAN.replace("cat", label)).encode(encoding)
     assert read_one(tmp_path, xml, repairs=repairs)["labels"].tolist() == [label]
+
+
+def test_character_data_is_taken_as_it_is_written(tmp_path):
+    assert read_one(tmp_path, CLEAN.replace("cat", "<![CDATA[R&D]]>"))["labels"].tolist() == ["R&D"]
 
 
 def test_a_wrong_filename_yields_to_the_files_own_name(tmp_path):
@@ -118,7 +122,9 @@ def test_a_wrong_filename_yields_to_the_files_own_name(tmp_path):
 def test_grey_images_flags_and_parts(tmp_path):
     part = "<part><name>ear</name><bndbox><xmin>1</xmin></bndbox></part>"
     objects = [("cat", BOX, "<difficult>1</difficult>"), ("cat", BOX, part, "<difficult/>")]
-    found = read_one(tmp_path, voc_xml("a.jpg", (40, 30), objects), Image.new("L", (40, 30)))
+    found = read_one(
+        tmp_path, voc_xml("a.jpg", (40, 30), objects), Image.linear_gradient("L").resize((40, 30))
+    )
     assert found["image"].shape == (30, 40, 3)
     assert found["difficult"].tolist() == [True, False]
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from keras_aen.data import detection
+from keras_aen.data import detection, read
 from keras_aen.data.boxes.annotated import as_boxed, has_boxes
 from keras_aen.data.labelled import open_labelled
 from tests.data.boxes.exports import EXPORTS, text
@@ -29,7 +29,7 @@ def test_every_export_gives_the_same_data(tmp_path, export):
 def blank(root, *names):
     for name in names:
         (root / name).parent.mkdir(parents=True, exist_ok=True)
-        Image.new("RGB", (100, 50)).save(root / name)
+        Image.new("RGB", (100, 50), "red").save(root / name)
     return root
 
 
@@ -114,7 +114,7 @@ def test_label_studio_takes_the_latest_annotation_that_was_not_cancelled(tmp_pat
     tasks = [{"data": {"image": "a.png"}, "annotations": given}]
     tasks += [{"data": {"image": "b.png"}, "annotations": []}]
     file = write_json(blank(tmp_path, "a.png", "b.png") / "export.json", tasks)
-    notes = ("1 × rotated box", "1 × image with several", "1 × image skipped, not annotated")
+    notes = ("1 × rotated box", "1 × image skipped, not annotated")
     assert repaired(file, *notes) == [[[30, 10, 50, 20]]]
 
 
@@ -161,5 +161,24 @@ def test_a_test_split_with_no_boxes_is_not_scored(tmp_path):
     file = write_coco(tmp_path / "val.json", images, entries, {"red": 1, "blue": 2})
     write_json(tmp_path / "test.json", json.loads(file.read_text()) | {"annotations": []})
     assert not detection(tmp_path, "test").classes
-    with pytest.warns(UserWarning, match="test split has no boxes"):
-        assert as_boxed(tmp_path, None, "test").classes == ["blue", "red"]
+    with pytest.raises(ValueError, match="--split val"):
+        as_boxed(tmp_path, None, "test")
+    assert as_boxed(read(tmp_path, split="val"), None, "test").classes == ["blue", "red"]
+
+
+def test_corners_that_are_given_as_a_bbox(tmp_path):
+    blank(tmp_path, "a.png")
+    rows = [f'a.png,a,"[{x}, 5, {x + 9}, 20]"' for x in range(12)]
+    with pytest.raises(ValueError, match="or two corners"):
+        detection(text(tmp_path / "a.csv", ["file,label,bbox", *rows]))
+    rows = [f"a.png,a,{x},40,{x + 9},90" for x in range(12)]
+    with pytest.raises(ValueError, match="12 of 12"):
+        detection(text(tmp_path / "a.csv", ["file,label,x1,y1,x2,y2", *rows]))
+
+
+def test_the_label_of_boxes_under_another_name(tmp_path):
+    table = text(blank(tmp_path, "a.png") / "a.csv", ["file,pet,x1,y1,x2,y2", "a.png,cat,1,2,3,4"])
+    with pytest.raises(ValueError, match="--label pet"):
+        detection(table)
+    assert detection(read(table, label="pet")).classes == ["cat"]
+    assert detection(read(table, check=False)).classes == ["object"]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from keras_aen.data import detection
+from keras_aen.data import detection, read
 from keras_aen.data.boxes.annotated import as_boxed
 from tests.data.boxes.exports import EXPORTS, text
 from tests.data.boxes.test_exports import blank, repaired
@@ -41,31 +41,31 @@ def test_each_yolo_folder_has_its_own_list_of_classes(tmp_path, folders):
         text(tmp_path / own[1] / "classes.txt", names)
     assert labels(detection(tmp_path)) == [["red"], ["green"]]
     text(tmp_path / "classes.txt", ["red", "green"])
-    with pytest.warns(UserWarning, match=r"overruled.*classes.txt' by .*tue.*classes.txt"):
-        assert labels(detection(tmp_path)) == [["red"], ["green"]]
+    assert labels(detection(tmp_path)) == [["red"], ["green"]]
 
 
-@pytest.mark.parametrize(("beside", "expected"), [("b a", "b"), ("dog person", "a")])
-def test_a_list_of_classes_against_data_yaml(tmp_path, beside, expected):
+@pytest.mark.parametrize("beside", ["b a", "dog person"])
+def test_a_list_of_classes_against_data_yaml(tmp_path, beside):
     labelled(tmp_path, "train/0")
     text(tmp_path / "data.yaml", ["train: images/train", "names: [a, b]"])
     text(tmp_path / "labels/train/classes.txt", beside.split())
-    with pytest.warns(UserWarning, match="overruled"):
-        assert labels(detection(tmp_path)) == [[expected]]
+    with pytest.raises(ValueError, match=r"classes\.txt' and .*data\.yaml"):
+        detection(tmp_path)
+    assert labels(detection(read(tmp_path, check=False))) == [["a"]]
 
 
 def test_paths_in_data_yaml_are_read_as_ultralytics_does(tmp_path, monkeypatch):
-    def read(name, *lines):
+    def found(name, *lines):
         return labels(detection(text(Path(name), [*lines, "names: [a, b]"])))
 
     monkeypatch.chdir(tmp_path)
     labelled(tmp_path / "datasets/x", "train/0")
     labelled(tmp_path / "datasets/x/v2", "train/0", 1)
-    assert read("datasets/x/v2/data.yaml", "train: ../images/train") == [["a"]]
+    assert found("datasets/x/v2/data.yaml", "train: ../images/train") == [["a"]]
     for path in ("datasets/x", "x"):
-        assert read("settings/x.yaml", f"path: {path}", "train: images/train") == [["a"]]
+        assert found("settings/x.yaml", f"path: {path}", "train: images/train") == [["a"]]
     labelled(tmp_path / "datasets/x", "train/img/1", 1)
-    assert read("datasets/x/data.yaml", "train: images/train") == [["a"], ["b"]]
+    assert found("datasets/x/data.yaml", "train: images/train") == [["a"], ["b"]]
 
 
 @pytest.mark.parametrize("test", ["test.txt", "images/test", "gone"])
@@ -75,8 +75,8 @@ def test_a_yolo_split_whose_images_are_gone(tmp_path, test):
     (tmp_path / "images/test").mkdir()
     lines = ["train: images/train", "val: images/val", f"test: {test}", "names: [a, b]"]
     assert labels(detection(text(tmp_path / "data.yaml", lines))) == [["a"]]
-    with pytest.warns(UserWarning, match="split left out"):
-        assert labels(detection(tmp_path, "test")) == [["b"]]
+    with pytest.raises(ValueError, match=r"not there|images that can be read"):
+        detection(tmp_path, "test")
 
 
 @pytest.mark.parametrize(
@@ -187,7 +187,19 @@ def test_a_box_that_is_marked_not_to_count(tmp_path, key, value, ignored):
         assert (objects.boxes.tolist(), objects.ignored.tolist()) == ([BOX], [ignored])
 
 
-@pytest.mark.parametrize(("key", "value"), [("deleted", 1), ("verified", 0), ("score", 0.1)])
-def test_any_other_doubt_about_a_box_is_named(tmp_path, key, value):
+@pytest.mark.parametrize("key", ["deleted", "is_rejected"])
+def test_a_box_that_is_struck_out_is_not_learned(tmp_path, key):
+    *files, table = with_attribute(tmp_path, key, 1)
+    for source in files:
+        assert repaired(source, repr(key)) == [[]]
+    with pytest.raises(ValueError, match=f"--where {key}=0"):
+        detection(table)
+    assert not detection(read(table, where={key: 0})).classes
+
+
+@pytest.mark.parametrize(("key", "value"), [("valid", 0), ("confidence", 0.1)])
+def test_any_other_doubt_about_a_box_is_refused(tmp_path, key, value):
     for source in with_attribute(tmp_path, key, value):
-        assert repaired(source, repr(key)) == [[BOX]]
+        with pytest.raises(ValueError, match=repr(key)):
+            detection(source)
+        assert detection(read(source, check=False)).objects[0].boxes.tolist() == [BOX]

@@ -15,7 +15,16 @@ from keras_aen import Recipe
 from keras_aen.data.feeds import streams
 from keras_aen.data.feeds.feed import HoldOut, SampleFeed, StreamFeed
 from keras_aen.data.feeds.samples import Samples
-from tests.toys import EVERY_SITE, HEAD_ALONE, QUICK, accuracy, colours, convnet, write_folder
+from tests.toys import (
+    EVERY_SITE,
+    HEAD_ALONE,
+    ONE_PASS,
+    QUICK,
+    accuracy,
+    colours,
+    convnet,
+    write_folder,
+)
 
 X, Y = colours()
 NAMES = np.array(["red", "green", "blue"])[Y]
@@ -61,7 +70,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_is_learned(model, form):
     arguments, labels = FORMS[form]
-    task = model.learn("t", **arguments(), recipe=HEAD_ALONE, **QUICK)
+    task = model.learn("t", **arguments(), **ONE_PASS)
     assert task.classes == sorted(set(labels.tolist()))
     assert type(task.classes[0]) is type(labels.tolist()[0])
     assert accuracy(model, "t", X, labels) > 0.9
@@ -70,7 +79,7 @@ def test_each_form_is_learned(model, form):
 def test_a_folder_is_learned_predicted_and_evaluated(model, tmp_path):
     write_folder(tmp_path / "train", X.repeat(2, axis=1), NAMES)
     test = write_folder(tmp_path / "test", X[:9], NAMES[:9])
-    model.learn("t", tmp_path, recipe=HEAD_ALONE, **QUICK)
+    model.learn("t", tmp_path, **ONE_PASS)
     assert model.evaluate(tmp_path, task="t", verbose=0)[1] == 1
     expected = model.predict(X[:9][np.argsort(NAMES[:9], kind="stable")], task="t", verbose=0)
     np.testing.assert_array_equal(model.predict(test, task="t", verbose=0), expected)
@@ -146,7 +155,7 @@ BAD = {
     "NaN": ({"x": with_nan(), "y": Y}, "NaN"),
     "NaN in a stream": ({"x": slices((with_nan(), Y)).batch(8)}, "NaN"),
     "no labels": ({"x": X}, "Expected labels"),
-    "regression": ({"x": X, "y": Y + 0.5}, "add_task"),
+    "regression": ({"x": X, "y": Y + 0.5}, 'kind="number"'),
     "endless": ({"x": endless()}, "steps_per_epoch"),
     "new class in validation": ({"x": X, "y": Y, "validation_data": (X, Y + 1)}, r"\[3\]"),
     "epochs": ({"x": X, "y": Y, "epochs": -1}, "epochs=-1"),
@@ -167,13 +176,6 @@ def test_a_nan_loss_leaves_no_task(model):
             "t", X, np.roll(Y, 1) % 2, sample_weight=np.full(60, 3e38), recipe=EVERY_SITE, **QUICK
         )
     assert model.tasks == []
-
-
-def test_images_from_0_to_1_get_a_warning(learned):
-    with pytest.warns(UserWarning, match="0-255"):
-        learned.predict(X / 255, task="stripes", verbose=0)
-    with pytest.warns(UserWarning, match="0-255"), pytest.raises(ValueError, match="max_params"):
-        learned.learn("t", X / 255, Y, max_params=1)
 
 
 @given(st.integers(0, 30), st.integers(3, 9))

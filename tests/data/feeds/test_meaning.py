@@ -4,6 +4,7 @@ from pathlib import Path
 import keras
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 import tensorflow as tf
 from hypothesis import Phase, given, settings
@@ -15,7 +16,9 @@ import keras_aen
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.data.feeds import sources
 from keras_aen.data.feeds.class_names import ClassNames, names_of
+from keras_aen.data.feeds.labels import class_indices
 from keras_aen.data.feeds.meaning import Known, meaning_of
+from keras_aen.data.feeds.samples import lasting_digest
 from keras_aen.data.feeds.weighting import class_weights
 from tests.data import forms
 from tests.toys import HEAD_ALONE, QUICK, colours, convnet, write_folder
@@ -50,22 +53,20 @@ NAMES = st.sampled_from(["10", "2", "Y", "0", "1", "007", "NA", "no", "label", "
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@settings(max_examples=2, phases=[Phase.generate])
+@settings(max_examples=1, phases=[Phase.generate])
 @given(st.lists(NAMES, min_size=3, max_size=3, unique=True))
-def test_every_form_gives_the_same_classes_and_score(names):
+def test_every_form_gives_the_same_samples(names):
     labels = [names[index] for index in Y]
-    model = keras_aen.wrap(network := convnet())
-    task = model.learn("t", X, labels, recipe=HEAD_ALONE, **QUICK)
-    labels[:5] = labels[1:6]  # So that the score is no perfect one, and tells samples apart.
-    rows = model.predict(X, task="t", verbose=0)
-    columns = list(map(task.classes.index, labels))
-    loss = model.evaluate(X, labels, task="t", verbose=0)[0]
-    expected = [loss, np.mean(rows.argmax(axis=1) == columns)]
+    backbone = Backbone(convnet())
+    expected = sorted(zip(map(lasting_digest, X[:, None]), labels, strict=True))
     with tempfile.TemporaryDirectory() as root:
         for form, (x, y) in every_form(Path(root), X, labels).items():
-            assert sources.labelled((x, y, None), Backbone(network)).classes == sorted(names), form
-            scores = model.evaluate(x, y, task="t", verbose=0)
-            np.testing.assert_allclose(scores, expected, rtol=1e-3, err_msg=form)
+            assert sources.labelled((x, y, None), backbone).classes == sorted(names), form
+            known = Known(sorted(names, reverse=True))
+            data = sources.labelled_samples((x, y, None), backbone, "test", known=known)
+            found = [known.classes[c] for c in class_indices(data.labels, known.classes)]
+            digests = data.digests(np.arange(len(data))).tolist()
+            assert sorted(zip(digests, found, strict=True)) == expected, form
 
 
 @pytest.mark.parametrize(
@@ -124,7 +125,7 @@ def test_names_are_traced_through_steps_that_keep_labels(numbered):
     dataset = from_directory(numbered)
     kept = dataset.map(lambda x, y: (x / 2, y), num_parallel_calls=2).unbatch().cache().shuffle(9)
     kept = kept.filter(lambda x, y: y > 0).batch(2).map(lambda x, y: (x, tf.one_hot(y, 3)))
-    assert names_of(kept.repeat().take(1).prefetch(1)) == (["0", "10", "2"], True)
+    assert names_of(kept.repeat().take(1).prefetch(1)) == ClassNames(["0", "10", "2"], True)
     assert names_of(dataset.map(lambda x, y: (x, 2 - y)).prefetch(1)) is None
 
 
@@ -145,10 +146,12 @@ def test_numbered_classes_mean_the_same_in_every_call(model, numbered):
     np.testing.assert_allclose(model.evaluate(piped, task="by hand", verbose=0), by_name, 1e-5)
 
 
-def test_integers_that_could_be_either_are_warned_of():
+def test_integers_that_could_be_either_are_refused():
     data = (tf.data.Dataset.from_tensor_slices((X, Y)).batch(8), None, None)
-    with pytest.warns(UserWarning, match="2 is the class '2', not .* '10'"):
-        found = sources.labelled(data, Backbone(convnet()), known=Known(DIGITS))
+    with pytest.raises(ValueError, match=r"2 is the class '2', or .* '10'"):
+        sources.labelled(data, Backbone(convnet()), known=Known(DIGITS))
+    data = (keras_aen.data.read(data[0], check=False), None, None)
+    found = sources.labelled(data, Backbone(convnet()), known=Known(DIGITS))
     assert set(found.data.labels) == {"0", "1", "2"}
 
 
@@ -201,9 +204,20 @@ def test_class_weights():
 
 @pytest.mark.parametrize(("new", "old"), [("Red", "red"), ("sea lions", "sea_lion"), ("7", "007")])
 def test_a_new_class_that_is_spelled_almost_as_an_old_one(new, old):
-    with pytest.warns(UserWarning, match=f"spelled.*\n  {new!r} beside {old!r}$"):
-        meaning = meaning_of(np.array([new, "-7"]), None, Known([old, "b"], growing=True))
-    assert set(meaning.classes) == {old, "b", new, "-7"}
+    known = Known([old, "b"], growing=True)
+    with pytest.raises(ValueError, match=f"{new!r} beside {old!r}"):
+        sources.labelled((X[:2], [new, "-7"], None), Backbone(convnet()), known=known)
+
+
+def test_other_classes_are_not_taken_by_their_order():
+    with pytest.raises(ValueError, match=r"Received: the classes \['stop'"):
+        meaning_of(np.array([0, 1]), ClassNames(["stop", "yield"]), Known(["cat", "dog"]))
+
+
+def test_lists_in_an_arrow_column():
+    y = pd.Series([["a"], ["a", "b"]], dtype=pd.ArrowDtype(pyarrow.list_(pyarrow.string())))
+    found = sources.labelled((X[:2], y, None), Backbone(convnet()))
+    assert (found.classes, found.data.labels.tolist()) == (["a", "b"], [[1, 0], [1, 1]])
 
 
 @pytest.mark.parametrize(

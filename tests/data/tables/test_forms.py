@@ -1,9 +1,12 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
+from PIL import Image
 
+from keras_aen.data import source
 from keras_aen.data.boxes.annotated import has_boxes
 from keras_aen.data.labelled import open_labelled, open_unlabelled
 from tests.data import forms
@@ -46,9 +49,9 @@ def test_a_table_in_a_folder_of_its_own_and_a_list_with_spaces(tmp_path):
 
 def test_a_missing_image_is_not_taken_from_another_folder(tmp_path):
     photos(tmp_path, "train/1.jpg", "train/2.jpg", "test/3.jpg")
-    with pytest.warns(UserWarning, match=r"not found:\s+line 4: 3"):
+    with pytest.warns(UserWarning, match=r"no file:\s+line 4: 3"):
         assert len(read(tmp_path, "id,label\n1,x\n2,y\n3,x", "train.csv")) == 2
-    with pytest.raises(ValueError, match="none of whose files exist"):
+    with pytest.raises(ValueError, match="Cannot find 2 of the 2"):
         read(tmp_path, "file,label\ntest/1.jpg,x\ntest/2.jpg,y")
 
 
@@ -81,7 +84,7 @@ def test_a_column_a_class(root, header):
 @pytest.mark.parametrize(("on", "off"), [("1.000e+00", "0.0"), ("TRUE", "False"), ("yes", "")])
 def test_marks_however_written(root, on, off):
     text = f"file,p,q\na.png,{on},{off}\nb.png,{off},{on}\nc.png,{on},{off}\nTotal,2,1"
-    with pytest.warns(UserWarning, match="line 5: Total"):
+    with pytest.warns(UserWarning, match="totals.*line 5"):
         assert read(root, text).labels == list("ppq")
 
 
@@ -94,29 +97,48 @@ def test_columns_of_several_labels(root):
 
 def test_columns_that_are_no_classes(root):
     assert read(root, marked("target,male", "00 01 10 11")).labels == list("0011")
-    with pytest.warns(UserWarning, match=r"in no class:\s+.*d\.png"):
+    with pytest.warns(UserWarning, match="line 5: no label"):
         assert read(root, marked("p,q", "10 01 01 00")).labels == list("pqq")
     with pytest.raises(ValueError, match=r"line 4: '\?' under 'r'"):
         read(root, marked("p,q,r", "100 010 00? 001"))
-    with pytest.raises(ValueError, match="'kind' is the label"):
+    with pytest.raises(ValueError, match="--label kind"):
         read(root, marked("kind,dark,wet", "a00 a01 b11 b10"))
 
 
 @pytest.mark.parametrize(
-    ("cells", "are_lists"),
+    ("cells", "separator"),
     [
-        (["rust", "spots", "rust spots", "spots rust"], True),
-        (["a|b", "b|c", "a|c", "a|b"], True),
-        (["['a', 'b']", "['c']", "['c']", "['c']"], True),
-        (["1", "2", "1 2", "2"], True),
-        (["dog", "hot dog", "golden retriever", "labrador retriever"], False),
-        (["tench, Tinca tinca", "goldfish, Carassius auratus", "hen", "jay"], False),
+        (["rust", "spots", "rust spots", "spots rust"], " "),
+        (["a|b", "b|c", "a|c", "a|b"], "|"),
+        (["a#b", "a", "c", "c"], "#"),
+        (["a, b", "b", "c", "c"], ","),
+        (["a/b", "b", "a", "c"], "/"),
+        (["1", "2", "1 2", "2"], " "),
+        (["dog", "hot dog", "golden retriever", "labrador retriever"], None),
+        (["tench, Tinca tinca", "goldfish, Carassius auratus", "hen", "jay"], None),
+        (["C#", "F#", "C", "TV/Audio"], None),
     ],
 )
-def test_cells_that_look_like_lists(root, recwarn, cells, are_lists):
+def test_cells_that_join_labels(root, cells, separator):
     table = forms.write_csv(root / "l.csv", ["file", "label"], zip("abcd", cells, strict=True))
-    assert sorted(open_labelled(table, "train").labels) == sorted(cells)
-    assert ["a column of 0 and 1" in str(w.message) for w in recwarn] == [True] * are_lists
+    if separator is None:
+        assert sorted(open_labelled(table, "train").labels) == sorted(cells)
+        return
+    with pytest.raises(ValueError, match=re.escape(f'separator="{separator}"')):
+        open_labelled(table, "train")
+    data = open_labelled(source.read(table, separator=separator), "train")
+    names = [{name.strip() for name in cell.split(separator)} for cell in cells]
+    rows = dict(zip(data.names, data.labels.astype(bool), strict=True))
+    assert [set(np.array(data.columns)[rows[name]]) for name in sorted(rows)] == names
+
+
+@pytest.mark.parametrize(
+    "cell", ["['a', 'b']", "['a' 'b']", '["b", "a"]', '{"a": 1, "b": 1, "c": 0}']
+)
+def test_lists_that_were_saved_into_cells(root, cell):
+    table = forms.write_csv(root / "l.csv", ["file", "label"], [["a", cell], ["b", "['c']"]])
+    data = open_labelled(table, "train")
+    assert (data.columns, data.labels.tolist()) == (["a", "b", "c"], [[1, 1, 0], [0, 0, 1]])
 
 
 RECORDS = [{"file_name": "a.png", "label": 7}, {"label": 10.0, "file_name": "b.png", "n": None}]
@@ -157,22 +179,21 @@ def test_damaged_json_lines(root, text, message):
 def test_data_frames(root, monkeypatch):
     monkeypatch.chdir(root)
     frame = pd.DataFrame({"id": list("cab"), "label": [2, None, 1]}, index=[5, 3, 9])
-    with pytest.warns(UserWarning, match=r"no label:\s+row 1"):
+    with pytest.warns(UserWarning, match="row 1: no label"):
         data = open_labelled(frame, "train")
     assert (data.names, data.labels) == (["b.png", "c.png"], [1, 2])
     assert open_unlabelled(frame.set_index("id")).names == ["c.png", "a.png", "b.png"]
     frame["label"] = [["x", "y"], np.array(["y"]), []]
     data = open_labelled(frame, "train")
     assert (data.columns, data.labels.tolist()) == (["x", "y"], [[0, 0], [1, 1], [0, 1]])
-    with pytest.raises(FileNotFoundError, match="gone"):
+    with pytest.raises(ValueError, match="row 2: gone"):
         open_unlabelled(pd.DataFrame({"file": ["a.png", "b.png", "gone.png"]}))
 
 
 def test_hidden_test_labels_of_a_hub_data_set():
-    images = [np.full((2, 2, 3), 9, "uint8")] * 2
-    features = {"image": forms.Image(), "label": forms.ClassLabel(["b", "a"])}
+    images = [Image.new("RGB", (2, 2), "red")] * 2
     splits = {
-        name: forms.HubDataset({"image": images, "label": labels}, features)
+        name: forms.hub_of({"image": images, "label": labels}, label=["b", "a"])
         for name, labels in {"test": [-1, -1], "validation": [0, 1]}.items()
     }
     assert open_labelled(splits, "test").labels == ["b", "a"]

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from keras_aen.data import source
 from keras_aen.data.labelled import open_labelled, open_unlabelled
 from keras_aen.data.tables import delimited
 from tests.data.files import pairs, photos, relative, truncated, write
@@ -32,8 +33,7 @@ def read(root, content, split="train"):
 
 
 FORMS = {
-    **{name: PLAIN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252")},
-    **{f"{name} with no mark": PLAIN.encode(name) for name in ("utf-16-le", "utf-16-be")},
+    **{name: PLAIN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16")},
     "semicolons": PLAIN.replace(",", ";"),
     "tabs": PLAIN.replace(",", "\t"),
     "pipes": PLAIN.replace(",", "|"),
@@ -113,10 +113,10 @@ def test_split_column(root):
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        ("gone.png,x", r"1 of 3 rows .* not found:\s+line 2: gone.png"),
+        ("gone.png,x", r"1 of 3 rows .* no file:\s+line 2: gone.png"),
         ("gone,x", "line 2: gone"),
         (",x", r"line 2: \(empty\)"),
-        ('"in/c,;\'.png",', r"no label:\s+line 2"),
+        ('"in/c,;\'.png",', "line 2: no label"),
         ("in/a.png,007", r"repeat .*\s+line 3"),
         ("cut.jpg,007", "cut.jpg: damaged"),
     ],
@@ -130,16 +130,19 @@ def test_rows_that_are_skipped(root, row, message):
 @pytest.mark.parametrize(
     "content", ["Datei,Tier\n" + BODY, ",file,Tier\n0,in/a.png,007\n1,in/é b.png,NA\n"]
 )
-def test_the_only_other_column_is_the_label_with_a_warning(root, content):
-    with pytest.warns(UserWarning, match=r"taken from:\s+Tier"):
-        assert read(root, content) == EXPECTED
+def test_the_only_other_column_is_the_label(root, content):
+    assert read(root, content) == EXPECTED
 
 
-def test_doubtful_labels_are_kept_and_shown(root):
-    with pytest.warns(UserWarning, match=r"Windows-1252.*\s+cœur"):
-        assert read(root, "in/a.png,cœur".encode("cp1252")) == [("in/a.png", "cœur")]
-    with pytest.warns(UserWarning, match="only in case"):
-        assert [label for _, label in read(root, PLAIN.replace("007", "na"))] == ["NA", "na"]
+@pytest.mark.parametrize(
+    ("encoding", "label"),
+    [("cp1252", "cœur"), ("cp1251", "кот"), ("cp932", "ソファ"), ("utf-16-le", "cat")],
+)
+def test_another_encoding_is_asked_for(root, encoding, label):
+    path = table(root, f"file,label\nin/a.png,{label}".encode(encoding))
+    with pytest.raises(ValueError, match="--encoding"):
+        open_labelled(path, "train")
+    assert open_labelled(source.read(path, encoding=encoding), "train").labels == [label]
 
 
 @pytest.mark.parametrize(
@@ -147,19 +150,20 @@ def test_doubtful_labels_are_kept_and_shown(root):
     [
         ("", "empty"),
         ("file,label\n", "Expected rows such as"),
-        ("file,label\nx.png,cat\n", r"none of whose files exist:\s+line 2: x.png"),
-        ("file\nin/a.png\n", "one label column.*has none"),
-        ("file,label\nin/a.png,\n", "Fill in"),
-        ("file,label,class\nin/a.png,a,b\n", r"\['label', 'class'\]"),
-        ("in/a.png,a,b\n", r"columns \[2, 3\]"),
-        ("left,right,label\nin/a.png,in/a.png,x\n", "one file column"),
-        (PLAIN + "in/a.png,dog\n", "line 4.*both '007' and 'dog'"),
+        ("file,label\nx.png,cat\n", r"Cannot find 1 of the 1.*\s+line 2: x.png"),
+        ("file\nin/a.png\n", "column of labels.*has none"),
+        ("file,label\nin/a.png,\n", "labels are empty"),
+        (
+            "file,label,class\nin/a.png,a,b\nin/é b.png,a,c",
+            r"--label label.*\s+'label'.*\s+'class'",
+        ),
+        ("in/a.png,a,b\n", "--label 2"),
+        ("left,right,label\nin/a.png,in/a.png,x\n", "--input left"),
         ("file,label\nin/a.png,cat, big\n", "quotes around.*line 2"),
         (PLAIN.replace("007", '"007'), "quote.*line 2"),
         ('file,label\nin/a.png,"a\nb"\n', "label on one line"),
-        (b"PK\x03\x04\x14\0\0\0", "CSV UTF-8"),
-        (PLAIN + "\0", "CSV UTF-8"),
-        (b"in/a.png,\x81\x8d", "CSV UTF-8"),
+        (b"PK\x03\x04\x14\0\0\0", "zero bytes"),
+        (PLAIN.encode("cp1252"), "encoding=.*line 3"),
     ],
 )
 def test_files_that_are_refused(root, content, message):
@@ -176,9 +180,3 @@ def test_size_limit(root, monkeypatch):
 def test_labels_are_optional_for_predicting(root):
     path = table(root, "To do\nfile\nin/é b.png\nin/a.png\n")
     assert relative(open_unlabelled([path]), root) == [FILES[1], FILES[0]]
-
-
-def test_an_error_cuts_a_long_label_short(tmp_path):
-    table = write(photos(tmp_path, "1.png") / "a.csv", b"file,label\n1.png,a\n1.png," + b"b" * 5000)
-    with pytest.raises(ValueError, match=r"is both 'a' and 'b{79}$"):
-        open_labelled(table, "train")
