@@ -1,10 +1,8 @@
 import inspect
 import json
-import os
+import multiprocessing
+import signal
 import socket
-import subprocess
-import sys
-from pathlib import Path
 
 import keras
 import numpy as np
@@ -12,6 +10,7 @@ import pytest
 import tensorflow as tf
 
 import keras_aen
+from tests.backbones.devices.worker import work
 from tests.toys import LONG, ONE_PASS, accuracy, convnet, far
 
 
@@ -50,40 +49,35 @@ def test_evaluate_scores_every_sample_under_a_strategy(mirrored, replicas):
     assert model.evaluate(x, y, task="t", verbose=0)[1] == pytest.approx(expected)
 
 
-def start_workers(folder, mode):
+def start_workers(folder, dying=None):
+    """They are forked from a new process, which imports TensorFlow once for all of them."""
     with socket.create_server(("localhost", 0)) as a, socket.create_server(("localhost", 0)) as b:
         cluster = {"worker": [f"localhost:{free.getsockname()[1]}" for free in (a, b)]}
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([work.__module__])
     workers = []
-    for index in range(2):
-        config = json.dumps({"cluster": cluster, "task": {"type": "worker", "index": index}})
-        with open(folder / f"errors{index}.txt", "w") as errors:
-            workers.append(
-                subprocess.Popen(
-                    [sys.executable, "-m", "tests.backbones.devices.worker", folder, mode],
-                    env=os.environ | {"TF_CONFIG": config, "CUDA_VISIBLE_DEVICES": ""},
-                    cwd=Path(__file__).parents[3],
-                    stdout=subprocess.PIPE,
-                    stderr=errors,
-                )
-            )
+    for rank in range(2):
+        workers.append(context.Process(target=work, args=(folder, cluster, rank, rank == dying)))
+        workers[-1].start()
     return workers
 
 
 def test_two_workers_agree_and_go_on_after_one_is_killed(tmp_path):
-    def errors():
-        return [file.read_text()[-2500:] for file in tmp_path.glob("errors*")]
+    def check_exit(worker, code):
+        worker.join(400)
+        assert worker.exitcode == code, [f.read_text()[-2500:] for f in tmp_path.glob("errors*")]
 
-    workers = start_workers(tmp_path, "die")
+    workers = start_workers(tmp_path, dying=1)
     try:
-        assert workers[1].wait(300) == -9, errors()
+        check_exit(workers[1], -signal.SIGKILL)
         workers[0].kill()
-        workers += start_workers(tmp_path, "live")
-        printed = [worker.communicate(timeout=400)[0] for worker in workers[2:]]
+        workers += start_workers(tmp_path)
+        for worker in workers[2:]:
+            check_exit(worker, 0)
     finally:
         for worker in workers:
             worker.kill()
-    assert all(printed), errors()
-    chief, other = (json.loads(text.splitlines()[-1]) for text in printed)
+    chief, other = (json.loads((tmp_path / f"report{n}.json").read_text()) for n in range(2))
     assert chief == other
     assert chief["epochs"] in ([6, 7, 8, 9], [5, 6, 7, 8, 9])
     assert chief["tasks"]["uneven"][0]
