@@ -1,7 +1,11 @@
+import importlib
 import json
 import re
 import subprocess
+import sys
 
+import numpy as np
+import pytest
 from absl import flags
 
 from benchmarks import tables
@@ -9,6 +13,11 @@ from tests.toys import own_flags
 
 # The docs give these in a sentence.
 QUOTED = {"timm_parity", "torchvision_parity", "detection_bccd"}
+WITHOUT_PYTORCH = [
+    file.stem
+    for file in sorted(tables.RESULTS.parent.glob("*.py"))
+    if "\nimport torch\n" not in file.read_text("utf-8")
+]
 
 
 def test_the_docs_show_the_stored_tables():
@@ -29,6 +38,21 @@ def test_every_stored_row_names_its_commit():
         stored = json.loads(file.read_text("utf-8"))
         for name in stored["rows"]:
             assert re.fullmatch("[0-9a-f]{7,}", stored["commits"][name]), (file.name, name)
+
+
+@pytest.mark.parametrize("name", WITHOUT_PYTORCH)
+@own_flags()
+def test_a_benchmark_finds_what_it_imports(name):
+    importlib.import_module(f"benchmarks.{name}")
+
+
+@own_flags()
+def test_arrays_go_to_the_peers_python_and_back():
+    from benchmarks import pytorch
+
+    flags.FLAGS(["benchmark", f"--torch_python={sys.executable}"])
+    code = "import sys, numpy as np; _, f, n = sys.argv; np.savez(f, y=np.load(f)['x'] * int(n))"
+    assert pytorch.exchange(code, 3, x=np.arange(3))["y"].tolist() == [0, 3, 6]
 
 
 @own_flags()
