@@ -17,7 +17,7 @@ from keras_aen import Recipe
 from keras_aen.adapters.training.optimizer import Rate, ScaledAdam, rate_factor
 from keras_aen.data import BoxedImages
 from keras_aen.detection import FasterRCNN
-from keras_aen.tasks.learning.detector_objective import HEAD_RATE
+from keras_aen.tasks.kinds.boxes_objective import HEAD_RATE
 
 DATA = flags.DEFINE_string("data", None, "A folder of the VOC folders.", required=True)
 WORK = flags.DEFINE_string("work", "detection_models", "Folder for the trained models.")
