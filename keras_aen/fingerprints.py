@@ -8,6 +8,10 @@ its `normalizer`, but not before format 4: those tasks do not use it, so they su
 import json
 
 
+def digest_of(fingerprint: str) -> str:
+    return fingerprint.partition(" ")[0]
+
+
 def same_backbone(first: object, second: object) -> bool:
     """Responses differ between machines by rounding, so fingerprints are never compared as text."""
     if not isinstance(first, str) or not isinstance(second, str):

@@ -27,7 +27,7 @@ from keras_aen.tasks.learning import by_hand
 from keras_aen.tasks.learning.edit import edit
 from keras_aen.tasks.learning.run import Run, check_source, chief_verbosity
 from keras_aen.tasks.learning.versions import Change
-from keras_aen.tasks.task import Task, parts_of
+from keras_aen.tasks.task import Task, check_backbone, fingerprint_of, parts_of
 from keras_aen.tasks.wrapped import WrappedBackbone
 
 if TYPE_CHECKING:
@@ -47,7 +47,9 @@ def wrap(backbone: keras.Model, sites: SiteSelector = None) -> "TaskSequence":
     >>> model = keras_aen.wrap(keras_aen.backbones.resnet18(image_size=112))
     >>> task = model.learn("pets", images, labels)
     """
-    return TaskSequence(backbone, sites)
+    model = TaskSequence(backbone, sites)
+    model._wrapped.backbone.check_texts_are_independent()  # A stored model must open all the same.
+    return model
 
 
 @keras.saving.register_keras_serializable("keras_aen")
@@ -134,6 +136,7 @@ class TaskSequence(keras.Model):
             checkpoint_dir: Where to keep the run's state. The same call goes on from it.
         """
         self._registry.check_new(name)
+        check_backbone(self._registry.tasks.values())
         arguments = FitArguments(
             x=x,
             y=y,
@@ -291,6 +294,7 @@ class TaskSequence(keras.Model):
         several = len(self._wrapped.backbone.inputs.specs) > 1
         is_pair = isinstance(x, tuple) and (not several or isinstance(x[0], tuple | list | dict))
         data = sources.as_arguments(x) if is_pair and y is None else (x, y, None)
+        check_backbone(self._registry.tasks.values())
         by_hand.prune(self._wrapped, self[name], data, steps)
         return self[name]
 
@@ -298,9 +302,7 @@ class TaskSequence(keras.Model):
         self._registry.remove(name)
 
     def call(self, inputs: Outputs, training: bool | None = None) -> dict[str, Outputs]:
-        backbone = self._wrapped.backbone
-        flat = backbone.inputs.conform(backbone.inputs.flatten(inputs))
-        return inference.by_name(backbone.graph, self._registry.tasks, flat)
+        return inference.call(self._registry.tasks, inputs)
 
     def predict(
         self,
@@ -376,7 +378,7 @@ class TaskSequence(keras.Model):
         from keras_aen.review.review import review  # It imports scikit-learn.
 
         versions = [(name, self[name]) for name in ([task] if against is None else [task, against])]
-        return review(self._wrapped, self._runner, versions, (x, y), batch_size, steps)
+        return review(self._runner, versions, (x, y), batch_size, steps)
 
     def fit(self, *args: Any, **kwargs: Any) -> None:
         raise RuntimeError(
@@ -396,12 +398,13 @@ class TaskSequence(keras.Model):
 
     def save(self, filepath: FilePath, overwrite: bool = True, **kwargs: Any) -> None:
         """Write the backbone and all tasks to a `.keras` file."""
-        model_file.save(self, filepath, overwrite, kwargs)
+        with self._wrapped.backbone.pinned.restored(fingerprint_of(self._registry.tasks.values())):
+            model_file.save(self, filepath, overwrite, kwargs)
 
     def export(
         self,
         filepath: FilePath,
-        format: str = "saved_model",
+        format: str | None = None,
         *,
         task: str | None = None,
         int8: bool = False,
@@ -411,7 +414,7 @@ class TaskSequence(keras.Model):
         """Write a model that runs without keras-aen.
 
         Args:
-            format: `"saved_model"`, `"litert"` or `"onnx"`.
+            format: `"saved_model"`, `"litert"` or `"onnx"`. The default follows the path's ending.
             task: The one to export. A SavedModel may hold all, which is the default.
             int8: Whether to quantise a LiteRT model's weights.
             known: Whether to add the output `familiarity`, as `classify` gives it.
@@ -427,6 +430,7 @@ class TaskSequence(keras.Model):
 
     def load_task(self, filepath: FilePath, name: str | None = None) -> Task:
         """Add a task from a file, under its stored name unless `name` is given."""
+        check_backbone(self._registry.tasks.values())
         name, task = task_file.load(filepath, self._wrapped, name, self._registry.check_new)
         return self._registry.add(name, task)
 
@@ -436,6 +440,7 @@ class TaskSequence(keras.Model):
         registry = self._registry
         with registry.changing, held_conclusions():
             earlier = self[task]
+            check_backbone([earlier])
             name = task if name is None else name
             is_copy = name != task
             if is_copy:
@@ -448,6 +453,7 @@ class TaskSequence(keras.Model):
             return registry.replace(name, earlier, changed)
 
     def get_config(self) -> Config:
+        check_backbone(self._registry.tasks.values())
         return {"name": self.name} | model_file.describe(self._wrapped, self._registry.tasks)
 
     @classmethod

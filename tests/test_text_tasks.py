@@ -2,7 +2,10 @@
 
 import csv
 import io
+import json
+from pathlib import Path
 
+import keras
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,9 +15,12 @@ import keras_aen
 from keras_aen import Recipe
 from tests import text_toys
 from tests.text_toys import requests
+from tests.toys import randomized
 
 X, Y = requests(120)
 NEW_X, NEW_Y = requests(45, seed=1)
+NOTICE = "please help with the " * 8
+RELEASED = Path(__file__).parent / "files/v3/text"
 
 
 @pytest.fixture(scope="module")
@@ -75,8 +81,9 @@ def test_a_task_grows_and_forgets_and_its_file_keeps_the_tokenizer(model, tmp_pa
 
 def test_adapters_train_on_texts_of_any_length():
     model = keras_aen.wrap(text_toys.encoder())
-    recipe = Recipe(adapter="token", gates=False)
-    task = model.learn("intents", X, Y, recipe=recipe, epochs=2, seed=0, verbose=0)
+    recipe = Recipe(adapter="token", gates=False, max_sites=1)
+    texts = [NOTICE * 4 + X[0], *X[1:]]
+    task = model.learn("intents", texts, Y, recipe=recipe, epochs=1, seed=0, verbose=0)
     assert task.active_sites
     together = probabilities(model, NEW_X)
     np.testing.assert_allclose(together, probabilities(model, NEW_X, batch_size=1), atol=1e-4)
@@ -84,15 +91,71 @@ def test_adapters_train_on_texts_of_any_length():
 
 
 @pytest.mark.parametrize("options", [{}, {"shape": (1,), "length": 8, "mask_zero": False}])
-def test_a_users_own_backbone_with_a_string_input(options):
+def test_a_users_own_backbone_with_a_string_input(options, tmp_path):
     model = keras_aen.wrap(text_toys.string_backbone(**options))
     dataset = tf.data.Dataset.from_tensor_slices((X, Y)).batch(16)
     model.learn("intents", dataset, epochs=0, seed=0, verbose=0)
     assert model.evaluate(NEW_X, NEW_Y, task="intents", verbose=0)[1] > 0.9
     together = probabilities(model, NEW_X)
     np.testing.assert_allclose(together, probabilities(model, NEW_X, batch_size=1), atol=1e-4)
+    model.save(tmp_path / "model.keras")
+    loaded = keras_aen.load(tmp_path / "model.keras")
+    np.testing.assert_array_equal(probabilities(loaded, NEW_X), together)
 
 
-def test_padding_that_no_mask_hides_gets_a_warning():
-    with pytest.warns(UserWarning, match="depend on the others in its batch"):
-        keras_aen.wrap(text_toys.string_backbone(mask_zero=False))
+def convolving(mask_zero):
+    """A convolution reads the padding beside a text's end, whatever the mask says."""
+    words = text_toys.string_backbone(mask_zero=mask_zero)
+    mixed = keras.layers.Conv1D(8, 3, padding="same", activation="relu")(words.output)
+    return randomized(keras.Model(words.input, mixed))
+
+
+@pytest.mark.filterwarnings("ignore:.*mask")
+@pytest.mark.parametrize("make", [text_toys.string_backbone, convolving])
+def test_a_backbone_that_padding_reaches_is_refused_unless_it_is_stored(make, tmp_path):
+    backbone = make(mask_zero=make is convolving)
+    with pytest.raises(ValueError, match="depends on the others in its batch"):
+        keras_aen.wrap(backbone)
+    keras_aen.TaskSequence(backbone).save(tmp_path / "model.keras")
+    assert keras_aen.load(tmp_path / "model.keras").tasks == []
+
+
+def test_what_follows_a_long_notice_decides_the_answer():
+    model = keras_aen.wrap(text_toys.encoder())
+    model.learn("mails", [NOTICE + text for text in X], Y, epochs=0, seed=0, verbose=0)
+    mails = [NOTICE + text for text in NEW_X]
+    assert np.mean(model.classify(mails).label == NEW_Y) > 0.9
+    pairs = model.explain(NOTICE + "refund money")[0]
+    assert [token for token, _ in pairs] == [*NOTICE.split(), "refund", "money"]
+
+
+@pytest.mark.filterwarnings("ignore:Cut", "ignore:The encoder sees")
+def test_a_released_task_reads_texts_as_it_did_even_beside_a_new_one(tmp_path):
+    definition = json.loads((text_toys.encoder_folder(tmp_path) / "tokenizer.json").read_text())
+    definition["normalizer"]["lowercase"] = False
+    (tmp_path / "tokenizer.json").write_text(json.dumps(definition))
+    (tmp_path / "tokenizer_config.json").write_text('{"do_lower_case": true}')
+    model = keras_aen.wrap(keras_aen.backbones.text_encoder(tmp_path, 16))
+    model.load_task(RELEASED / "task.safetensors")
+    texts, expected = json.loads((RELEASED / "expected.json").read_text()).values()
+    before = probabilities(model, texts)
+    alone = model.classify(texts)
+    np.testing.assert_allclose(before, expected, atol=1e-5)
+
+    model.learn("new", *requests(30, topics=["weather", "travel"]), epochs=0, seed=0, verbose=0)
+    both = model.predict(texts, verbose=0)
+    np.testing.assert_array_equal(both["intents"], before)
+    np.testing.assert_array_equal(both["new"], probabilities(model, texts, "new"))
+    for name, found in model(tf.constant(texts)).items():
+        np.testing.assert_allclose(found, both[name], atol=1e-4)
+    routed = model.classify(texts)
+    own = routed.task == "intents"
+    assert own[[1, 3]].any()
+    assert routed.label[own].tolist() == alone.label[own].tolist()
+    np.testing.assert_allclose(routed.familiarity[own], alone.familiarity[own], atol=1e-3)
+    with pytest.raises(ValueError, match="no one tokenizer"):
+        model.export(tmp_path / "served")
+
+    grown = model.extend("intents", ["rain sun", "snow wind"], ["weather"] * 2, verbose=0)
+    first, second = grown(tf.constant([NOTICE + "rain", NOTICE + "card"]))
+    np.testing.assert_allclose(first, second, atol=1e-6)

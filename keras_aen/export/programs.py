@@ -9,15 +9,18 @@ import tensorflow as tf
 
 from keras_aen.adapters.network import cut_values
 from keras_aen.aliases import Config, Outputs, Shape
-from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.backbones.graph.inputs import first_resizer
 from keras_aen.data.feeds.photos import PhotoFitter
 from keras_aen.data.feeds.pixel_scale import PixelScale, scale_of
 from keras_aen.export.decoding import decode
 from keras_aen.export.portable import Traced, widened
 from keras_aen.heads.novelty import LEAST_KNOWN
-from keras_aen.tasks.detection_task import DetectionTask
-from keras_aen.tasks.inference.classification import routable, route_in_graph, router_of
+from keras_aen.tasks.inference.classification import (
+    can_classify,
+    routable,
+    route_in_graph,
+    router_of,
+)
 from keras_aen.tasks.task import Task, parts_of
 
 Program = Callable[..., Any]
@@ -29,9 +32,11 @@ BACKBONE_SCOPE = "keras_aen_backbone"  # In the names of its operations, and of 
 class Programs:
     """All functions share one folded copy of the backbone."""
 
-    def __init__(self, backbone: Backbone, tasks: Mapping[str, Task], known: bool = False) -> None:
-        self.backbone, self.tasks, self.known = backbone, tasks, known
+    def __init__(self, tasks: Mapping[str, Task], known: bool = False) -> None:
+        self.tasks = tasks
+        self.known = known
         parts = [parts_of(task) for task in tasks.values()]
+        self.backbone = backbone = parts[0].backbone
         sites = {tensor for part in parts for tensor in (*part.structures, *part.head_inputs)}
         self._graph = backbone.folded(sites)
         self.specs = [
@@ -40,7 +45,7 @@ class Programs:
         ]
 
     def specs_of(self, name: str) -> list[tf.TensorSpec]:
-        if isinstance(self.tasks[name], DetectionTask):  # It resizes images itself.
+        if self._takes_any_size(name):
             return [tf.TensorSpec((None, None, None, 3), tf.float32, self.specs[0].name)]
         return self.specs
 
@@ -61,7 +66,7 @@ class Programs:
         height, width = map(int, self._fitter(name).size)
         is_open = self.specs[0].shape[1:3].as_list() == [None, None]
         resizes = is_open and first_resizer(self.backbone.graph) is not None
-        resizes |= isinstance(self.tasks[name], DetectionTask)
+        resizes |= self._takes_any_size(name)
         mean, std = self.scale(name) or (None, None)
         return {"height": height, "width": width, "resizes": resizes, "mean": mean, "std": std}
 
@@ -88,7 +93,7 @@ class Programs:
     def named(self, name: str) -> Program:
         """The same as a flat dict, with `familiarity` if that is wanted and the task has any."""
         task = self.tasks[name]
-        router = router_of({name: task}) if self.known and routable({name: task}) else None
+        router = router_of({name: task}) if self.known and can_classify(task) else None
 
         def named(*inputs: tf.Tensor) -> dict[str, tf.Tensor]:
             outputs, descriptors = self._run(task, inputs, router.reads if router else ())
@@ -121,27 +126,33 @@ class Programs:
 
     def from_bytes(self, program: Program, name: str, scale: PixelScale) -> Program:
         """`program` for a batch of encoded images, read at the size of the task `name`."""
-        fitter, dtype = self._fitter(name), self.specs[0].dtype
-        finds_boxes = isinstance(self.tasks[name], DetectionTask)
+        fitter = self._fitter(name)
+        (spec,) = self.specs_of(name)
 
-        def read(data: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            image = decode(data)
-            return fitter.fit(image), tf.cast(tf.shape(image)[1::-1], tf.float32)
+        def on_pixels(images: tf.Tensor) -> dict[str, tf.Tensor]:
+            return program(tf.cast((images - scale.mean) / scale.std, spec.dtype))
 
-        def run(encoded: tf.Tensor) -> Any:
-            images, sizes = tf.map_fn(read, encoded, fn_output_signature=(tf.float32,) * 2)
-            found = program(tf.cast((images - scale.mean) / scale.std, dtype))
-            if finds_boxes:
-                found["boxes"] *= tf.tile(sizes / fitter.size[::-1], (1, 2))[:, None]
-            return found
+        def fitted(data: tf.Tensor) -> tf.Tensor:
+            return fitter.fit(decode(data))
 
-        return run
+        def together(encoded: tf.Tensor) -> dict[str, tf.Tensor]:
+            return on_pixels(tf.map_fn(fitted, encoded, fn_output_signature=tf.float32))
+
+        def each_at_its_size(encoded: tf.Tensor) -> dict[str, tf.Tensor]:
+            run = traced(on_pixels, [spec]).get_concrete_function()
+            types = {key: y.dtype for key, y in run.structured_outputs.items()}
+            found = tf.map_fn(
+                lambda data: run(decode(data)[None]), encoded, fn_output_signature=types
+            )
+            return {key: y[:, 0] for key, y in found.items()}
+
+        return each_at_its_size if self._takes_any_size(name) else together
 
     def _run(
         self, task: Task, inputs: Sequence[tf.Tensor], frozen: Sequence[int]
     ) -> tuple[Outputs, list[tf.Tensor]]:
         """Its outputs, without the 16-bit types that TensorFlow Serving lacks, and `frozen`."""
-        if isinstance(task, DetectionTask):
+        if parts_of(task).kind.runs_alone:
             return keras.tree.map_structure(widened, task.detect_with(self._graph, inputs[0])), []
         network = replace(parts_of(task).network(), graph=self._graph)
         with tf.name_scope(BACKBONE_SCOPE):
@@ -149,6 +160,9 @@ class Programs:
             features, _ = network.features(cut)
         outputs = keras.tree.map_structure(widened, network.head(features, training=False))
         return outputs, [values[tensor] for tensor in frozen]
+
+    def _takes_any_size(self, name: str) -> bool:
+        return parts_of(self.tasks[name]).kind.runs_alone
 
     def _fitter(self, name: str) -> PhotoFitter:
         return PhotoFitter(self.backbone, parts_of(self.tasks[name]).config.shapes[0], list)
@@ -171,6 +185,6 @@ def _by_name(outputs: Outputs, task: Task) -> dict[str, tf.Tensor]:
         paths = keras.tree.flatten_with_path(outputs)
         return {"_".join(map(str, path)): tensor for path, tensor in paths}
     flat = keras.tree.flatten(outputs)
-    if parts_of(task).config.head is None:
-        return {"probabilities": flat[0]}
+    if name := parts_of(task).kind.output_name:
+        return {name: flat[0]}
     return {f"output_{index}": tensor for index, tensor in enumerate(flat)}

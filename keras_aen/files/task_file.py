@@ -60,6 +60,7 @@ def load(
             f"image size differ from those of '{wrapped.backbone.model.name}'. Wrap the backbone "
             "that it was learned on, or learn the task again on this one."
         )
+    wrapped.backbone.pinned.pin(header["blueprint"]["fingerprint"])
     budget = Budget(sum(array.size for array in arrays.values()))
     try:
         with wrapped.strategy.scope():

@@ -49,7 +49,8 @@ class Exhibits:
         """With what spoke for the class in `column`."""
         columns = np.full(len(samples), column)
         if self._token_weights and self._texts is not None:
-            spans = self._token_weights(self._texts[samples].tolist(), columns)
+            # One at a time, since a gradient of several long texts would take gigabytes.
+            spans = [self._token_weights([text], columns[:1])[0] for text in self._texts[samples]]
             return [self._exhibit(i, None, own) for i, own in zip(samples, spans, strict=True)]
         if self._heat_maps:
             inputs = self._backbone.inputs.conform(self._outcome.samples.read(samples))

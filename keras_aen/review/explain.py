@@ -10,7 +10,7 @@ from keras_aen.review.heat_maps import HeatMaps
 from keras_aen.review.token_weights import TokenWeights
 from keras_aen.tasks.detection_task import DetectionTask
 from keras_aen.tasks.inference import inference
-from keras_aen.tasks.task import Task, parts_of
+from keras_aen.tasks.task import Task, check_backbone, parts_of
 
 Tokens = list[tuple[str, float]]
 
@@ -18,6 +18,7 @@ Tokens = list[tuple[str, float]]
 def explain(task: Task, x: Data, batch_size: int | None) -> np.ndarray | list[Tokens]:
     check_count("batch_size", batch_size)
     check_classifies(task, "explain", "Its boxes say where it looked: `predict(draw=True)`.")
+    check_backbone([task])
     backbone = parts_of(task).backbone
     if backbone.takes == "arrays":
         raise ValueError(
@@ -43,13 +44,13 @@ def check_classifies(task: Task, call: str, advice_for_boxes: str) -> None:
 def _of_images(task: Task, x: Data, batch_size: int | None) -> np.ndarray:
     heat_maps, sizes = HeatMaps(task), []
 
-    def compute(inputs: list[Tensor]) -> Tensor:
-        maps = heat_maps(inputs)
+    def compute(given: inference.Given) -> Tensor:
+        maps = heat_maps(given.inputs)
         sizes.append(maps.shape[1:])  # A data set's batches may differ in size.
         return maps if sizes[-1] == sizes[0] else tf.image.resize(maps[..., None], sizes[0])[..., 0]
 
     request = inference.Request(x, batch_size or heat_maps.attribution.batch_size(), 0, None)
-    return inference.over_batches(compute, parts_of(task).backbone, {task.name: task}, request)
+    return inference.over_batches(compute, {task.name: task}, request)
 
 
 def _of_texts(task: Task, x: Data, batch_size: int | None) -> list[Tokens]:

@@ -14,16 +14,15 @@ from keras_aen.review.answers import NO_CLASS, Answers
 from keras_aen.review.explain import check_classifies
 from keras_aen.review.outcome import Outcome, Version
 from keras_aen.review.result import Review
+from keras_aen.tasks.inference import inference
 from keras_aen.tasks.inference.runner import Runner
 from keras_aen.tasks.learning.unseen import unseen_outputs
-from keras_aen.tasks.task import Task, known_to, parts_of
-from keras_aen.tasks.wrapped import WrappedBackbone
+from keras_aen.tasks.task import Task, check_backbone, known_to, parts_of
 
 Named = tuple[str, Task]
 
 
 def review(
-    wrapped: WrappedBackbone,
     runner: Runner,
     versions: Sequence[Named],
     data: tuple[Data, Data],
@@ -38,9 +37,10 @@ def review(
     task, size = versions[0][1], batch_size or 32
     if len(versions) > 1:
         _check_comparable(*versions)
+    check_backbone([task])
     shape = parts_of(task).config.shapes[0]
     samples = sources.labelled_samples(
-        (*data, None), wrapped.backbone, "test", shape, steps, known_to(task), "steps"
+        (*data, None), parts_of(task).backbone, "test", shape, steps, known_to(task), "steps"
     )
     photos, positions = samples.photos, _positions(samples, data[0])
     if steps and not streams.is_stream(data[0]):
@@ -93,12 +93,15 @@ def _run(
     runner: Runner, versions: Sequence[Named], samples: Samples, given: np.ndarray, size: int
 ) -> list[Version]:
     """One pass, in which the versions share the backbone's work."""
-    backbone, tasks = runner.backbone, [task for _, task in versions]
+    tasks = [task for _, task in versions]
+    backbone = parts_of(tasks[0]).backbone
     columns = [_columns_in(tasks[0], task) for task in tasks]
     parts: list[list[tuple[np.ndarray, Answers]]] = [[] for _ in tasks]
     for indices, batch in samples.in_any_order(size):
-        run = runner.start(backbone.inputs.conform(batch.inputs), tasks)
-        for task, own_columns, own_parts in zip(tasks, columns, parts, strict=True):
+        inputs = backbone.inputs.conform(batch.inputs)
+        texts = None if samples.texts is None else samples.texts[indices]
+        runs = inference.start(runner, tasks, inference.Given(backbone, inputs, texts))
+        for task, run, own_columns, own_parts in zip(tasks, runs, columns, parts, strict=True):
             probabilities = _in_columns(_probabilities(run.output(task), task), own_columns, given)
             own_parts.append((indices, Answers.of(given[indices], probabilities)))
     return [

@@ -14,7 +14,7 @@ from keras_aen.files.model_file import cause_of
 from keras_aen.files.store_folder import CURE_OF_DAMAGE, StoreFolder
 from keras_aen.files.task_checks import check_shapes, check_values
 from keras_aen.fingerprints import same_backbone
-from keras_aen.model import TaskSequence, sibling_of, wrap, wrapped_of
+from keras_aen.model import TaskSequence, sibling_of, wrapped_of
 from keras_aen.tasks.task import Task, parts_of
 
 Stamp = tuple[int, ...]
@@ -33,6 +33,9 @@ def load(path: FilePath) -> TaskSequence:
         raise ValueError(f"'{path}' holds a plain model. Open it with Keras, and `wrap` it.")
     with _blaming(path):
         _check_whole(model)
+    for name in model.tasks:
+        if fingerprint := parts_of(model[name]).config.fingerprint:
+            wrapped_of(model).backbone.pinned.pin(fingerprint)
     return model
 
 
@@ -131,7 +134,7 @@ class LoadedStore:
         stored = read_keras_file(path)
         with contextlib.ExitStack() as unchanging:
             with _blaming(path):
-                base = wrap(stored)
+                base = TaskSequence(stored)
                 _check_whole(base)
                 # Its layers first run here. Held, its weights are not hashed again for each task.
                 unchanging.enter_context(wrapped_of(base).backbone.fingerprint.held())

@@ -8,6 +8,7 @@ import tensorflow as tf
 from keras_aen.adapters.network import Network
 from keras_aen.adapters.step import replica_mean
 from keras_aen.aliases import Config, Data, Outputs, Tensor
+from keras_aen.backbones.devices.hardware import full_float32
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.backbones.graph.graph import Graph
 from keras_aen.data.feeds.photos import PhotoFitter
@@ -28,7 +29,8 @@ class DetectionTask(Detector, Task):  # type: ignore[misc]  # Its `evaluate` tak
         self._photos = fitter_for(parts.backbone, parts.config.shapes[0])
 
     def call(self, inputs: Outputs, training: bool | None = None) -> dict[str, tf.Tensor]:
-        return self.detect_with(self._parts.backbone.graph, inputs)
+        with self._parts.pinned():
+            return self.detect_with(self._parts.backbone.graph, inputs)
 
     def compute_loss(
         self,
@@ -52,7 +54,10 @@ class DetectionTask(Detector, Task):  # type: ignore[misc]  # Its `evaluate` tak
         network = Network(
             graph or parts.backbone.graph, parts.structures, self.head, self.head.taps
         )
-        return network.forward(parts.feed(images))[0]
+        if graph:
+            return network.forward(parts.feed(images))[0]
+        with parts.pinned(), full_float32:
+            return network.forward(parts.feed(images))[0]
 
     def _frozen(self) -> Backbone:
         return self._parts.backbone

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Collection, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -97,7 +98,13 @@ class TaskParts:
 
     def finish(self) -> "TaskParts":
         """It freezes the layers, which the result shares."""
-        return self.configured(fingerprint=self.backbone.fingerprint())._frozen()
+        fingerprint = self.backbone.fingerprint()
+        self.backbone.pinned.pin(fingerprint)
+        return self.configured(fingerprint=fingerprint)._frozen()
+
+    def pinned(self) -> AbstractContextManager[object]:
+        """Within it, the backbone has the weights that a finished task was learned on."""
+        return self.backbone.pinned.scope(self.config.fingerprint)
 
     @property
     def finished(self) -> bool:

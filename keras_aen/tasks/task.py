@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -121,7 +122,8 @@ class Task(MultiWorkerFit):
     def call(self, inputs: Outputs, training: bool | None = None) -> Outputs:
         training = bool(training) and self.trainable and not self._parts.finished
         network = self._parts.network(augment=training)
-        return network.forward(self._parts.feed(inputs), training)[0]
+        with self._parts.pinned():
+            return network.forward(self._parts.feed(inputs), training)[0]
 
     def fit(self, x: Data = None, *args: Any, **kwargs: Any) -> keras.callbacks.History:
         check_unfinished(self, "train")
@@ -145,7 +147,8 @@ class Task(MultiWorkerFit):
         inputs = self._parts.backbone.inputs
         specs = [keras.InputSpec(spec.dtype, (None, *spec.shape)) for spec in inputs.specs]
         kwargs.setdefault("input_signature", [inputs.pack(specs)])
-        super().export(filepath, format, verbose, **kwargs)
+        with self._parts.backbone.pinned.lifted(self._parts.config.fingerprint):
+            super().export(filepath, format, verbose, **kwargs)
 
     def set_weights(self, weights: list[np.ndarray]) -> None:
         check_unfinished(self, "take other weights")
@@ -186,6 +189,7 @@ class Task(MultiWorkerFit):
             tracker.reset_state()
 
     def get_config(self) -> Config:
+        check_backbone([self])
         return {
             "name": self.name,
             "backbone": keras.saving.serialize_keras_object(self.backbone),
@@ -249,6 +253,17 @@ def parts_of(task: Task) -> TaskParts:
 def known_to(task: Task, growing: bool = False) -> Known:
     """What settles the meaning of the labels that are given to a task."""
     return task._parts.kind.known(task._parts.config, growing)
+
+
+def fingerprint_of(tasks: Iterable[Task]) -> str | None:
+    """Of the backbone that these tasks were learned on, if any of them is finished."""
+    return next(filter(None, (task._parts.config.fingerprint for task in tasks)), None)
+
+
+def check_backbone(tasks: Collection[Task]) -> None:
+    """Refuses to go on if the backbone has been trained since these tasks were finished."""
+    if fingerprint := fingerprint_of(tasks):
+        next(iter(tasks))._parts.backbone.pinned.check(fingerprint)
 
 
 def check_unfinished(task: Task, action: str) -> None:

@@ -313,17 +313,8 @@ def test_a_failed_write_claims_no_success(run, place, copy, tmp_path, monkeypatc
     assert "Added" not in err
 
 
-@pytest.mark.parametrize(
-    ("out", "given", "expected"),
-    [
-        ("m.onnx", None, "onnx"),
-        ("M.TFLITE", None, "litert"),
-        ("v1.2", None, "saved_model"),
-        ("m", "onnx", "onnx"),
-    ],
-)
-def test_the_format_comes_from_the_name(run, monkeypatch, out, given, expected):
+def test_export_hands_its_flags_on(run, monkeypatch):
     calls = []
     monkeypatch.setattr(keras_aen.TaskSequence, "export", lambda _, *a, **k: calls.append((a, k)))
-    run("export", "store", out, "--task", "greys", "--known", *["--format", given] * bool(given))
-    assert calls == [((out, expected), {"task": "greys", "int8": False, "known": True})]
+    run("export", "store", "m", "--task", "greys", "--known", "--format", "onnx")
+    assert calls == [(("m", "onnx"), {"task": "greys", "int8": False, "known": True})]

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import keras
@@ -16,6 +17,7 @@ from keras_aen.detection import faster_rcnn
 from keras_aen.export import formats
 from keras_aen.files import migrate, store_folder
 from tests import text_toys
+from tests.detection import shapes
 from tests.export.runtimes import run
 from tests.toys import ONE_PASS, colours, convnet, finished, stripes
 
@@ -43,7 +45,12 @@ def page(shelf, tmp_path_factory):
     Image.fromarray(colours(2, seed=1)[0][1]).save(folder / "photo.jpg", "PNG")
     text_model = keras_aen.wrap(text_toys.encoder())
     text_model.learn("intents", *text_toys.requests(), **ONE_PASS)
-    names = {"model": shelf, "text_model": text_model, "print": printed.append}
+    box_model = keras_aen.wrap(shapes.backbone())
+    recipe = replace(shapes.SMALL, max_sites=0)
+    box_model.learn("fruit", *shapes.scenes(), epochs=2, recipe=recipe, seed=0, verbose=0)
+    Image.fromarray(shapes.scenes(3, seed=1, size=(41, 97))[0][2]).save(folder / "bowl.jpg", "PNG")
+    names = {"model": shelf, "text_model": text_model, "box_model": box_model}
+    names["print"] = printed.append
     with pytest.MonkeyPatch.context() as patch, pytest.warns(UserWarning, match="16 bits"):
         patch.chdir(folder)
         exec("\n".join(blocks("exports.md")), names)
@@ -52,13 +59,44 @@ def page(shelf, tmp_path_factory):
 
 def test_the_examples_give_the_right_labels(page):
     _, names, printed = page
-    assert printed == ["pear", ["card", "refund"], "pear", "pear"]
+    assert [line for line in printed if not isinstance(line, tuple)] == [
+        "pear",
+        ["card", "refund"],
+        "pear",
+        "pear",
+    ]
     shown = json.loads(*blocks("exports.md", "json"))
     assert names["about"].keys() == shown.keys()
     assert names["about"]["images"]["shelf"] == shown["images"]["shelf"] | {
         "height": 12,
         "width": 12,
     }
+
+
+def assert_same_boxes(found, expected, row):
+    """`found` has a label, a score and a box for each. Those of equal scores may change places."""
+    assert len(found) == len(expected["boxes"][row])
+    np.testing.assert_allclose([each[1] for each in found], expected["scores"][row], atol=1e-4)
+    for label, _, box in found:
+        alike = expected["boxes"][row][expected["labels"][row] == label]
+        assert np.abs(alike - box).max(axis=1).min() < 0.05
+
+
+def test_onnx_finds_the_boxes_of_predict(page):
+    folder, names, printed = page
+    model = names["box_model"]
+    found = [line for line in printed if isinstance(line, tuple)]
+    assert found
+    assert_same_boxes(found, model.predict([folder / "bowl.jpg"], task="fruit", verbose=0), 0)
+    images = shapes.scenes(3, seed=1)[0]
+    expected = model.predict(images, task="fruit", verbose=0)
+    batch = run(folder / "fruit.onnx", "onnx", images=np.float32(images))
+    for row, count in enumerate(batch["count"]):
+        labels = np.array(model["fruit"].classes)[batch["labels"][row, :count]]
+        found = list(zip(labels, batch["scores"][row], batch["boxes"][row], strict=False))
+        assert_same_boxes(found, expected, row)
+    with pytest.raises(ValueError, match="not to LiteRT"):
+        model.export(folder / "fruit.tflite")
 
 
 def test_the_examples_resizing_is_that_of_predict(page, model, tmp_path):

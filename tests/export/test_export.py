@@ -11,8 +11,9 @@ from ai_edge_litert.schema_py_generated import Model
 from PIL import Image
 
 import keras_aen
+from keras_aen.export.overwriting import check_replaceable
 from tests.export.runtimes import declared_scale, encoded, field, metadata_table
-from tests.toys import EVERY_SITE, QUICK, colours, convnet, finished, run_python, stripes
+from tests.toys import EVERY_SITE, colours, convnet, finished, randomized, run_python, stripes
 
 X = stripes(33, seed=1)[0].astype("float32")
 
@@ -24,7 +25,6 @@ def test_saved_models_run_without_keras_aen(learned, tmp_path):
     code = """
 import json, sys
 sys.modules["keras_aen"] = None
-import keras
 import numpy as np, tensorflow as tf
 x, *expected = np.load(sys.argv[1] + "/data.npz").values()
 one, both = (tf.saved_model.load(f"{sys.argv[1]}/{name}") for name in ("one", "all"))
@@ -69,19 +69,28 @@ print(one.signatures["classes"]()["label"].numpy())
 
 @pytest.fixture(scope="module")
 def resizing():
-    """Takes any size, as the ResNets do."""
+    """Takes any size, as the ResNets do. Its adapters are random, which costs no training."""
     resize = keras.layers.Resizing(12, 12, "bicubic", antialias=True)
     model = keras_aen.wrap(keras.Sequential([keras.Input((None, None, 3)), resize, convnet()]))
-    model.learn("t", *stripes(), recipe=EVERY_SITE, **QUICK)
+    task = model.add_task("t", ["across", "along"], EVERY_SITE, seed=0)
+    for layer in task.layers[1:]:
+        randomized(layer)
+    finished(task)
     return model
+
+
+@pytest.fixture(scope="module")
+def tflite(resizing, tmp_path_factory):
+    resizing.export(path := tmp_path_factory.mktemp("litert") / "t.TFLITE")
+    return path
 
 
 SIZES = [X[:1], X.repeat(2, axis=1), X[:5, :7, :9]]
 
 
-def test_litert_gives_the_models_outputs(resizing, tmp_path):
-    for int8, tolerance in ((False, 1e-4), (True, 0.05)):
-        resizing.export(path := tmp_path / "t.tflite", "litert", int8=int8)
+def test_litert_gives_the_models_outputs(resizing, tflite, tmp_path):
+    resizing.export(small := tmp_path / "t", "litert", int8=True)
+    for path, int8, tolerance in ((tflite, False, 1e-4), (small, True, 0.05)):
         interpreter = Interpreter(str(path))
         assert any(t["dtype"] == np.int8 for t in interpreter.get_tensor_details()) == int8
         run = interpreter.get_signature_runner()
@@ -91,8 +100,8 @@ def test_litert_gives_the_models_outputs(resizing, tmp_path):
     assert zipfile.ZipFile(path).read("labels.txt") == b"across\nalong\n"
 
 
-def test_litert_declares_its_size_and_labels(resizing, tmp_path):
-    resizing.export(path := tmp_path / "t.tflite", "litert")
+def test_litert_declares_its_size_and_labels(resizing, tflite):
+    path = tflite
     interpreter = Interpreter(str(path))
     interpreter.allocate_tensors()
     ((entry,), (output,)) = interpreter.get_input_details(), interpreter.get_output_details()
@@ -119,8 +128,7 @@ def test_exports_run_under_a_global_mixed_policy(policy, tmp_path):
     try:
         tail = keras.layers.LayerNormalization()
         model = keras_aen.wrap(keras.Sequential([keras.Input((12, 12, 3)), convnet(), tail]))
-        task = model.add_task("t", 2, EVERY_SITE, seed=0)
-        model.prune("t", X)
+        task = finished(model.add_task("t", 2, EVERY_SITE, seed=0))
         for format in ("litert", "onnx"):
             model.export(tmp_path / format, format)
     finally:
@@ -135,8 +143,8 @@ def test_exports_run_under_a_global_mixed_policy(policy, tmp_path):
 
 
 def test_onnx_gives_the_models_outputs(resizing, tmp_path):
-    for _ in ("new", "replaced"):
-        resizing.export(tmp_path / "t.onnx", format="onnx", task="t")
+    resizing.export(tmp_path / "t.onnx", task="t")
+    check_replaceable(tmp_path / "t.onnx", is_folder=False)
     session = onnxruntime.InferenceSession(tmp_path / "t.onnx")
     for x in SIZES:
         (found,) = session.run(None, {session.get_inputs()[0].name: x})
@@ -150,6 +158,8 @@ def test_export_refuses_what_it_cannot_do_safely(learned, tmp_path):
         learned.export(tmp_path)
     with pytest.raises(ValueError, match="holds one task"):
         learned.export(tmp_path / "all.onnx", "onnx")
+    with pytest.raises(ValueError, match=r"writes no \.keras file"):
+        learned.export(tmp_path / "all.keras")
     by_hand = keras_aen.wrap(convnet())
     finished(by_hand.add_task("t", head=keras.layers.Dense(1)))
     with pytest.raises(ValueError, match="Export without `known`"):

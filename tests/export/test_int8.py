@@ -48,7 +48,9 @@ def test_small_layers_and_the_head_are_spared_and_for_familiarity_dense_layers(k
     np.testing.assert_allclose(found["probabilities"], model["t"](x), atol=0.05)
     assert sorted(found) == ["familiarity"] * known + ["probabilities"]
     if known:
-        assert found["familiarity"] == pytest.approx(model.classify(x).familiarity, abs=0.02)
+        expected = model.classify(x)
+        assert np.abs(found["familiarity"] - expected.familiarity).mean() < 0.01
+        assert ((found["familiarity"] >= 0.05) == expected.known).all()
 
 
 def test_a_backbone_of_tokens_gets_16_bits_and_a_warning(tmp_path):

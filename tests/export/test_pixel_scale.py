@@ -50,4 +50,4 @@ def test_encoded_images_are_scaled_as_each_task_learned(scaled, tmp_path):
 def test_a_task_of_an_earlier_release_takes_pixels_as_they_are(scaled, monkeypatch):
     parts = scaled["unit"]._parts.configured(input_range=None)
     monkeypatch.setitem(vars(scaled["unit"]), "_parts", parts)
-    assert Programs(scaled._wrapped.backbone, {"t": scaled["unit"]}).scale("t") == (0, 1)
+    assert Programs({"t": scaled["unit"]}).scale("t") == (0, 1)

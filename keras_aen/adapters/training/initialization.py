@@ -108,7 +108,9 @@ def scale_adapters(
 ) -> dict[int, Rate]:
     """Bring each adapter's output, and the rate at which it learns, to the size of its features."""
     inputs = data.read(np.resize(np.arange(len(data)), 8)[: max(len(data), 2)])
-    maps = frozen_values(parts.backbone, graph, inputs, parts.structures)
+    maps = frozen_values(
+        parts.backbone, graph, parts.backbone.inputs.shortened(inputs), parts.structures
+    )
     layouts = [parts.backbone.layouts[site] for site in parts.structures]
     scales = np.array(list(map(_typical_size, maps, layouts)), "float32")
     scales, rates = cluster.arrays_from_chief({"scales": scales})["scales"], {}

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import os
+import threading
 from pathlib import Path
 
 import keras
@@ -13,6 +14,31 @@ from keras_aen.backbones.devices.internals import is_deterministic
 
 # Below this a step is all overhead, and casts only add to it.
 _SMALL_BACKBONE_MACS = 2e7
+
+
+class _FullFloat32:
+    """Turns TensorFloat-32 off while any thread is within it. TensorFlow has one switch for all."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._was_on = False
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._was_on = tf.config.experimental.tensor_float_32_execution_enabled()
+                tf.config.experimental.enable_tensor_float_32_execution(False)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                tf.config.experimental.enable_tensor_float_32_execution(self._was_on)
+
+
+full_float32 = _FullFloat32()
 
 
 def has_gpu() -> bool:

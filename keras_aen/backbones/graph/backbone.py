@@ -18,15 +18,17 @@ from keras_aen.backbones.graph.fingerprint import Fingerprinter
 from keras_aen.backbones.graph.graph import Graph
 from keras_aen.backbones.graph.inputs import Inputs, wants_raw_pixels
 from keras_aen.backbones.graph.layout import Layout, measure, step_macs
+from keras_aen.backbones.graph.pinned import PinnedWeights
 from keras_aen.backbones.graph.pooling import Descriptor, Pool
 from keras_aen.backbones.graph.pyramid import pyramid_tensors, stride
 from keras_aen.backbones.graph.sites import SiteSelector, find_sites
 from keras_aen.backbones.graph.tokens.padding import (
+    check_padding_is_ignored,
     padded_tensors,
-    warn_if_padding_counts,
     with_padding_mask,
 )
 from keras_aen.backbones.graph.tokens.patches import with_patches
+from keras_aen.backbones.graph.tokens.stream import text_blocks
 from keras_aen.backbones.graph.tokens.windows import Windows
 from keras_aen.backbones.graph.trace import Trace, trace
 
@@ -64,6 +66,7 @@ class Backbone:
         descriptors: That, and the same of the blocks before those, for `Classification.known`.
         summary: Both of those. Padding is left out of them.
         padded_summary: The same with padding averaged in, as tasks before format 3 were learned.
+        pinned: The weights that its finished tasks were learned on.
         mask: A float32 `(batch, tokens)` tensor that is 0 for padding, if the backbone knows any.
     """
 
@@ -96,13 +99,12 @@ class Backbone:
         self.layouts = self.layouts_for(self.inputs.nominal_shapes())
         self.wants_raw_pixels = wants_raw_pixels(self._trunk, self.layouts)
         self.fingerprint = Fingerprinter(self._trunk, self.inputs, self.top)
+        self.pinned = PinnedWeights(self._trunk, self.top, self.fingerprint.digest)
 
         self.maps, blocks, mask = self._trunk.outputs, self.blocks(), len(self.layouts) + 2
         graph = with_matrix_resizing(self._trunk)
         graph = with_padding_mask(graph, self.layouts, self.inputs, mask)
         self.mask = mask if mask in graph.producers else None
-        if self.mask is None:
-            warn_if_padding_counts(self._trunk)
         masks = dict.fromkeys(padded_tensors(self.layouts), mask) if self.mask else {}
         self._own_tensors = {*blocks, *self.maps}
         steps = depth_steps(sorted(self._own_tensors), self.layouts, masks)
@@ -136,6 +138,11 @@ class Backbone:
         view.cutting = view
         return view
 
+    def check_texts_are_independent(self) -> None:
+        own = {block[-1].outputs[0] for block in text_blocks(self._trunk)}
+        if self.takes == "text" and not own.issuperset(self.maps):  # Ours are.
+            check_padding_is_ignored(self.graph, self.inputs, self.features)
+
     def find_sites(self, selector: SiteSelector) -> dict[int, str]:
         """Names of the chosen sites by tensor."""
         return {s.tensor: s.name for s in find_sites(self._trunk, self.layouts, selector)}
@@ -167,6 +174,8 @@ class Backbone:
         return self._windows.applied(graph) if self._windows else graph
 
     def _measure(self, shapes: Shapes) -> dict[int, Layout]:
+        if self.tokenizer:  # Sizes and costs are those of one window.
+            shapes = tuple((min(length, self.tokenizer.max_tokens),) for (length,) in shapes)
         sample = partial(self.inputs.one_sample, shapes)
         layouts = self._measured.get(shapes) or measure(self._trunk, sample)
         if self.tokenizer:

@@ -56,7 +56,7 @@ class Fingerprinter:
     def __call__(self) -> str:
         if self._held:
             return self._last
-        digest = _digest(self._graph, self._top.weights if self._top else ())
+        digest = self.digest()
         if not self._last.startswith(digest):
             shapes = [spec.shape for spec in self._inputs.specs]
             rest: Config = {"inputs": shapes, "response": _response(self._graph, self._inputs)}
@@ -64,6 +64,9 @@ class Fingerprinter:
                 rest["normalizer"] = tokenizer.normalizer
             self._last = f"{digest} {json.dumps(rest, separators=(',', ':'))}"
         return self._last
+
+    def digest(self) -> str:
+        return _digest(self._graph, self._top.weights if self._top else ())
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
@@ -85,7 +88,7 @@ def _response(graph: Graph, inputs: Inputs) -> list[list[float] | None]:
     tensors = list(graph.producers)
     spread = {tensors[i * len(tensors) // _DEPTHS] for i in range(_DEPTHS if tensors else 0)}
     rows: dict[int, list[float] | None] = dict.fromkeys(sorted({*spread, *graph.outputs}))
-    rounding = _rounding(graph)
+    rounding = rounding_of(graph)
 
     def note(tensor: int, x: Tensor) -> Tensor:
         if x.dtype != tf.string:
@@ -100,7 +103,7 @@ def _response(graph: Graph, inputs: Inputs) -> list[list[float] | None]:
     return list(rows.values())
 
 
-def _rounding(graph: Graph) -> float:
+def rounding_of(graph: Graph) -> float:
     if any(getattr(step.op, "compute_dtype", "").endswith("float16") for step in graph.steps):
         return _HALF
     return _TENSOR_FLOAT if tf.config.get_visible_devices("GPU") else _SINGLE

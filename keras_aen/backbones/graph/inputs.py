@@ -19,7 +19,7 @@ from keras_aen.backbones.tokenizer import Tokenizer
 _NOMINAL_LENGTH = {3: 224, 4: 32}
 _NOMINAL_TOKENS = 32
 # Stands in for a text. Fingerprints depend on it.
-_NOMINAL_TEXT = " ".join(["I can't find the 2 cards, and is this Café not good to you?"] * 3)
+NOMINAL_TEXT = " ".join(["I can't find the 2 cards, and is this Café not good to you?"] * 3)
 
 Takes = Literal["images", "text", "arrays"]
 
@@ -44,7 +44,7 @@ class Input:
     def filled(self, values: Tensor) -> Tensor:
         """Made-up numbers in this input's type, or as many copies of a made-up text."""
         if self.dtype == "string":
-            return tf.fill(values.shape, _NOMINAL_TEXT)
+            return tf.fill(values.shape, NOMINAL_TEXT)
         return tf.cast(values, self.dtype)
 
     def accepts(self, given: Shape) -> bool:
@@ -133,6 +133,17 @@ class Inputs:
     def from_tokens(self, rows: Sequence[np.ndarray]) -> list[np.ndarray]:
         assert self.tokenizer
         return self.tokenizer.padded(rows)[:: 1 if self._ids_first else -1]
+
+    def shortened(self, flat: list[np.ndarray]) -> list[np.ndarray]:
+        """A batch for a gradient step, with only the first and last window of a long text."""
+        if self.tokenizer is None or flat[0].shape[1] <= self.tokenizer.max_tokens:
+            return flat
+        opening, closing = self.tokenizer.special_ids
+        start = self.tokenizer.max_tokens - len(closing)
+        end = self.tokenizer.max_tokens - len(opening)
+        ids, mask = flat[:: 1 if self._ids_first else -1]
+        rows = [row[kept > 0] for row, kept in zip(ids, mask, strict=True)]
+        return self.from_tokens([np.concatenate([row[:start], row[start:][-end:]]) for row in rows])
 
     def flatten(self, x: Data) -> list[Any]:
         """One array an input, from an array, a list of arrays, a dict by name or a text tensor."""

@@ -18,6 +18,7 @@ FOR_TEXT = "For text, wrap `keras_aen.backbones.text_encoder()` instead"
 
 _TOKENS_A_BATCH = 2048  # Beyond about this, a batch takes more memory and is no quicker.
 _FOR_EACH_SAMPLE = ("labels", "weights", "texts", "lengths", "positions", "names")
+_MOST_TOKENS = 8192  # Of a batch that keeps its order, which long texts make smaller.
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,14 @@ class Samples:
     def _parts(self, size: int) -> list[np.ndarray]:
         """A lone last sample joins the batch before: oneDNN on AVX2 is very slow with one."""
         cuts = range(size, len(self) - (size > 2), size)
-        return np.split(np.arange(len(self)), cuts) if len(self) else []
+        parts = np.split(np.arange(len(self)), cuts) if len(self) else []
+        if self.lengths is None:
+            return parts
+        counts = (-(-len(part) * self.lengths[part].max() // _MOST_TOKENS) for part in parts)
+        pairs = zip(parts, counts, strict=True)
+        return [
+            piece for part, n in pairs for piece in np.array_split(part, np.clip(n, 1, len(part)))
+        ]
 
 
 def from_photos(

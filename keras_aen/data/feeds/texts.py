@@ -196,7 +196,7 @@ def _check_readable(
 ) -> None:
     """Refuses labelled data if the encoder cannot read most of it, or most of two classes."""
     is_unknown = np.fromiter(map(tokenizer.is_mostly_unknown, texts, rows), bool, len(texts))
-    examples = [f"{texts[index]!r:.60}" for index in np.flatnonzero(is_unknown)]
+    examples = [f"{texts[index]!r:.60}" for index in np.flatnonzero(is_unknown).tolist()]
     if not examples:
         return
     problem = f"The encoder sees {len(examples):,} of {len(texts):,} texts as mostly unknown tokens"

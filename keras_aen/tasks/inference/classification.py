@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from keras import ops
@@ -12,7 +12,7 @@ from keras_aen.backbones.graph.graph import Graph
 from keras_aen.heads.novelty import LEAST_KNOWN
 from keras_aen.tasks.inference import inference, routing
 from keras_aen.tasks.inference.routing import Router
-from keras_aen.tasks.inference.runner import Runner
+from keras_aen.tasks.inference.runner import BatchRun, Runner
 from keras_aen.tasks.task import Task, parts_of
 
 
@@ -70,7 +70,7 @@ def classify(
         request = request._replace(batch_size=max(size, 32))
     top = min(top, max(len(own.config.classes) or 1 for own in parts))
     route = partial(_route_batch, runner, router, list(tasks.values()), top)
-    found = inference.over_batches(route, runner.backbone, tasks, request)
+    found = inference.over_batches(route, tasks, request)
     is_mixed = len({type(label) for own in parts for label in own.config.classes[:1]}) > 1
     if not is_mixed:
         found["labels"] = np.array(found["labels"].tolist())
@@ -96,15 +96,21 @@ def route_in_graph(
 
 
 def _route_batch(
-    runner: Runner, router: Router, tasks: Sequence[Task], top: int, inputs: Sequence[Tensor]
+    runner: Runner, router: Router, tasks: Sequence[Task], top: int, given: inference.Given
 ) -> dict[str, np.ndarray]:
     """The fields of `Classification`, with tasks as indices and labels as objects."""
-    batch = runner.start(inputs, tasks, router.reads)
-    descriptors = [np.asarray(batch.frozen(tensor)) for tensor in router.reads]
+    batches = inference.start(runner, tasks, given, router.reads)
+
+    @cache
+    def described(batch: BatchRun) -> list[np.ndarray]:
+        return [np.asarray(batch.frozen(tensor)) for tensor in router.reads]
+
+    # Routing sees whole texts if any task does.
+    descriptors = described(batches[np.argmax([parts_of(t).config.whole_texts for t in tasks])])
     count = len(descriptors[0])
     if len(tasks) == 1:
         runs = np.ones((count, 1), bool)
-        outputs = {0: np.asarray(batch.output(tasks[0]))}
+        outputs = {0: np.asarray(batches[0].output(tasks[0]))}
         chosen, share = np.zeros(count, int), np.ones(count, "float32")
     else:
         priors, runs = map(np.asarray, router.priors(descriptors))
@@ -112,7 +118,7 @@ def _route_batch(
         outputs = {}
         for index in np.flatnonzero(runs.any(axis=0)).tolist():
             rows = np.flatnonzero(runs[:, index])
-            outputs[index] = np.asarray(batch.output(tasks[index], rows))
+            outputs[index] = np.asarray(batches[index].output(tasks[index], rows))
             verdicts[rows, index] = routing.verdict(outputs[index])
         chosen, _, share = map(np.asarray, routing.decide(priors, runs, verdicts, router.doubt))
 
@@ -129,6 +135,7 @@ def _route_batch(
         labels[rows, :places] = np.array(answers.labels, object)
         confidence[rows] = share[rows] * answers.confidence
         confidences[rows, :places] = share[rows, None] * answers.confidences
-        familiarity[rows] = router.familiarity(index, [x[rows] for x in descriptors], np)
+        own = [x[rows] for x in described(batches[index])]
+        familiarity[rows] = router.familiarity(index, own, np)
     found = {"task": chosen, "label": label, "confidence": confidence}
     return found | {"familiarity": familiarity, "labels": labels, "confidences": confidences}

@@ -11,20 +11,22 @@ import weakref
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from keras_aen.aliases import Outputs, Tensor
-from keras_aen.backbones.devices.hardware import is_slow_on_one_sample
+from keras_aen.backbones.devices.hardware import full_float32, is_slow_on_one_sample
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.backbones.graph.graph import Graph
+from keras_aen.fingerprints import digest_of
 from keras_aen.tasks.inference.stretches import Stretch, stretches
 from keras_aen.tasks.parts import TaskParts
 from keras_aen.tasks.task import Task, parts_of
 
-Known = Mapping[int, Tensor]
+Tensors = Mapping[int, Tensor]
 
 _TRACING = threading.RLock()
 
@@ -43,19 +45,19 @@ class Runner:
         self.backbone = backbone
         self._lock = threading.Lock()
         self._stages: _Stages | None = None
-        self._fingerprints: set[str | None] = {None}
+        self._digests: set[str] = set()
 
     def start(
         self, inputs: Sequence[Tensor], tasks: Collection[Task], frozen: Iterable[int] = ()
     ) -> "BatchRun":
         """Nothing runs yet. Only what `tasks` and the tensors `frozen` read will be kept."""
         parts = [parts_of(task) for task in tasks]
-        fingerprints = {part.config.fingerprint for part in parts}
+        digests = {digest_of(part.config.fingerprint) for part in parts if part.config.fingerprint}
         with self._lock:
-            # A new fingerprint may mean that the backbone took other weights since it was folded.
-            if self._stages is None or not fingerprints <= self._fingerprints:
-                self._stages = _Stages(self.backbone)
-                self._fingerprints |= fingerprints
+            # A new digest may mean that the backbone took other weights since it was folded.
+            if self._stages is None or not digests <= self._digests:
+                self._stages = _Stages(self.backbone, min(digests, default=None))
+                self._digests = digests
             stages = self._stages
         readers = [*map(stages.of_task, parts), *map(stages.of_tensor, frozen)]
         return BatchRun(stages, inputs, {tensor for stage in readers for tensor in stage.reads})
@@ -106,17 +108,24 @@ class _Stage:
 
     Args:
         specs: Those of the frozen tensors. A stage that `gives_blocks` adds its own.
+        pinned: Gives the scope in which the backbone has the right weights.
     """
 
     def __init__(
         self,
         reads: Sequence[int],
-        compute: Callable[[Known], Outputs],
+        compute: Callable[[Tensors], Outputs],
         specs: dict[int, tf.TensorSpec] | None,
+        pinned: Callable[[], contextlib.AbstractContextManager[object]] = contextlib.nullcontext,
         gives_blocks: bool = False,
     ) -> None:
         self.reads, self._specs, self._gives_blocks = reads, specs, gives_blocks
-        self._function = lambda *values: compute(dict(zip(reads, values, strict=True)))
+
+        def function(*values: Tensor) -> Outputs:
+            with pinned():
+                return compute(dict(zip(reads, values, strict=True)))
+
+        self._function = function
 
     def __call__(self, values: Sequence[Tensor]) -> Outputs:
         if self._specs is not None:
@@ -124,7 +133,8 @@ class _Stage:
                 if self._specs is not None:  # Another thread may have been first.
                     self._trace(self._specs)
                     self._specs = None
-        return self._function(*values)
+        with full_float32:
+            return self._function(*values)
 
     def _trace(self, specs: dict[int, tf.TensorSpec]) -> None:
         """It stays eager if this or an earlier stage has code that needs values."""
@@ -137,14 +147,17 @@ class _Stage:
 
 
 class _Stages:
-    """The folded backbone, and everything that has been traced on it."""
+    """The folded backbone with the weights of `digest`, and all that has been traced on it."""
 
-    def __init__(self, backbone: Backbone) -> None:
+    def __init__(self, backbone: Backbone, digest: str | None) -> None:
         self.backbone = backbone
+        self._pinned = partial(backbone.pinned.scope, digest)
         ends = {*backbone.maps, *backbone.blocks()} - set(backbone.graph.inputs)
-        # A new thread is outside any strategy's scope, where all workers would have to take part.
-        with ThreadPoolExecutor(1) as pool:
-            self._folded = pool.submit(backbone.folded, ends).result()
+        self._folded = backbone.graph
+        if backbone.pinned.are_present(digest):  # Folding reads the variables themselves.
+            # A new thread is outside a strategy's scope, where all workers would have to take part.
+            with ThreadPoolExecutor(1) as pool:
+                self._folded = pool.submit(backbone.folded, ends).result()
         self._lock = threading.Lock()
         self._tasks: weakref.WeakKeyDictionary[TaskParts, _Stage] = weakref.WeakKeyDictionary()
         self._tensors: dict[int, _Stage] = {}
@@ -182,26 +195,26 @@ class _Stages:
     def _block_stage(self, stretch: Stretch) -> _Stage:
         graph, given = self._folded, (*stretch.ends, *stretch.pinned)
 
-        def compute(known: Known) -> dict[int, Tensor]:
+        def compute(known: Tensors) -> dict[int, Tensor]:
             pairs = zip(given, graph.run(known, given), strict=True)
             return {tensor: value for tensor, value in pairs if tf.is_tensor(value)}
 
-        return _Stage(stretch.reads, compute, self._specs, gives_blocks=True)
+        return _Stage(stretch.reads, compute, self._specs, self._pinned, gives_blocks=True)
 
     def _tensor_stage(self, tensor: int) -> _Stage:
         graph = self._graph_with([tensor])
-        reads, specs = self._reads(graph, [tensor]), self._specs
-        return _Stage(reads, lambda known: graph.run(known, [tensor])[0], specs)
+        reads = self._reads(graph, [tensor])
+        return _Stage(reads, lambda known: graph.run(known, [tensor])[0], self._specs, self._pinned)
 
     def _task_stage(self, parts: TaskParts) -> _Stage:
         graph = self._graph_with([*parts.structures, *parts.head_inputs])
         network = replace(parts.network(), graph=graph)
         cut = network.cut
 
-        def compute(known: Known) -> Outputs:
+        def compute(known: Tensors) -> Outputs:
             return network.forward(dict(zip(cut, graph.run(known, cut), strict=True)))[0]
 
-        return _Stage(self._reads(graph, cut), compute, self._specs)
+        return _Stage(self._reads(graph, cut), compute, self._specs, self._pinned)
 
     def _graph_with(self, tensors: Iterable[int]) -> Graph:
         """Folding removes the tensors between a convolution and its batch norm."""

@@ -133,7 +133,7 @@ class VectorObjective(Objective):
         channels_first = self.backbone.inputs.specs[0].channels_first
         batches = self.feed.batches(self.batch_size, self.seed, step)
         for index, (number, batch) in enumerate(batches, step):
-            inputs = batch.inputs
+            inputs = self.backbone.inputs.shortened(batch.inputs)
             if start.flip:
                 # Each image shows its two sides in turn, which beats tossing a coin.
                 odd = [(samples.digest([x])[0] + number + self.seed) % 2 for x in inputs[0]]

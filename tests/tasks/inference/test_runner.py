@@ -125,3 +125,21 @@ def test_a_photo_a_call_is_resized_without_tracing_again(model, tmp_path, monkey
     monkeypatch.setattr(PhotoFitter, "fit_batch", lambda *a: traces.append(a) or fit_batch(*a))
     assert [model.classify([file]).label[0] for file in files] == [0, 1, 2]
     assert len(traces) == 1
+
+
+def test_tensor_float_32_is_off_while_tasks_run_and_only_then():
+    seen = []
+
+    def look(x):
+        seen.append(tf.config.experimental.tensor_float_32_execution_enabled())
+        return x
+
+    def front(x):
+        return tf.ensure_shape(tf.numpy_function(look, [x], x.dtype), x.shape)
+
+    model = keras_aen.wrap(spied(layers.Lambda(front, output_shape=lambda shape: shape)))
+    finished(model)
+    seen.clear()
+    model.predict(X, verbose=0)
+    assert seen == [False]
+    assert tf.config.experimental.tensor_float_32_execution_enabled()

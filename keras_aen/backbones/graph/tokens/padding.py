@@ -1,19 +1,20 @@
 """Finding out which tokens a backbone takes for padding."""
 
 import inspect
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial, reduce
 
 import keras
+import numpy as np
 import tensorflow as tf
 from keras import ops
 
 from keras_aen.aliases import Tensor
 from keras_aen.backbones.graph import kinds
+from keras_aen.backbones.graph.fingerprint import rounding_of
 from keras_aen.backbones.graph.graph import Graph, Ref, Step
-from keras_aen.backbones.graph.inputs import Inputs
+from keras_aen.backbones.graph.inputs import NOMINAL_TEXT, Inputs
 from keras_aen.backbones.graph.layout import Layout
 from keras_aen.backbones.graph.tokens.implicit_mask import with_explicit_mask
 
@@ -46,18 +47,21 @@ def padded_tensors(layouts: dict[int, Layout]) -> list[int]:
     return [t for t, x in layouts.items() if len(x.shape) == 2 and x.positions == tokens]
 
 
-def warn_if_padding_counts(graph: Graph) -> None:
-    """For a graph in which no padding mask was found."""
-    for step in graph.steps:
-        if isinstance(step.op, keras.layers.TextVectorization):
-            config = step.op.get_config()
-            if config["output_mode"] == "int" and config["output_sequence_length"] is None:
-                warnings.warn(
-                    f"'{step.op.name}' pads each batch to its longest text, and no mask hides the "
-                    "padding, so a text's result will depend on the others in its batch. Give "
-                    "that layer an `output_sequence_length`, or use `Embedding(mask_zero=True)`.",
-                    stacklevel=5,
-                )
+def check_padding_is_ignored(graph: Graph, inputs: Inputs, features: int) -> None:
+    """Refuses a text backbone whose `features` of a text change beside a longer text."""
+    short = " ".join(NOMINAL_TEXT.split()[:3])
+    found = []
+    for other in (short, NOMINAL_TEXT):
+        with tf.init_scope():
+            batch = inputs.conform(inputs.from_texts([short, other]))
+            found.append(np.asarray(graph.run(graph.feed(batch), [features])[0][0]))
+    alone, beside = found
+    if np.linalg.norm(alone - beside) > 3 * rounding_of(graph) * np.linalg.norm(alone):
+        raise ValueError(
+            "The backbone's result for a text depends on the others in its batch, since padding "
+            "reaches it. Give `TextVectorization` an `output_sequence_length`, or use "
+            "`Embedding(mask_zero=True)` and only layers that follow a mask."
+        )
 
 
 def _sequences(layouts: dict[int, Layout]) -> list[Layout]:

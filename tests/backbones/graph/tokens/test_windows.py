@@ -66,3 +66,9 @@ def test_layers_of_the_users_own_see_the_mask_of_the_windows(backbone):
     inputs = own.inputs.from_texts([" ".join(WORDS[:15]), "card"])
     features = [traced(each, each.graph)(*inputs)[1] for each in (own, backbone)]
     np.testing.assert_allclose(*features, atol=1e-5)
+
+
+def test_a_gradient_step_gets_the_start_and_the_end(backbone):
+    encode = backbone.inputs.from_texts
+    found = backbone.inputs.shortened(encode([" ".join(WORDS), " ".join(WORDS[:9])]))
+    np.testing.assert_equal(found, encode([" ".join(WORDS[:6] + WORDS[-6:]), " ".join(WORDS[:9])]))
