@@ -14,6 +14,7 @@ from keras_aen.aliases import Data
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.backbones.text import MULTILINGUAL_ENCODER
 from keras_aen.backbones.tokenizer import Tokenizer, normalized
+from keras_aen.data.checks import refuse
 from keras_aen.data.feeds import samples, streams
 from keras_aen.data.feeds.samples import EMPTY, FOR_TEXT, Samples
 from keras_aen.data.images import has_image_suffix
@@ -201,10 +202,11 @@ def _check_readable(
         return
     problem = f"The encoder sees {len(examples):,} of {len(texts):,} texts as mostly unknown tokens"
     if labels is not None and (is_unknown.mean() > 0.5 or _lost_classes(is_unknown, labels) > 1):
-        raise ValueError(
+        refuse(
             f"{problem}, so it cannot tell them apart. Use a multilingual one, such as "
             f"`text_encoder('{MULTILINGUAL_ENCODER}')`, or on the command line "
-            f"`--backbone text_encoder:{MULTILINGUAL_ENCODER}`. Received: {examples[0]}"
+            f"`--backbone text_encoder:{MULTILINGUAL_ENCODER}`.",
+            examples,
         )
     warn_of(f"{problem}, which say nothing to it. A multilingual one may read them", examples)
 
