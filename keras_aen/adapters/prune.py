@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass
 
 import keras
 
-from keras_aen.backbones.graph import kinds
+from keras_aen.backbones.graph import operations
 from keras_aen.layers import ExpandableStructure, FeatureAdapter
 
 
@@ -44,7 +44,7 @@ def layer_cost(layer: keras.Layer | None, positions: int = 1) -> Cost:
         return Cost()
     if isinstance(layer, FeatureAdapter):
         return Cost(_size(layer.weights), layer.macs(positions))
-    return Cost(_size(layer.weights), _size(kinds.kernels(layer)) * positions)
+    return Cost(_size(layer.weights), _size(operations.kernels(layer)) * positions)
 
 
 def without_gate(structure: ExpandableStructure) -> ExpandableStructure:

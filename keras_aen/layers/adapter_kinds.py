@@ -10,7 +10,7 @@ from keras_aen.aliases import Tensor
 from keras_aen.layers.adapter_body import START_SCALE, AdapterBody, Settings
 from keras_aen.layers.shared import offset_seed
 from keras_aen.layers.stages import Anchor, Stage, Weights
-from keras_aen.layers.token_adapter import Token
+from keras_aen.layers.token_adapter import TokenAdapter
 
 
 class Light(AdapterBody):
@@ -68,7 +68,7 @@ KINDS: dict[str, type[AdapterBody]] = {
     "paper": Paper,
     "plain": Plain,
     "residual": Residual,
-    "token": Token,
+    "token": TokenAdapter,
 }
 
 

@@ -13,7 +13,7 @@ from keras_aen.layers.stages import EPSILON, Stage, Weights, convolve
 _WIDTH = 8
 
 
-class Token(AdapterBody):
+class TokenAdapter(AdapterBody):
     """Close to Convpass (Jie and Deng, 2022). No sample affects another, even in training."""
 
     def __init__(self, weights: Weights, settings: Settings) -> None:

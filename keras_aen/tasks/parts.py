@@ -16,7 +16,7 @@ from keras_aen.adapters.recipe import Recipe
 from keras_aen.adapters.step import TRACKED_TERMS
 from keras_aen.aliases import Data, Tensor
 from keras_aen.backbones.graph.augmentation import augmenters, with_augmenters
-from keras_aen.backbones.graph.backbone import Backbone, Shapes, Summary
+from keras_aen.backbones.graph.backbone import Backbone, PooledTensors, Shapes
 from keras_aen.detection.map_head import MapHead
 from keras_aen.heads import packing
 from keras_aen.heads.examples import DESCRIPTORS
@@ -123,7 +123,7 @@ class TaskParts:
         return {site.tensor: site.name for site in self.config.sites}
 
     @property
-    def summary(self) -> Summary:
+    def summary(self) -> PooledTensors:
         return self.backbone.padded_summary if self.config.pools_padding else self.backbone.summary
 
     @property

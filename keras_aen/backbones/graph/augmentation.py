@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import keras
 
-from keras_aen.backbones.graph import kinds
+from keras_aen.backbones.graph import operations
 from keras_aen.backbones.graph.graph import Graph, Step
 from keras_aen.backbones.graph.layout import Layout
 
@@ -35,10 +35,10 @@ def _augments(step: Step, layouts: dict[int, Layout]) -> bool:
         isinstance(op, keras.Layer)
         and not layouts[step.outputs[0]].in_network
         and not op.weights
-        and not isinstance(op, kinds.DROPOUTS)
+        and not isinstance(op, operations.DROPOUTS)
         and "training" in inspect.signature(op.call).parameters
         # The only variables that are not weights are random states.
-        and (bool(op.variables) or not kinds.is_builtin(op))
+        and (bool(op.variables) or not operations.is_builtin(op))
     )
 
 

@@ -46,7 +46,7 @@ class HeadedModel(keras.Model):
     head: keras.Layer
 
 
-class Summary(NamedTuple):
+class PooledTensors(NamedTuple):
     """The numbers of the tensors that `Backbone` describes under these names."""
 
     features: int
@@ -112,12 +112,12 @@ class Backbone:
         late = sorted({*self.maps, *blocks[-_DESCRIBED_BLOCKS:]})
         early = spread(blocks[:-_DESCRIBED_BLOCKS], _EARLY_BLOCKS) or late[:1]
 
-        def summary(numbers: tuple[int, int, int], masks: dict[int, int]) -> Summary:
+        def summary(numbers: tuple[int, int, int], masks: dict[int, int]) -> PooledTensors:
             kinds = ((Pool, self.maps), (Descriptor, late), (Descriptor, early))
             pools = [kind(tensors, self.layouts, masks) for kind, tensors in kinds]
             steps.extend(pool.step(number) for pool, number in zip(pools, numbers, strict=True))
             self.feature_size, *self.descriptor_sizes = (pool.size for pool in pools)
-            return Summary(numbers[0], numbers[1:])
+            return PooledTensors(numbers[0], numbers[1:])
 
         self.summary = summary((mask - 2, mask - 1, mask + 2), masks)
         self.padded_summary = summary((mask + 3, mask + 4, mask + 5), {}) if masks else self.summary

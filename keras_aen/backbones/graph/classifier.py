@@ -5,7 +5,7 @@ from dataclasses import replace
 import keras
 from keras import layers
 
-from keras_aen.backbones.graph import kinds
+from keras_aen.backbones.graph import operations
 from keras_aen.backbones.graph.graph import Graph, Step
 from keras_aen.backbones.graph.layout import Layout
 
@@ -15,7 +15,7 @@ _CLASSIFIER_ACTIVATIONS = (
     keras.activations.log_softmax,
     keras.activations.sigmoid,
 )
-_PASS_THROUGH = (layers.Reshape, layers.Identity, *kinds.GLOBAL_POOLS, *kinds.DROPOUTS)
+_PASS_THROUGH = (layers.Reshape, layers.Identity, *operations.GLOBAL_POOLS, *operations.DROPOUTS)
 
 
 def without_classifier(graph: Graph, layouts: dict[int, Layout]) -> Graph:
@@ -30,7 +30,7 @@ def _before_classifier(graph: Graph, layouts: dict[int, Layout], output: int) ->
     while step and (isinstance(step.op, _PASS_THROUGH) or _is_score_activation(step)):
         squashed |= _is_score_activation(step)
         step = graph.producers.get(step.inputs[0])
-    if not step or not isinstance(step.op, (layers.Dense, *kinds.CONVOLUTIONS)):
+    if not step or not isinstance(step.op, (layers.Dense, *operations.CONVOLUTIONS)):
         return output
     source = layouts[step.inputs[0]]
     squashed |= step.op.activation is not keras.activations.linear

@@ -19,7 +19,7 @@ import tensorflow as tf
 from keras_aen.aliases import Config, Operation, Tensor
 from keras_aen.backbones.graph.graph import Graph
 from keras_aen.backbones.graph.inputs import Input, Inputs
-from keras_aen.backbones.graph.kinds import is_our_scaling
+from keras_aen.backbones.graph.operations import is_our_scaling
 from keras_aen.backbones.tokenizer import Tokenizer
 
 _DEPTHS, _PROJECTIONS = 8, 3

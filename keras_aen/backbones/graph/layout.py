@@ -10,7 +10,7 @@ import tensorflow as tf
 from keras import layers
 
 from keras_aen.aliases import Tensor
-from keras_aen.backbones.graph import kinds
+from keras_aen.backbones.graph import operations
 from keras_aen.backbones.graph.graph import Graph, Step
 
 
@@ -71,28 +71,28 @@ def step_macs(step: Step, layouts: dict[int, Layout]) -> int:
     """Multiply-adds of a step for one sample. Attention scores are not counted."""
     if isinstance(step.op, layers.Embedding):
         return 0
-    kernels = [kernel for kernel in kinds.kernels(step.op) if kernel.name != "bias"]
+    kernels = [kernel for kernel in operations.kernels(step.op) if kernel.name != "bias"]
     weights = sum(math.prod(kernel.shape) for kernel in kernels)
     return weights * layouts[step.outputs[0]].positions
 
 
 def _follow(step: Step, sources: list[Layout], shape: tuple[int, ...]) -> Layout:
     op, source = step.op, max(sources, key=lambda layout: layout.positions)
-    is_block = kinds.starts_block(op)
+    is_block = operations.starts_block(op)
     layout = replace(source, shape=shape, in_network=is_block or any(s.in_network for s in sources))
-    if isinstance(op, kinds.CONVOLUTIONS):
+    if isinstance(op, operations.CONVOLUTIONS):
         layout = replace(layout, channels_first=op.data_format == "channels_first", grid=True)
     elif isinstance(op, layers.Permute | layers.Dense) or len(shape) < len(source.shape):
         layout = replace(layout, channels_first=False)
-    elif kinds.is_composite(op):
+    elif operations.is_composite(op):
         layout = replace(layout, grid=len(shape) > 2)
     collapses = (
         source.in_network
         and not is_block
-        and not isinstance(op, kinds.LOCAL_POOLS)
+        and not isinstance(op, operations.LOCAL_POOLS)
         and len(source.shape) > 1
         and (
-            isinstance(op, kinds.GLOBAL_POOLS)
+            isinstance(op, operations.GLOBAL_POOLS)
             or len(shape) == 1
             or (source.positions > 1 and math.prod(shape) == source.channels)
         )

@@ -9,7 +9,7 @@ from functools import partial
 
 import keras
 
-from keras_aen.backbones.graph import kinds
+from keras_aen.backbones.graph import operations
 from keras_aen.backbones.graph.graph import Graph, Step
 from keras_aen.backbones.graph.layout import Layout
 from keras_aen.backbones.graph.tokens.stream import stream_blocks
@@ -54,7 +54,11 @@ def _blocks(graph: Graph, layouts: dict[int, Layout]) -> dict[int, list[keras.La
     members = {block[-1].outputs[0]: list(block) for block in stream_blocks(graph)}
     taken = {step for block in members.values() for step in block}
     for index, step in enumerate(graph.steps):
-        if step not in taken and kinds.starts_block(step.op) and _can_hold_adapter(step, layouts):
+        if (
+            step not in taken
+            and operations.starts_block(step.op)
+            and _can_hold_adapter(step, layouts)
+        ):
             steps = _block_from(index, graph, layouts)
             members.setdefault(steps[-1].outputs[0], []).extend(steps)
     return {
@@ -86,12 +90,12 @@ def _block_from(index: int, graph: Graph, layouts: dict[int, Layout]) -> list[St
         if not read:
             continue
         layout = layouts[step.outputs[0]]
-        if not layout.pooled and (kinds.starts_block(step.op) or layout.shape != shape):
+        if not layout.pooled and (operations.starts_block(step.op) or layout.shape != shape):
             break
         steps.append(step)
         unread = {t: count - (t in read) for t, count in unread.items() if count > (t in read)}
         unread |= {tensor: readers(tensor) for tensor in step.outputs}
-        passive = isinstance(step.op, (*kinds.DROPOUTS, *kinds.LOCAL_POOLS))
+        passive = isinstance(step.op, (*operations.DROPOUTS, *operations.LOCAL_POOLS))
         if len(unread) == 1 and not layout.pooled and not passive:
             length = len(steps)
     return steps[:length]

@@ -11,7 +11,7 @@ import numpy as np
 
 from keras_aen.aliases import Operation, Outputs
 from keras_aen.backbones.graph.graph import Graph, Ref, Step
-from keras_aen.backbones.graph.kinds import is_composite, is_our_scaling
+from keras_aen.backbones.graph.operations import is_composite, is_our_scaling
 
 
 @dataclass(frozen=True)

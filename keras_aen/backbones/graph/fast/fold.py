@@ -9,7 +9,7 @@ import numpy as np
 from keras import layers
 
 from keras_aen.aliases import Operation
-from keras_aen.backbones.graph import kinds
+from keras_aen.backbones.graph import operations
 from keras_aen.backbones.graph.fast.transformer import with_fused_blocks
 from keras_aen.backbones.graph.graph import Graph, Step
 from keras_aen.backbones.graph.layout import Layout
@@ -98,7 +98,7 @@ def _norm_after(
 def _folded(
     layer: keras.Layer, norm: layers.BatchNormalization | None, shape: Any, dtype: str
 ) -> keras.Layer:
-    kernels = [_array(kernel) for kernel in kinds.kernels(layer)]
+    kernels = [_array(kernel) for kernel in operations.kernels(layer)]
     bias = _array(layer.bias) if layer.use_bias else None
     if norm is not None:
         scale = 1 / np.sqrt(_array(norm.moving_variance) + np.float32(norm.epsilon))

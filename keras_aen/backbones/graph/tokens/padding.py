@@ -11,7 +11,7 @@ import tensorflow as tf
 from keras import ops
 
 from keras_aen.aliases import Tensor
-from keras_aen.backbones.graph import kinds
+from keras_aen.backbones.graph import operations
 from keras_aen.backbones.graph.fingerprint import rounding_of
 from keras_aen.backbones.graph.graph import Graph, Ref, Step
 from keras_aen.backbones.graph.inputs import NOMINAL_TEXT, Inputs
@@ -81,7 +81,7 @@ def _kept(maker: keras.Layer | None, first: Tensor, *others: Tensor) -> Tensor:
 
 def _mask_arguments(graph: Graph, builtin: bool) -> Iterator[int]:
     for step in graph.steps:
-        if isinstance(step.op, keras.Layer) and kinds.is_builtin(step.op) == builtin:
+        if isinstance(step.op, keras.Layer) and operations.is_builtin(step.op) == builtin:
             args, kwargs = step.arguments
             names = inspect.signature(step.op.call).parameters
             for name, value in (*zip(names, args, strict=False), *kwargs.items()):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from keras import layers
 
-from keras_aen.backbones.graph import kinds
+from keras_aen.backbones.graph import operations
 from keras_aen.backbones.graph.graph import Graph, Step
 from keras_aen.backbones.graph.layout import Layout
 
@@ -35,7 +35,7 @@ def with_patches(graph: Graph, layouts: dict[int, Layout], fixed_size: bool) -> 
         before = origins.get(step.inputs[-1 if joins else 0])
         if before is None or (joins and before.grid and not layouts[step.inputs[-1]].patches):
             continue
-        is_local = isinstance(step.op, kinds.CONVOLUTIONS + kinds.LOCAL_POOLS)
+        is_local = isinstance(step.op, operations.CONVOLUTIONS + operations.LOCAL_POOLS)
         for tensor in step.outputs:
             layout, origin = layouts[tensor], before
             if len(layout.shape) == 3 and (origin.grid is None or is_local):
@@ -60,12 +60,12 @@ def _cut(step: Step, origin: _Origin, layout: Layout) -> Grid | None:
     """The grid of square patches that gives these tokens."""
     (height, width), (tokens, channels) = origin.size, layout.shape
     grids = {side: (height // side, width // side) for side in range(1, min(origin.size) + 1)}
-    if not kinds.starts_block(step.op):  # It only rearranges, so a token holds a whole patch.
+    if not operations.starts_block(step.op):  # It only rearranges, so a token holds a whole patch.
         whole = (grid for side, grid in grids.items() if side * side * origin.channels == channels)
         return next((grid for grid in whole if grid[0] * grid[1] <= tokens), None)
-    if not kinds.is_composite(step.op):
+    if not operations.is_composite(step.op):
         return None
-    sides = [kernel.shape[0] for kernel in kinds.kernels(step.op) if len(kernel.shape) == 4]
+    sides = [kernel.shape[0] for kernel in operations.kernels(step.op) if len(kernel.shape) == 4]
     # The kernel of an opaque embedding tells its patch. Else take the grid that leaves least over.
     candidates = [grids[side] for side in sides[:1] if side in grids] + list(grids.values())
     return next((grid for grid in candidates if _fits(grid, layout)), None)

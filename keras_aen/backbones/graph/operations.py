@@ -1,4 +1,4 @@
-"""What kind of thing a step's operation is."""
+"""Telling what a step's operation is: a convolution, a pool, a block."""
 
 import keras
 import numpy as np
