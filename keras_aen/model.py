@@ -13,6 +13,7 @@ from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.backbones.graph.sites import SiteSelector
 from keras_aen.checks import check_count
 from keras_aen.data.feeds import sources
+from keras_aen.data.opening import takes_data
 from keras_aen.export import export
 from keras_aen.files import model_file, task_file
 from keras_aen.review.summary import print_summary
@@ -96,6 +97,7 @@ class TaskSequence(keras.Model):
 
     __iter__ = None  # `__getitem__` takes names, so Python must not try it with numbers.
 
+    @takes_data
     def learn(
         self,
         name: str,
@@ -162,6 +164,7 @@ class TaskSequence(keras.Model):
         )
         return self._registry.add(name, kind_to_learn(kind, x, y).learn(run, arguments))
 
+    @takes_data
     def extend(
         self,
         task: str,
@@ -232,6 +235,7 @@ class TaskSequence(keras.Model):
         """
         return self._changed(task, name, 0, lambda _, change: edit(change, rename, remove))
 
+    @takes_data
     def forget(
         self,
         task: str,
@@ -289,6 +293,7 @@ class TaskSequence(keras.Model):
         task = by_hand.new_task(self._wrapped, name, classes, recipe, head, pool, seed)
         return self._registry.add(name, task)
 
+    @takes_data
     def prune(self, name: str, x: Data, y: Data = None, *, steps: int | None = None) -> Task:
         """Remove the adapters that are never on for this validation data, and freeze the task."""
         several = len(self._wrapped.backbone.inputs.specs) > 1
@@ -304,6 +309,7 @@ class TaskSequence(keras.Model):
     def call(self, inputs: Outputs, training: bool | None = None) -> dict[str, Outputs]:
         return inference.call(self._registry.tasks, inputs)
 
+    @takes_data
     def predict(
         self,
         x: Data,
@@ -323,6 +329,7 @@ class TaskSequence(keras.Model):
         found = inference.predict(self._runner, tasks, request, draw)
         return found if task is None else found[task]
 
+    @takes_data
     def classify(
         self,
         x: Data,
@@ -344,6 +351,7 @@ class TaskSequence(keras.Model):
         request = inference.Request(x, batch_size, verbose, steps)
         return classify(self._runner, router, tasks, request, top or 1)
 
+    @takes_data
     def evaluate(
         self, x: Data, y: Data = None, *, task: str | None = None, **options: Any
     ) -> Outputs:
@@ -351,6 +359,7 @@ class TaskSequence(keras.Model):
         asked = self._registry.get(task)
         return parts_of(asked).kind.evaluate(asked, x, y, options)
 
+    @takes_data
     def explain(
         self, x: Data, *, task: str | None = None, batch_size: int | None = None
     ) -> Outputs:
@@ -359,6 +368,7 @@ class TaskSequence(keras.Model):
 
         return explain(self._registry.named_or_only(task), x, batch_size)
 
+    @takes_data
     def review(
         self,
         task: str,

@@ -33,20 +33,13 @@ def texts_in(inputs: Source) -> LabelledTexts:
         if given == STDIN:
             with reading(inputs):
                 texts += _lines(decode(sys.stdin.buffer.read(), "stdin"))
-        elif names_table(given) or _names_file(given):
+        elif names_table(given) or (has_image_suffix(given) and " " not in given):
             texts += open_unlabelled_texts(replace(inputs, data=given)).texts
         elif given.strip():
             texts.append(given)
         else:
             raise ValueError("Expected a text or a table. Received: an empty argument")
     return LabelledTexts(texts)
-
-
-def _names_file(given: str) -> bool:
-    """A word such as `help` stays a text, whatever files lie in the working folder."""
-    is_like_path = os.sep in given or bool(os.path.splitext(given)[1].strip("."))
-    is_mistyped_image = has_image_suffix(given) and " " not in given
-    return is_mistyped_image or (is_like_path and os.path.isfile(given))
 
 
 def _lines(text: str) -> list[str]:

@@ -13,11 +13,11 @@ from keras_aen.data.source import CHECK
 from keras_aen.data.strings import key_of, listed, plain_name, warn_of
 
 # Where tools and people put what has no label. `other`, `none` and `unknown` are often meant.
-_UNLABELLED = re.compile(
-    r"((un|not?)(label(l?ed|s)?|tagged|sorted|annotated)|unsup|to(label|sort))(images|photos|data)?"
-)
+_UNLABELLED = re.compile(r"((un|not?)label(l?ed|s)?|unsup|tolabel)(images|photos|data)?")
+# These are sometimes meant too.
 _PLACEHOLDER = re.compile(
-    r"(un|not)(assigned|classified|categori[sz]ed)|null|nan|ignoredregions?|dontcare"
+    r"(un|not)(tagged|sorted|annotated|assigned|classified|categori[sz]ed)(images|photos|data)?"
+    r"|tosort|null|nan|ignoredregions?|dontcare"
 )
 _MASK = re.compile(r"[/\\][Mm]asks[/\\](?=[^/\\]*$)|_mask(_\d)?\.")
 _FRACTION = re.compile(r"-?\d{0,9}[.,]\d{0,20}[1-9]0?")
@@ -86,7 +86,9 @@ def contradicted(
             if 2 * count > sizes[label] > 1
         ],
     )
-    if len({inputs[index] for index in found}) > max(len(labels_of) / 10, 1):
+    if len({inputs[index] for index in found}) > min(
+        max(len(labels_of) / 10, 1), len(labels_of) - 1
+    ):
         refuse(
             "Expected one label for each sample, but many have two. For several labels a sample, "
             "use a table with one row for each, and a column of 0 and 1 for each class.",

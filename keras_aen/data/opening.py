@@ -1,9 +1,11 @@
 """What images and texts share on their way from a source: the split, and the form of labels."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -17,6 +19,9 @@ from keras_aen.data.strings import warn_of
 from keras_aen.data.tables import in_memory
 from keras_aen.data.tables.items import Item
 from keras_aen.data.tables.labels import Marks
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 MAX_LABEL_CELLS = 1_000_000_000  # Samples times classes, with several labels a sample.
 
@@ -46,6 +51,20 @@ def applying(x: Data) -> Iterator[Data]:
                 f"Received: {source}"
             )
         yield x if has_options or source.is_path else source.data
+
+
+def takes_data(method: Callable[P, T]) -> Callable[P, T]:
+    """Lets a public method's `x` be what `read` gives, for all of the call."""
+    signature = inspect.signature(method)
+
+    @functools.wraps(method)
+    def applied(*args: P.args, **kwargs: P.kwargs) -> T:
+        bound = signature.bind(*args, **kwargs)
+        with applying(bound.arguments.get("x")) as x:
+            bound.arguments["x"] = x
+            return method(*bound.args, **bound.kwargs)
+
+    return applied
 
 
 def for_validation(x: Data) -> Source | None:

@@ -113,6 +113,11 @@ def reading(x: Data) -> Iterator[Source]:
         CHECK.reset(check)
 
 
+def unchecked() -> contextlib.AbstractContextManager[Source]:
+    """Within the block, everything is read as with `check=False`."""
+    return reading(Source(None, check=False))
+
+
 def text_codec(encoding: str) -> codecs.CodecInfo:
     """Python also has codecs for compression and for domain names, which no file is saved in."""
     with contextlib.suppress(LookupError, ValueError):

@@ -91,7 +91,9 @@ def composed(text: str) -> str:
 
 def listed(items: Sequence[str]) -> str:
     """Returns the first few items, each on a line of its own, and a count of the rest."""
-    lines = [item[:300] for item in items[:MAX_LISTED]]
+    lines = [
+        item if len(item) < 140 else f"{item[:40]}...{item[-100:]}" for item in items[:MAX_LISTED]
+    ]
     if len(items) > MAX_LISTED:
         lines.append(f"and {len(items) - MAX_LISTED} more")
     return "".join(f"\n  {line}" for line in lines)

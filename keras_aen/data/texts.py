@@ -105,9 +105,10 @@ def names_table(x: object) -> bool:
     path = os.path.expanduser(x)
     if os.path.isdir(path):
         return (os.sep in x and any(map(str.isalnum, x))) or (x != "." and _has_texts(Path(path)))
-    has_suffix = x.lower().endswith((*SUFFIXES, ".zip"))
+    if os.path.isfile(path):  # A word such as `help` stays a text, whatever files there are.
+        return os.sep in x or bool(os.path.splitext(x)[1].strip("."))
     # A mistyped path must be an error, and a sentence that ends in a file's name must not.
-    return has_suffix and (os.path.isfile(path) or not any(map(str.isspace, x)))
+    return x.lower().endswith((*SUFFIXES, ".zip")) and not any(map(str.isspace, x))
 
 
 def _has_texts(folder: Path) -> bool:

@@ -84,7 +84,7 @@ def test_images_that_differ_in_one_pixel_are_no_copies(tmp_path):
     assert len(open_labelled(tmp_path, "train")) == 2
 
 
-@pytest.mark.parametrize("name", ["Unlabeled", "_unlabelled", "no_label", "unsup", "to sort"])
+@pytest.mark.parametrize("name", ["Unlabeled", "_unlabelled", "no_label", "unsup"])
 def test_a_folder_for_what_has_no_label_is_left_out(tmp_path, name):
     distinct_photos(tmp_path, *PETS, f"{name}/1.png")
     with pytest.warns(match=r"Skipped 1 of the 9.*\s+.*1.png: no label"):
@@ -92,7 +92,7 @@ def test_a_folder_for_what_has_no_label_is_left_out(tmp_path, name):
     assert name in open_labelled(read(tmp_path, check=False), "train").labels
 
 
-@pytest.mark.parametrize("label", ["Unlabeled", "uncategorized", "nan", "N/A", "?", -1])
+@pytest.mark.parametrize("label", ["Unlabeled", "uncategorized", "to sort", "nan", "N/A", "?", -1])
 def test_a_label_that_marks_what_has_none(label):
     check_classes(["other", "none", "unknown", "train", "test", "backup", "label", "x", "no"])
     check_classes([-1, 0, 1])

@@ -9,7 +9,16 @@ from tests.toys import run_python
 
 
 @pytest.mark.parametrize(
-    ("kind", "inputs"), [("task", 25), ("store", 8), ("csv", 40), ("xml", 40), ("yaml", 40)]
+    ("kind", "inputs"),
+    [
+        ("task", 25),
+        ("store", 8),
+        ("csv", 40),
+        ("xml", 40),
+        ("json", 40),
+        ("xlsx", 40),
+        ("yolo", 40),
+    ],
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_changed_file_gives_a_result_or_a_clear_error(tmp_path, kind, inputs):

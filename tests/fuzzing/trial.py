@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
 
-from tests.fuzzing.data_files import Annotations, Tables, YoloSettings
+from tests.fuzzing.data_files import Annotations, Records, Tables, Workbooks, Yolo
 from tests.fuzzing.model_files import Stores, TaskFiles
 
 
@@ -24,7 +24,9 @@ TARGETS: dict[str, Callable[[Path], Target]] = {
     "store": Stores,
     "csv": Tables,
     "xml": Annotations,
-    "yaml": YoloSettings,
+    "json": Records,
+    "xlsx": Workbooks,
+    "yolo": Yolo,
 }
 
 

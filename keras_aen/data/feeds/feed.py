@@ -25,7 +25,6 @@ _BATCHES_SORTED = 16  # More would make each batch too much of one length.
 class HoldOut(NamedTuple):
     share: float
     capped: bool  # Whether `MOST_HELD_OUT` applies, as it does unless the user chose the share.
-    every_class: bool = False
 
 
 NO_HOLD_OUT = HoldOut(0, True)
@@ -236,7 +235,7 @@ def _quotas(groups: np.ndarray, hold: HoldOut, workers: int) -> tuple[np.ndarray
     held = np.floor(counts * share).astype("int64")
     if share and len(counts) <= MOST_HELD_OUT:
         # One of every small class would be a fifth of the data, at five samples a class.
-        spare = len(counts) if hold.every_class else math.ceil(share * len(groups)) - held.sum()
+        spare = math.ceil(share * len(groups)) - held.sum()
         largest_first = np.argsort(-counts, kind="stable")
         held[largest_first[((held == 0) & (counts >= 5))[largest_first]][: max(spare, 0)]] = 1
     most = max(PROBED // workers // max(int(np.count_nonzero(counts)), 1), 4)

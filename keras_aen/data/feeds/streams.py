@@ -132,7 +132,7 @@ class Stream:
         self.batch_size = 1
         batches: Iterable[Batch] = self._batches()
         if is_read_once(source):  # It cannot be rewound.
-            batches = _Spool(batches)
+            batches = Spool(batches)
         self._survey(batches)
         if is_read_once(source):
             self._first_pass = collect(self._samples(batches), len(self.labels))
@@ -211,7 +211,7 @@ class Stream:
         return np.moveaxis(image, 0, -1) if first else image
 
 
-class _Spool:
+class Spool:
     """Batches kept in a temporary file, to be read again."""
 
     def __init__(self, batches: Iterable[Batch]) -> None:

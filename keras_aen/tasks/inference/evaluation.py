@@ -17,6 +17,7 @@ from keras_aen.data.feeds.samples import Batch
 from keras_aen.data.labelled import LabelledImages
 from keras_aen.data.tables.in_memory import as_paths
 from keras_aen.data.texts import LabelledTexts
+from keras_aen.tasks.inference import learned
 from keras_aen.tasks.task import Task, known_to, parts_of
 
 
@@ -32,21 +33,24 @@ def evaluate(task: Task, x: Data, y: Data, options: Config) -> Outputs:
     given = (x, y, options.pop("sample_weight", None))
     size, steps = options.pop("batch_size", None) or 32, options.pop("steps", None)
     if is_text:
-        data = _texts(given, parts.backbone, known, size, steps)
+        data = learned.without_learned(task, _texts(given, parts.backbone, known, size, steps))
         indices = data.quickest_parts(size)
         return _score(task, map(data.take, indices), len(indices), known, options)
     if streams.is_stream(x):
         sources.check_labels_given(*given)
-        batches = _streamed(x, parts.backbone, known, steps)
-        count = streams.known_length(x)
-    else:
-        data = sources.labelled_samples(
-            given, parts.backbone, "test", parts.config.shapes[0], known=known
-        )
-        count = -(-len(data) // size)
-        batches = map(data.take, np.split(np.arange(len(data)), range(size, len(data), size)))
-    count = min(filter(None, (count, steps)), default=None)
-    return _score(task, itertools.islice(batches, count), count, known, options)
+        count = min(filter(None, (streams.known_length(x), steps)), default=None)
+        batches = itertools.islice(_streamed(x, parts.backbone, known, steps), count)
+        unlearned = learned.UnlearnedBatches(task, batches)
+        scores = _score(task, iter(unlearned), count, known, options)
+        learned.warn_of_learned(unlearned.left_out, unlearned.count)
+        return scores
+    shape = parts.config.shapes[0]
+    data = sources.labelled_samples(given, parts.backbone, "test", shape, known=known)
+    data = learned.without_learned(
+        task, data.subset(np.arange(len(data))[: steps and steps * size])
+    )
+    indices = np.split(np.arange(len(data)), range(size, len(data), size))
+    return _score(task, map(data.take, indices), len(indices), known, options)
 
 
 def _needs_opening(x: Data, y: Data, is_text: bool) -> bool:

@@ -9,6 +9,8 @@ from keras_aen.adapters.training.objective import FitArguments
 from keras_aen.aliases import Data
 from keras_aen.data.feeds import sources, streams
 from keras_aen.data.feeds.samples import Samples
+from keras_aen.data.opening import applying
+from keras_aen.data.source import unchecked
 from keras_aen.data.strings import warn
 from keras_aen.heads.ledger import Ledger
 from keras_aen.heads.statistics import UNNAMED, Statistics
@@ -61,19 +63,18 @@ def sample_digests(task: Task, x: Data, y: Data = None) -> np.ndarray:
 
 
 def opened(task: Task, given: FitArguments) -> Samples:
-    """Labels only help to read the data, so any will do, and so will none."""
+    """Labels only help to read the data, so any will do, and so will none. No check applies."""
     parts = parts_of(task)
-    x, y, steps = given.x, given.y, given.steps_per_epoch
-    is_stream = streams.is_stream(x)
-    if y is None and not is_stream and sources.has_own_labels(x, y):
-        known = parts.kind.known(parts.config, growing=True)
-        # A folder of photos with no classes is read below, and any real fault comes again there.
-        with contextlib.suppress(ValueError):
-            arrays = (x, None, None)
-            return sources.labelled_samples(
-                arrays, parts.backbone, "train", parts.shapes[0], None, known
-            )
-    return sources.all_inputs(x, parts.backbone, parts.shapes[0], steps, "steps_per_epoch")
+    backbone, shape = parts.backbone, parts.shapes[0]
+    with unchecked(), applying(given.x) as x:
+        if given.y is None and not streams.is_stream(x) and sources.has_own_labels(x, None):
+            known = parts.kind.known(parts.config, growing=True)
+            # A folder with no classes is read below, and any real fault comes again there.
+            with contextlib.suppress(ValueError):
+                return sources.labelled_samples(
+                    (x, None, None), backbone, "train", shape, None, known
+                )
+        return sources.all_inputs(x, backbone, shape, given.steps_per_epoch, "steps_per_epoch")
 
 
 def entries_of_source(statistics: Statistics, source: str) -> Ledger:

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from keras_aen.aliases import Label
-from keras_aen.data.strings import warn, warn_of
+from keras_aen.data.checks import refuse
+from keras_aen.data.strings import warn_of
 from keras_aen.heads.examples import HEAD, Examples, Features
 from keras_aen.heads.statistics import Statistics
 
@@ -33,9 +34,9 @@ def swamping_check(statistics: Statistics) -> Callable[[Features], None]:
                 "pixels on another scale, as of 16 bits."
             )
         if weights[weights > _HUGE].sum() > earlier.samples:
-            warn(
+            refuse(
                 f"The new samples weigh up to {weights.max():,.0f} times as much as the task's "
-                "own, which will hardly count any more. Give `sample_weight` on the same scale."
+                "own, which would hardly count any more. Give `sample_weight` on the same scale."
             )
 
     return check

@@ -186,11 +186,10 @@ def test_batches_in_order_hold_every_sample_and_none_alone(count, size):
     assert all(min(count, 2) <= len(batch) <= size + 1 for batch in batches)
 
 
-@pytest.mark.parametrize(("every_class", "held"), [(False, 25), (True, 100)])
-def test_many_small_classes_lose_only_the_share_to_validation(every_class, held):
+def test_many_small_classes_lose_only_the_share_to_validation():
     data = Samples(lambda indices: [indices], np.arange(500) % 100, np.ones(500))
-    feed = SampleFeed(data, HoldOut(0.05, True, every_class), 0, (0, 1))
-    assert len(feed.validation) == len(set(feed.validation.labels)) == held
+    feed = SampleFeed(data, HoldOut(0.05, True), 0, (0, 1))
+    assert len(feed.validation) == len(set(feed.validation.labels)) == 25
 
 
 @pytest.mark.parametrize("wanted", [1, None])

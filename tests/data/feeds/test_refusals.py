@@ -58,6 +58,8 @@ def test_every_call_refuses_another_scale(tmp_path):
         with pytest.raises(ValueError, match="learned on pixels of 0-1"):
             model.extend("t", x, y, verbose=0)
     assert model["t"] is task
+    for x in (X, dataset):
+        assert len(model.predict(read(x, check=False), task="t", verbose=0)) == len(X)
 
 
 def test_a_data_set_that_shuffles(learned, tmp_path):
