@@ -20,7 +20,8 @@ _WITH_A_MODEL = ("teaching", "predicting", "scoring", "exporting")
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parsed(argv)
-    command, module = arguments.pop("command"), arguments.pop("module")
+    command = arguments.pop("command")
+    module = arguments.pop("module")
     debugging = bool(os.environ.get(DEBUG_VARIABLE))
     with _streams(quiet=not debugging) as results:
         try:
@@ -30,8 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             commands = importlib.import_module(f"keras_aen.cli.{module}")
             getattr(commands, f"run_{command}")(results, **arguments)
             results.flush()
-        except KeyboardInterrupt:
-            print("\nkeras-aen: interrupted", file=sys.stderr)
+        except KeyboardInterrupt as interrupt:
+            print("\nkeras-aen: interrupted", *_notes(interrupt), sep="\n", file=sys.stderr)
             return 130
         except BrokenPipeError:  # As with `| head`.
             os.dup2(os.open(os.devnull, os.O_WRONLY), results.fileno())
@@ -39,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except Exception as error:
             if debugging:
                 raise
-            print(f"keras-aen: {_explained(error)}", file=sys.stderr)
+            print(f"keras-aen: {_explained(error)}", *_notes(error), sep="\n", file=sys.stderr)
             return 1
     return 0
 
@@ -48,14 +49,22 @@ def _parsed(argv: Sequence[str] | None) -> dict[str, Any]:
     parser = make_parser()
     namespace, rest = parser.parse_known_args(argv)
     arguments = vars(namespace)
-    if "inputs" in arguments:  # argparse leaves over those that follow a flag.
-        end = rest.index("--") if "--" in rest else len(rest)
-        flags = [word for word in rest[:end] if word.startswith("-") and word != "-"]
-        arguments["inputs"], rest = [*arguments["inputs"], *rest[:end], *rest[end + 1 :]], flags
+    # argparse leaves over an optional positional argument that follows a flag.
+    end = rest.index("--") if "--" in rest else len(rest)
+    unknown = [word for word in rest[:end] if word.startswith("-") and word != "-"]
+    words = rest[:end] + rest[end + 1 :]
+    if "inputs" in arguments:
+        arguments["inputs"] = [*arguments["inputs"], *words]
         if not arguments["inputs"] and (sys.stdin is None or sys.stdin.isatty()):
-            parser.error("predict needs an INPUT, or lines on stdin")
-    if rest:
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+            parser.error(f"{namespace.command} needs an INPUT, or lines on stdin")
+    elif arguments.get("data", "") is None and len(words) == 1:
+        arguments["data"] = words[0]
+    else:
+        unknown = words
+    if unknown:
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    if namespace.command == "forget" and (namespace.data is None) == (namespace.source is None):
+        parser.error("forget needs either DATA or --source NAME")
     return arguments
 
 
@@ -64,6 +73,10 @@ def _explained(error: Exception) -> str:
         return str(error)
     cause = " ".join(str(error).split())[:300]
     return f"{type(error).__name__}: {cause} (set {DEBUG_VARIABLE}=1 for details)"
+
+
+def _notes(error: BaseException) -> list[str]:
+    return getattr(error, "__notes__", [])
 
 
 @contextlib.contextmanager

@@ -1,40 +1,29 @@
-"""`predict`: a row for each label or box."""
+"""`predict`: a row for each input, or for each of its labels or boxes."""
 
-import csv
-import json
-import re
-import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple, TextIO
+from typing import TextIO
 
 import numpy as np
 from PIL import Image
 
-from keras_aen.aliases import Data, FilePath, Label
+from keras_aen.aliases import Data, FilePath
 from keras_aen.atomic import replacing
-from keras_aen.cli.inputs import photos_in, texts_in
-from keras_aen.cli.shared import open_model, takes_text, verbosity
+from keras_aen.cli.rows import Row, write_rows
+from keras_aen.cli.shared import open_inputs, say, verbosity
 from keras_aen.data.labelled import LabelledImages
 from keras_aen.data.source import Source
 from keras_aen.detection.drawing import drawn
 from keras_aen.detection.scoring import Found
 from keras_aen.model import TaskSequence
+from keras_aen.store import Store
 from keras_aen.tasks.detection_task import DetectionTask
-from keras_aen.tasks.task import known_to, parts_of
+from keras_aen.tasks.inference.classification import can_classify, routable
+from keras_aen.tasks.kinds.base import Answers
+from keras_aen.tasks.task import Task, parts_of
 
-Row = tuple[object, ...]
-
-_USUAL_MIN_SCORE = 0.5  # Of a box, or of one of several labels.
-
-
-class _Answer(NamedTuple):
-    """For one input. `extras` are the values of the columns that flags add."""
-
-    task: str
-    scored: list[tuple[Label, float]]
-    extras: Row = ()
+_MIN_SCORE_OF_BOXES = 0.5
 
 
 def run_predict(
@@ -50,62 +39,49 @@ def run_predict(
     min_score: float | None = None,
     draw: FilePath | None = None,
 ) -> None:
-    model = open_model(store, task)
-    task = _only_choice(model) if task is None else task
+    opened = Store(store)
+    task = _only_choice(opened) if task is None else task
+    model = opened.model if task is None else opened.model_with(task)
     chosen = None if task is None else model[task]
-    extras = ["known"] * known + ["familiarity"] * familiarity
-    if extras and chosen is not None and not chosen.routing_bytes:
-        raise ValueError(f"--{extras[0]} needs a task with one label a sample. Leave it out.")
+    extras = [name for name, wanted in (("known", known), ("familiarity", familiarity)) if wanted]
+    if extras:
+        _check_can_tell_strangers(model, task, extras[0])
     if draw and not isinstance(chosen, DetectionTask):
         raise ValueError("--draw needs boxes. Name a detection task with --task.")
-    samples: Data = texts_in(inputs) if takes_text(model) else photos_in(inputs)
-    first, names = ("text", samples.texts) if takes_text(model) else ("file", samples.names)
-    columns = [first, "task", "label", "confidence", *extras]
-    least = _USUAL_MIN_SCORE if min_score is None else min_score
-    rows: Iterable[Row]
+    samples, heading, names = open_inputs(model, inputs)
+    columns = [heading, "task", "label", "confidence"]
+
     if task is not None and isinstance(chosen, DetectionTask):
-        columns += ["x1", "y1", "x2", "y2"]
-        rows = _box_rows(task, chosen, samples, least, top, draw)
-    elif task is not None and known_to(model[task]).multi_label:
-        rows = _likely_rows(model, task, samples, names, least, top)
-    else:
-        if task is None or extras:
-            answers = _classified(model, samples, top, extras)
-        else:
-            answers = _predicted(model, task, samples, top or 1)
-        rows = _label_rows(names, answers, min_score or 0)
-    _write_rows(results, format, columns, rows)
+        least = _MIN_SCORE_OF_BOXES if min_score is None else min_score
+        boxes = _box_rows(task, chosen, samples, least, top, draw)
+        write_rows(results, format, [*columns, "x1", "y1", "x2", "y2"], boxes)
+        return
+    if top is None and min_score is not None:
+        top = len(chosen.classes) if chosen is not None and chosen.kind == "tags" else 1
+    tasks, answers, added = _answers(model, task, samples, top or 1, extras)
+    scored = _decisions(answers) if top is None else _likeliest(answers, min_score or 0)
+    rows = (
+        (names[index], tasks[index], label, confidence, *(own[index] for own in added))
+        for index, label, confidence in scored
+    )
+    write_rows(results, format, [*columns, *extras], rows)
 
 
-def _only_choice(model: TaskSequence) -> str | None:
-    """The task to use where none can be picked for each input."""
-    if any(model[name].routing_bytes for name in model.tasks):
+def _only_choice(store: Store) -> str | None:
+    """The task to use, or `None` if it is for `classify` to pick one, or to say why it cannot."""
+    model = store.model
+    if store.problems or routable({name: model[name] for name in model.tasks}):
         return None
     if len(model.tasks) != 1:
         raise ValueError(f"Name a task with --task. The tasks are {model.tasks}.")
     return model.tasks[0]
 
 
-def _classified(
-    model: TaskSequence, samples: Data, top: int | None, extras: Sequence[str]
-) -> list[_Answer]:
-    """The model holds only the task that was named, if one was."""
-    if extras:
-        _warn_of_missing_thresholds(model)
-    found = model.classify(samples, verbose=verbosity(), top=top)
-    labels, confidences = found.labels, found.confidences
-    added = [getattr(found, name).tolist() for name in extras]
-    rows = zip(found.task.tolist(), labels.tolist(), confidences.tolist(), *added, strict=True)
-    return [
-        _Answer(task, list(zip(own, scores, strict=True)), tuple(rest))
-        for task, own, scores, *rest in rows
-    ]
-
-
-def _warn_of_missing_thresholds(model: TaskSequence) -> None:
-    for name in model.tasks:
-        parts = parts_of(model[name])
-        if parts.statistics and not parts.novelty:
+def _check_can_tell_strangers(model: TaskSequence, task: str | None, flag: str) -> None:
+    if task is not None and not can_classify(model[task]):
+        raise ValueError(f"The task {task!r} keeps no measure of its inputs. Leave --{flag} out.")
+    for name, asked in _asked(model, task).items():
+        if not parts_of(asked).novelty:
             warnings.warn(
                 f"The task {name!r} takes every input as known: it is from format version 1, or "
                 "had too few samples. Learn it again.",
@@ -113,47 +89,44 @@ def _warn_of_missing_thresholds(model: TaskSequence) -> None:
             )
 
 
-def _predicted(model: TaskSequence, task: str, samples: Data, top: int) -> list[_Answer]:
-    if not (classes := model[task].classes):
-        raise ValueError(f"The task {task!r} has no classes. Use it from Python.")
-    return [
-        _Answer(task, [(classes[column], float(scores[column])) for column in _best(scores, top)])
-        for scores in model.predict(samples, task=task, verbose=verbosity())
-    ]
+def _asked(model: TaskSequence, task: str | None) -> dict[str, Task]:
+    tasks = {name: model[name] for name in model.tasks}
+    return routable(tasks) if task is None else tasks
 
 
-def _label_rows(names: Sequence[str], answers: Sequence[_Answer], least: float) -> Iterator[Row]:
-    """An input keeps a row with no label if even its best is too unlikely."""
+def _answers(
+    model: TaskSequence, task: str | None, samples: Data, top: int, extras: Sequence[str]
+) -> tuple[list[str], Answers, list[np.ndarray]]:
+    """The task of each input, its answers, and the columns `extras`."""
+    if task is not None and not extras:
+        parts = parts_of(model[task])
+        outputs = model.predict(samples, task=task, verbose=verbosity())
+        return [task] * len(samples), parts.kind.answers(outputs, parts.config, top), []
+    found = model.classify(samples, task=task, top=top, verbose=verbosity())
+    answers = Answers(
+        found.label.tolist(), found.confidence, found.labels.tolist(), found.confidences
+    )
+    return found.task.tolist(), answers, [getattr(found, name) for name in extras]
+
+
+def _decisions(answers: Answers) -> Iterator[Row]:
+    """The index of each input, its label or list of tags or number, and the confidence."""
+    return zip(range(len(answers.label)), answers.label, answers.confidence, strict=True)
+
+
+def _likeliest(answers: Answers, least: float) -> Iterator[Row]:
+    """The same for each label that reaches `least`. An input with none keeps a row with none."""
     unsure = 0
-    for name, (task, scored, extras) in zip(names, answers, strict=True):
-        likely = [(label, score) for label, score in scored if score >= least and label is not None]
+    for index, labels in enumerate(answers.labels):
+        scores = answers.confidences[index]
+        pairs = zip(labels, scores, strict=True)
+        likely = [pair for pair in pairs if pair[0] is not None and not pair[1] < least]
         unsure += not likely
-        for label, score in likely or [(None, scored[0][1])]:
-            yield name, task, label, score, *extras
+        for label, score in likely or [(None, scores[0])]:
+            yield index, label, score
     if unsure:
-        share = f"{unsure:,} of {len(names):,} inputs"
-        print(f"{share} have no label that reaches --min_score {least:g}.", file=sys.stderr)
-
-
-def _likely_rows(
-    model: TaskSequence,
-    task: str,
-    samples: Data,
-    names: Sequence[str],
-    least: float,
-    top: int | None,
-) -> list[Row]:
-    classes, table = model[task].classes, model.predict(samples, task=task, verbose=verbosity())
-    return [
-        (name, task, classes[column], float(scores[column]))
-        for name, scores in zip(names, table, strict=True)
-        for column in (_best(scores, top) if top else np.flatnonzero(scores >= least))
-        if scores[column] >= least
-    ]
-
-
-def _best(scores: np.ndarray, top: int) -> np.ndarray:
-    return np.argsort(-scores, kind="stable")[:top]
+        share = f"{unsure:,} of {len(answers.labels):,} inputs"
+        say(f"{share} have no label that reaches --min_score {least:g}.")
 
 
 def _box_rows(
@@ -173,23 +146,10 @@ def _box_rows(
             # The number keeps apart the same name in two folders, and spares the originals.
             with replacing(Path(draw, f"{number:04}-{Path(file).stem[:100]}.boxes.png")) as scratch:
                 Image.fromarray(drawn(image, found, classes, least)).save(scratch)
-        for box, score, label in zip(*(part.tolist() for part in found), strict=True):
-            if score >= least:
-                yield file, name, classes[label], score, *(round(corner, 1) for corner in box)
-
-
-def _write_rows(results: TextIO, format: str, columns: Sequence[str], rows: Iterable[Row]) -> None:
-    rounded = ([round(v, 6) if isinstance(v, float) else v for v in row] for row in rows)
-    if format == "json":
-        records = [dict(zip(columns, row, strict=True)) for row in rounded]
-        print(json.dumps(records, indent=1, ensure_ascii=False), file=results)
-    else:
-        writer = csv.writer(results, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows(map(_inert, row) for row in rounded)
-
-
-def _inert(value: object) -> object:
-    """A spreadsheet would run text that starts like a formula."""
-    is_formula = isinstance(value, str) and re.match(r"[=+\-@\t\r](?![\d.]*$)", value)
-    return f"'{value}" if is_formula else value
+        likely = [
+            (box, score, label) for box, score, label in zip(*found, strict=True) if score >= least
+        ]
+        for box, score, label in likely:
+            yield file, name, classes[label], score, *(round(corner, 1) for corner in box.tolist())
+        if not likely:
+            yield file, name, *[None] * 6

@@ -20,7 +20,7 @@ def run_evaluate(results: TextIO, store: FilePath, task: str, data: Source) -> N
     model = open_model(store, task)
     samples, known = _scored_samples(model, task, data), known_to(model[task])
     has_default_head = parts_of(model[task]).config.head is None
-    review = model.review(task, samples) if has_default_head else None
+    review = model.review(task, samples) if has_default_head and known.classes else None
     if review is None or known.multi_label or known.by_hand:
         scores = model.evaluate(samples, task=task, return_dict=True, verbose=verbosity())
     else:  # What `evaluate` would give, with no second pass over the data.

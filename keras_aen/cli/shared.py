@@ -1,8 +1,11 @@
 """What several commands need."""
 
 import sys
+from collections.abc import Sequence
 
-from keras_aen.aliases import FilePath
+from keras_aen.aliases import Data, FilePath
+from keras_aen.cli.inputs import photos_in, texts_in
+from keras_aen.data.source import Source
 from keras_aen.model import TaskSequence, wrapped_of
 from keras_aen.store import Store
 
@@ -12,9 +15,23 @@ def open_model(store: FilePath, task: str | None) -> TaskSequence:
     return Store(store).model if task is None else Store(store).model_with(task)
 
 
+def open_inputs(model: TaskSequence, inputs: Source) -> tuple[Data, str, Sequence[str]]:
+    """The samples, the heading of the column that tells them apart, and that column."""
+    if takes_text(model):
+        texts = texts_in(inputs)
+        return texts, "text", texts.texts
+    photos = photos_in(inputs)
+    return photos, "file", photos.names
+
+
 def takes_text(model: TaskSequence) -> bool:
     return wrapped_of(model).backbone.takes == "text"
 
 
 def verbosity() -> int:
     return int(sys.stderr.isatty())
+
+
+def say(line: str) -> None:
+    """For the person who runs a command. It is no part of the results."""
+    print(line, file=sys.stderr)

@@ -72,7 +72,7 @@ class History:
 
     def remove(self, file: Path) -> None:
         """Removes a task's file, and the folder that `keep` made for it."""
-        file.unlink()
+        file.unlink(missing_ok=True)
         if file.parent.parent == self.path:
             with contextlib.suppress(OSError):  # Someone has put other files there.
                 file.parent.rmdir()
@@ -91,4 +91,12 @@ def task_in(file: Path) -> str | None:
     """The name in a task file's header, which is quick to read, or `None` if it is damaged."""
     with contextlib.suppress(ValueError, OSError):
         return str(read_header(file)["name"])
+    return None
+
+
+def family_in(file: Path) -> str | None:
+    """What the header of a task has in common with those of its versions and copies."""
+    with contextlib.suppress(ValueError, OSError):
+        family = read_header(file)["blueprint"].get("family")
+        return family and str(family)
     return None

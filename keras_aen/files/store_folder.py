@@ -10,23 +10,25 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
 from keras_aen.aliases import Config, FilePath
 from keras_aen.atomic import SCRATCH_PREFIX, replacing
-from keras_aen.files.history import UNDO_STEPS, UNDONE, History, next_number, task_in
+from keras_aen.files.history import UNDO_STEPS, UNDONE, History, family_in, next_number, task_in
 from keras_aen.files.task_header import LONGEST_JSON, parse_json, read_verified
 from keras_aen.fingerprints import same_backbone
 from keras_aen.versions import check_version
 
 FORMAT_VERSION = 2
 CURE_OF_DAMAGE = "Restore the file from a copy, go back with `keras-aen undo`, or remove it."
+_SILENT_SECONDS = 10
 
 Writer = Callable[[Path], object]
 
@@ -95,16 +97,15 @@ class StoreFolder:
         return files[0]
 
     def files_of(self, name: str) -> list[Path]:
-        return [path for path in self.task_files() if self.is_version_of(name, path)]
+        return [path for path in self.task_files() if self.owner_of(path) == name]
 
-    def is_version_of(self, name: str, file: Path) -> bool:
-        """By its header. If that is damaged, by the file's name, or by its namesakes' headers."""
-        stored = task_in(file)
-        if stored is not None:
-            return stored == name
-        files = (*self.task_files(), *self.history.files())
-        namesakes = {task_in(other) for other in files if other.name == file.name} - {None}
-        return name in (namesakes or {file.stem.partition("-")[2]})
+    def owner_of(self, file: Path) -> str:
+        """The task's name in a file's header. If that is damaged, in a namesake's, or its hint."""
+        if name := task_in(file):
+            return name
+        newest_first = (*self.task_files(), *reversed(self.history.files()))
+        names = (task_in(other) for other in newest_first if other.name == file.name)
+        return next(filter(None, names), file.stem.partition("-")[2] or file.stem)
 
     def previous(self, name: str) -> Path:
         """The file of the version that `undo` would bring back."""
@@ -147,12 +148,20 @@ class StoreFolder:
         if is_inside or self.path.resolve().is_relative_to(target):
             raise ValueError(f"Writing '{path}' would damage the store. Choose another path.")
 
-    def turn(self, name: str) -> FileLock:
+    @contextlib.contextmanager
+    def turn(self, name: str) -> Iterator[None]:
         """While a thread holds it, no other changes the task. That thread may take it again."""
         self.path.mkdir(parents=True, exist_ok=True)
         self._check_links()
         key = hashlib.sha256(ascii(name).encode()).hexdigest()[:16]
-        return self._turns.setdefault(name, FileLock(self.path / f".lock-{key}"))
+        lock = self._turns.setdefault(name, FileLock(self.path / f".lock-{key}"))
+        try:
+            held = lock.acquire(_SILENT_SECONDS)
+        except Timeout:
+            warnings.warn(f"Waiting for another command that is changing {name!r}.", stacklevel=1)
+            held = lock.acquire()
+        with held:
+            yield
 
     def add(self, name: str, write_task: Writer, manifest: Config, write_backbone: Writer) -> Path:
         """Stores a new task. `manifest` describes its backbone, and has its `fingerprint`."""
@@ -205,19 +214,22 @@ class StoreFolder:
         self.manifest()
         with self.turn(name), self._locked():
             stored = (*self.spare_files(), *self.task_files())
-            versions = [file for file in stored if self.is_version_of(name, file)]
+            versions = [file for file in stored if self.owner_of(file) == name]
             if not versions:
                 raise self._no_task(name)
+            families = set(map(family_in, versions)) - {None}
             for file in versions:
                 self.history.remove(file)
+        for file in self.task_files():
+            if family_in(file) in families:
+                copy = f"The task {task_in(file)!r} shares its first data with {name!r}"
+                warnings.warn(f"{copy}, since one is a copy of the other. It stays.", stacklevel=1)
 
-    def purge(self, is_unwanted: Callable[[Path], bool]) -> int:
-        """Removes some of the `spare_files`, and returns their number."""
+    def purge(self, spares: Iterable[Path]) -> None:
+        """Removes some of the `spare_files`."""
         with self._locked():
-            unwanted = list(filter(is_unwanted, self.spare_files()))
-            for file in unwanted:
+            for file in spares:
                 self.history.remove(file)
-        return len(unwanted)
 
     def _no_task(self, name: str) -> ValueError:
         names = [task for task in map(task_in, self.task_files()) if task]

@@ -3,16 +3,20 @@
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
 from keras_aen.aliases import Data, FilePath, Label
+from keras_aen.files import task_file
 from keras_aen.files.store_folder import ConflictError, StoreFolder
 from keras_aen.model import TaskSequence, wrapped_of
-from keras_aen.store import backbone_choice
+from keras_aen.store import backbone_choice, forgetting
 from keras_aen.store.backbone_choice import BackboneChoice
+from keras_aen.store.forgetting import Unwanted
 from keras_aen.store.loaded import LoadedStore
-from keras_aen.tasks.account import held_conclusions
+from keras_aen.tasks.account import conclude, held_conclusions
+from keras_aen.tasks.learning.forget import NothingToForget
 from keras_aen.tasks.task import Task
 
 
@@ -81,16 +85,17 @@ class Store:
         else:
             model = backbone_choice.first_model(backbone, image_size, x, y)
         backbone_choice.check_image_size(model, image_size)
+        backbone_choice.check_suits(model, x, y)
         with held_conclusions():
-            model.learn(name, x, y, **options)
-            self._add(model, name)
-        return model[name]
+            task = model.learn(name, x, y, **options)
+            self._add(model, name, task)
+        return task
 
     def extend(
         self, task: str, x: Data, y: Data = None, *, name: str | None = None, **options: Any
     ) -> Task:
         """Add classes or samples to a task. With `name`, the result is a copy beside it."""
-        return self._change(task, name, lambda m: m.extend(task, x, y, name=name, **options))
+        return self._change(task, name, methodcaller("extend", task, x, y, name=name, **options))
 
     def edit(
         self,
@@ -101,13 +106,50 @@ class Store:
         name: str | None = None,
     ) -> Task:
         """Rename, merge or remove classes."""
-        return self._change(task, name, lambda model: model.edit(task, rename, remove, name=name))
+        return self._change(task, name, methodcaller("edit", task, rename, remove, name=name))
 
     def forget(
-        self, task: str, x: Data = None, y: Data = None, *, name: str | None = None, **options: Any
+        self,
+        task: str,
+        x: Data = None,
+        y: Data = None,
+        *,
+        source: str | None = None,
+        name: str | None = None,
+        **options: Any,
     ) -> Task:
-        """Take samples out of a task."""
-        return self._change(task, name, lambda m: m.forget(task, x, y, name=name, **options))
+        """Take samples, or a `source`, out of a task, and delete its versions that hold any.
+
+        It is an error if no version holds any. Other tasks that do are named in a warning.
+        """
+        x, x_again = forgetting.read_twice(x)
+        in_place = name in (None, task)
+        self._folder.find(task)
+        with self._folder.turn(task), held_conclusions():
+            earlier = changed = self.model_with(task)[task]
+            not_found = None
+            try:
+                forget = methodcaller("forget", task, x, y, source=source, name=name, **options)
+                changed = self._change(task, name, forget, keep_old=False)
+            except NothingToForget as error:
+                not_found = error
+            unwanted = Unwanted.of(earlier, changed, (x_again, y), source, options)
+            spares = forgetting.spares_of(self._folder, task) if in_place else []
+            if not_found and not any(map(unwanted.is_in, spares)):
+                forgetting.warn_of_holders(self._folder, unwanted)
+                raise not_found
+            holders = [file for file in spares if unwanted.is_in(file) is not False]
+            self._folder.purge(holders)
+            if in_place and options.get("verbose", True):
+                conclude(forgetting.account_of_purge(len(holders), was_current=not not_found))
+        forgetting.warn_of_holders(self._folder, unwanted)
+        return changed
+
+    def calibrate(
+        self, task: str, x: Data, y: Data = None, *, name: str | None = None, **options: Any
+    ) -> Task:
+        """Store the thresholds that give a `precision` on labelled real traffic."""
+        return self._change(task, name, methodcaller("calibrate", task, x, y, name=name, **options))
 
     def undo(self, task: str) -> Task:
         """Go back to the version before the task's last change."""
@@ -118,33 +160,39 @@ class Store:
         """Delete a task and all its earlier versions. `undo` cannot bring it back."""
         self._folder.delete(task)
 
-    def _change(self, task: str, name: str | None, change: Callable[[TaskSequence], Task]) -> Task:
+    def _change(
+        self,
+        task: str,
+        name: str | None,
+        change: Callable[[TaskSequence], Task],
+        keep_old: bool = True,
+    ) -> Task:
         """Stores the version that `change` makes: in the place of `task`, or as a copy."""
         self._folder.find(task)
         self._folder.check_usable()
         if name is not None and name != task:
             self._folder.check_free(name)
-            model = self.model_with(task, *self.model.tasks)  # To number it after its copies.
+            model = self.model_with(task)
             with held_conclusions():
-                change(model)
-                self._add(model, name)
+                self._add(model, name, change(model))
             return model[name]
         with self._folder.replace(task) as replacement, held_conclusions():
-            model = self.model_with(task, *self.model.tasks)  # To number it after its copies.
+            model = self.model_with(task)
             earlier = model[task]
-            if change(model) is not earlier:
+            changed = change(model)
+            if changed is not earlier:
                 with self._writing(task):
-                    replacement.commit(partial(model.save_task, task))
-                self._loaded.note(replacement.current, model, task)
-        return model[task]
+                    replacement.commit(partial(task_file.save, changed, task), keep_old)
+                self._loaded.note(replacement.current, task, changed, model)
+        return changed
 
-    def _add(self, model: TaskSequence, name: str) -> None:
+    def _add(self, model: TaskSequence, name: str, task: Task) -> None:
         fingerprint = wrapped_of(model).backbone.fingerprint()
         manifest = {"backbone": model.backbone.name, "fingerprint": fingerprint}
+        write_task = partial(task_file.save, task, name)
         with self._writing(name), self._folder.turn(name):
-            write = partial(model.save_task, name)
-            path = self._folder.add(name, write, manifest, model.backbone.save)
-            self._loaded.note(path, model, name)
+            path = self._folder.add(name, write_task, manifest, model.backbone.save)
+            self._loaded.note(path, name, task, model)
 
     @contextlib.contextmanager
     def _writing(self, name: str) -> Iterator[None]:

@@ -44,6 +44,15 @@ def check_same_backbone(model: TaskSequence, choice: BackboneChoice) -> None:
         )
 
 
+def check_suits(model: TaskSequence, x: Data, y: Data) -> None:
+    backbone = wrapped_of(model).backbone
+    if not (backbone.inputs.image and backbone.pyramid()) and has_boxes(x, y):
+        raise ValueError(
+            f"Boxes need a convolutional backbone, and '{model.backbone.name}' is not one. Learn "
+            f"them in a new store, and leave --backbone out: it then gets {DEFAULT_FOR_BOXES}."
+        )
+
+
 def check_image_size(model: TaskSequence, size: int | None) -> None:
     if size is None:
         return

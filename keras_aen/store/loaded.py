@@ -83,7 +83,7 @@ class LoadedStore:
             last = self._contents
             if last and (_tasks_in(last.model), last.problems) == (tasks, problems):
                 return last
-            self._contents = Contents(sibling_of(base, tasks), problems)
+            self._contents = Contents(sibling_of(base, tasks, _refusal(files)), problems)
             for problem in problems:
                 if not last or problem not in last.problems:
                     warn(problem)
@@ -102,11 +102,11 @@ class LoadedStore:
                 tasks[name] = file.task
             return sibling_of(base, tasks)
 
-    def note(self, path: Path, model: TaskSequence, name: str) -> None:
-        """Spares the reading of a task that was just written. The caller still has its turn."""
+    def note(self, path: Path, name: str, task: Task, model: TaskSequence) -> None:
+        """Spares the reading of a task that `model` just made. Its writer still has the turn."""
         with self._lock:
             if self._base is not None and wrapped_of(model) is wrapped_of(self._base):
-                self._files[path] = _File(_stamp(path), name, model[name])
+                self._files[path] = _File(_stamp(path), name, task)
 
     def close(self) -> None:
         """From now on the backbone is the caller's, who may change its weights."""
@@ -176,6 +176,17 @@ def _answering(files: dict[Path, _File]) -> tuple[dict[str, Task], list[str]]:
         elif file.damage:
             problems.append(f"The earlier {file.name!r} is still served. {file.damage}")
     return tasks, problems
+
+
+def _refusal(files: dict[Path, _File]) -> str | None:
+    """While a task is missing, the others must not be picked for its inputs."""
+    missing = [path for path, file in files.items() if file.task is None]
+    if not missing:
+        return None
+    return (
+        f"No task can be picked while '{missing[0].name}' in the store's tasks/ cannot be used, "
+        f"since others would answer for it. {CURE_OF_DAMAGE} Or name the task to ask."
+    )
 
 
 def _tasks_in(model: TaskSequence) -> dict[str, Task]:

@@ -14,25 +14,21 @@ import keras_aen
 from keras_aen.cli.main import main
 from keras_aen.cli.startup import UNUSED_BY_COMMANDS
 from keras_aen.files.store_folder import StoreFolder
-from tests.toys import ONE_PASS, colours, convnet, run_python, stripes, tints, write_folder
+from tests.toys import ONE_PASS, colours, convnet, stripes, tints, write_folder
 
 LABELS = np.array(["=1+1", "<b>", "007"])
 TASK = "../<i>$x^$"
 
 
-def command(*arguments):
-    line = [sys.executable, "-X", "importtime", "-m", "keras_aen", *map(str, arguments)]
-    return subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, encoding="utf-8")
-
-
-def outcome_of(job):
-    """What a real command printed to stdout, its lines on stderr, and the modules it imported."""
-    out, err = job.communicate()
-    lines = err.splitlines()
+def python(*arguments):
+    """The stdout of a new process, its lines on stderr, and the modules that it imported."""
+    line = [sys.executable, "-X", "importtime", *map(str, arguments)]
+    done = subprocess.run(line, capture_output=True, encoding="utf-8")
+    lines = done.stderr.splitlines()
     timings = [line for line in lines if line.startswith("import time")]
     said = [line for line in lines if not line.startswith("import time")]
-    assert job.returncode == 0, said
-    return out, said, {line.rpartition("|")[2].strip() for line in timings}
+    assert done.returncode == 0, said
+    return done.stdout, said, {line.rpartition("|")[2].strip() for line in timings}
 
 
 @pytest.fixture(scope="module")
@@ -61,10 +57,22 @@ def run(place, capsys, monkeypatch):
     return run
 
 
-def test_a_real_learn_says_only_what_concerns_the_user(place, tmp_path):
-    options = ("--backbone", place / "net.keras", "--epochs", 1)
-    out, said, _ = outcome_of(command("learn", tmp_path, TASK, place / "tints", *options))
-    assert re.fullmatch("Learned .*\n", out)
+def test_a_new_process_imports_and_says_only_what_it_needs(place, tmp_path, monkeypatch):
+    monkeypatch.chdir(place)
+    monkeypatch.delenv("TF_CPP_MIN_LOG_LEVEL")
+    code = """if True:
+        import sys
+        sys.argv[0] = "keras-aen"
+        from keras_aen.cli.main import main
+        assert main(["predict", "store", "tints/007"]) == 0
+        print(*sys.modules)
+        assert main(["learn", sys.argv[1], "t", "tints", "--backbone=net.keras", "--epochs=1"]) == 0
+    """
+    out, said, _ = python("-c", code, tmp_path)
+    *_, modules, learned = out.splitlines()
+    unneeded = {"fastapi", "jinja2", "scipy.stats", "tf2onnx", "tokenizers", *UNUSED_BY_COMMANDS}
+    assert set(modules.split()) & {"keras", *unneeded} == {"keras"}
+    assert learned.startswith("Learned 't'")
     starts = [re.sub(r"\d", "N", line[:3]) for line in said]
     assert starts == ["Fou", "N/N", "N c", "Val", "The"], said
     assert re.match(r"Found 60 images of \d classes \(class folders in", said[0])
@@ -81,20 +89,11 @@ def test_commands_that_run_no_model_import_no_tensorflow(run, place, copy):
         (["undo", copy, TASK], "3 classes"),
         (["delete", copy, TASK], "Deleted"),
     ):
-        out, said, modules = outcome_of(command(*arguments))
+        out, said, modules = python("-m", "keras_aen", *arguments)
         assert expected in "".join([out, *said])
         assert "keras_aen.cli" in modules
         assert not modules & {"tensorflow", "keras"}
     assert keras_aen.load(copy).tasks == ["greys"]
-
-
-def test_predict_imports_only_what_it_needs(place):
-    code = "import sys; sys.argv[0] = 'keras-aen'; from keras_aen.cli.main import main\n"
-    code += "assert main(sys.argv[1:]) == 0; print(*sys.modules)"
-    modules = set(run_python(code, "predict", place / "store", place / "tints/007").split())
-    unneeded = {"fastapi", "jinja2", "scipy.stats", "tf2onnx", "tokenizers"}
-    assert "keras" in modules
-    assert sorted(modules & {*UNUSED_BY_COMMANDS, *unneeded}) == []
 
 
 def test_names_stay_text_in_the_store_and_in_predictions(run, place):
@@ -238,8 +237,6 @@ def test_evaluate_gives_the_scores_of_python_and_the_weakest_classes(run, blurre
 
 
 def test_edit_forget_review_and_undo(run, copy, tmp_path):
-    original = StoreFolder(copy).find(TASK).read_bytes()
-
     def classes(name=TASK):
         return StoreFolder(copy).entries(pytest.fail)[name][1]["blueprint"]["classes"]
 
@@ -256,9 +253,10 @@ def test_edit_forget_review_and_undo(run, copy, tmp_path):
     assert "(previous)" in (tmp_path / "r.html").read_text()
     run("edit", copy, TASK, "--rename", "007=<b>")
     assert classes() == ["<b>", "=1+1"]
-    for expected in (None, forgotten, original):
+    for _ in range(2):
         assert "3 classes" in run("undo", copy, TASK)
-        assert expected in (None, StoreFolder(copy).find(TASK).read_bytes())
+    assert StoreFolder(copy).find(TASK).read_bytes() == forgotten
+    assert "no earlier version" in run("undo", copy, TASK, code=1)
 
 
 def test_predict_asks_the_task_and_not_its_earlier_copy(run, copy):
@@ -318,3 +316,21 @@ def test_export_hands_its_flags_on(run, monkeypatch):
     monkeypatch.setattr(keras_aen.TaskSequence, "export", lambda _, *a, **k: calls.append((a, k)))
     run("export", "store", "m", "--task", "greys", "--known", "--format", "onnx")
     assert calls == [(("m", "onnx"), {"task": "greys", "int8": False, "known": True})]
+
+
+def test_forget_takes_a_flat_folder_and_fails_if_it_finds_nothing(run, copy, tmp_path, capsys):
+    flat = write_folder(tmp_path, colours()[0][:4], ["flat"] * 4) / "flat"
+    assert main(["forget", str(copy), TASK, "--keep_adapters", str(flat)]) == 0
+    said = capsys.readouterr().err
+    assert "Forgot 4 samples" in said
+    assert "To go back" not in said
+    assert "none of these samples" in run("forget", copy, TASK, flat, code=1)
+    for line in ([], [flat, "--source", "acme"], [flat, flat], ["--sorce"]):
+        with pytest.raises(SystemExit, match="2"):
+            run("forget", copy, TASK, *line)
+
+
+def test_predict_picks_no_task_while_one_is_damaged(run, copy):
+    StoreFolder(copy).find(TASK).write_bytes(b"half")
+    assert "keras-aen undo" in run("predict", copy, "tints", code=1)
+    assert len(rows_of(run("predict", copy, "tints", "--task", "greys"))) == 60

@@ -191,7 +191,11 @@ def test_one_bad_file_never_stops_a_store(learned, store, capsys):
     with pytest.warns(UserWarning, match="Skipped") as caught:
         loaded = keras_aen.load(store.path)
     assert (loaded.tasks, len(caught)) == (learned.tasks, 7)
-    np.testing.assert_equal(vars(loaded.classify(X)), vars(learned.classify(X)))
+    for name in learned.tasks:
+        answers = (vars(model.classify(X, task=name)) for model in (loaded, learned))
+        np.testing.assert_equal(*answers)
+    with pytest.raises(ValueError, match="No task can be picked"):
+        loaded.classify(X)
     assert main(["delete", str(store.path), "nan"]) == main(["list", str(store.path)]) == 0
     assert store.find("stripes") == good
     with pytest.raises(ValueError, match="another backbone"):

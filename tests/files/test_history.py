@@ -20,9 +20,9 @@ NAMES = ("a b", "a/b")  # Their files differ only in the number, which a deletio
 def write(name, version, path):
     """A well-formed task file whose only content is a number."""
     arrays = {"version": np.array([version])}
-    header = {"format_version": 1, "name": name, "compile": None}
+    header = {"format_version": 4, "name": name, "compile": None}
     header |= dict.fromkeys(("added_params", "added_macs", "routing_bytes"), 0)
-    header["blueprint"] = {"classes": [], "sites": [], "fingerprint": "toy"}
+    header["blueprint"] = {"format_version": 4, "classes": [], "sites": [], "fingerprint": "toy"}
     header["checksum"] = checksum(header, arrays)
     path.parent.mkdir(exist_ok=True)
     path.write_bytes(safetensors.numpy.save(arrays, {KEY: json.dumps(header)}))

@@ -43,9 +43,9 @@ _LARGEST_DISK = 2**26
 
 def write_task(name: str, version: int, path: Path) -> None:
     arrays = {"head/0": np.full(20_000, version, "float32")}
-    header = {"format_version": 1, "name": name, "compile": None, "added_params": version}
+    header = {"format_version": 4, "name": name, "compile": None, "added_params": version}
     header |= {"added_macs": 0, "routing_bytes": 0}
-    header["blueprint"] = {"classes": [], "sites": [], "fingerprint": "toy"}
+    header["blueprint"] = {"format_version": 4, "classes": [], "sites": [], "fingerprint": "toy"}
     header["checksum"] = checksum(header, arrays)
     with replacing(path) as scratch:
         scratch.write_bytes(safetensors.numpy.save(arrays, {KEY: json.dumps(header)}))

@@ -1,12 +1,13 @@
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import keras_aen
 from tests.text_toys import encoder, requests
-from tests.toys import ONE_PASS, colours, convnet, stripes, write_folder
+from tests.toys import ONE_PASS, colours, convnet, stripes, tiny_vit, write_folder
 
 X = colours(9, seed=5)[0]
 GREYS = stripes(20, seed=1)[0] // 8
@@ -104,3 +105,36 @@ def test_a_store_keeps_its_backbone(store):
     store.learn("same", *colours(12), backbone=convnet(), **ONE_PASS)
     with pytest.raises(ValueError, match="another backbone"):
         store.learn("other", *colours(12), backbone=convnet(seed=1), **ONE_PASS)
+
+
+def test_boxes_get_a_cnn_or_the_cure(tmp_path):
+    boxes = [{"boxes": [[1, 1, 9, 9]], "labels": ["a"]}] * len(X)
+    with pytest.raises(ValueError, match=r"Boxes need a convolutional backbone.*new store"):
+        keras_aen.Store(tmp_path).learn("t", X, boxes, backbone=tiny_vit())
+    assert not list(tmp_path.iterdir())
+
+
+def test_no_task_answers_for_one_that_is_damaged(store):
+    next(store.path.glob("tasks/*tints*")).write_bytes(b"half")
+    with pytest.warns(UserWarning, match="Skipped '00001-tints"):
+        model = store.model
+    with pytest.raises(ValueError, match=r"00001-tints.*keras-aen undo"):
+        model.classify(X)
+    assert len(model.classify(X, task="stripes")) == len(X)
+    store.delete("tints")
+    assert set(store.model.classify(X).task) == {"stripes"}
+
+
+def test_a_released_store_goes_on_with_its_history(tmp_path):
+    released = Path(__file__).parent / "v2"
+    store = keras_aen.Store(shutil.copytree(released / "store", tmp_path / "store"))
+    np.testing.assert_allclose(outputs(store.model), np.load(released / "expected.npy"), atol=1e-5)
+    assert "kiwi" in store.undo("tints").classes
+    store.forget("tints", stripes(8)[0], verbose=0)
+    assert not [
+        file for file in store.path.glob("*/**/*.safetensors") if b"kiwi" in file.read_bytes()
+    ]
+    assert len(store.undo("tints").classes) == 3
+    with pytest.warns(UserWarning, match="copy of the other"):
+        store.delete("old")
+    assert not list(store.path.rglob("*-old.safetensors"))

@@ -54,4 +54,7 @@ def test_from_a_table_on_the_command_line(tmp_path, monkeypatch, capsys):
     assert "mAP: 1.0000\nimages: 3" in run("evaluate", "store", "t", "few.jsonl")
     files = [f"images/{names[index]}" for index in (0, 5)]
     found = csv.DictReader(io.StringIO(run("predict", "store", *files, "--task", "t")))
-    assert [(row["file"], row["label"]) for row in found] == [(files[1], "blue"), (files[1], "red")]
+    assert [(row["file"], row["label"]) for row in found] == [
+        (files[0], ""),
+        (files[1], "blue;red"),
+    ]

@@ -1,0 +1,1 @@
+from tests.store.sharing import shared_backbones  # noqa: F401
