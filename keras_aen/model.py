@@ -107,6 +107,7 @@ class TaskSequence(keras.Model):
         kind: str | None = None,
         source: str | None = None,
         epochs: int | None = None,
+        time_limit: float | None = None,
         batch_size: int | None = None,
         validation_data: Data = None,
         validation_split: float | None = None,
@@ -120,6 +121,7 @@ class TaskSequence(keras.Model):
         recipe: Recipe | None = None,
         max_params: int | None = None,
         checkpoint_dir: FilePath | None = None,
+        on_first: Callable[[Task], object] | None = None,
     ) -> Task:
         """Add a task, train it and prune it. If this fails, nothing is added.
 
@@ -132,10 +134,12 @@ class TaskSequence(keras.Model):
                 `"label"`, `"tags"` or `"boxes"`.
             source: A name for these samples, by which `forget` can take them out again.
             epochs: With 0, only the head is solved, in one pass with no gradient step.
+            time_limit: Seconds. Training is shortened to fit, but the first pass never is.
             seed: With it, the task comes out the same whatever was learned before.
             recipe: The settings of the method.
             max_params: Hard budget on the task's `added_params`.
             checkpoint_dir: Where to keep the run's state. The same call goes on from it.
+            on_first: For `Store`. Gets the task of the first pass, if adapters are then tried.
         """
         self._registry.check_new(name)
         check_backbone(self._registry.tasks.values())
@@ -160,6 +164,8 @@ class TaskSequence(keras.Model):
             callbacks=callbacks,
             verbose=verbose,
             checkpoint_dir=checkpoint_dir,
+            time_limit=time_limit,
+            on_first=on_first,
             source=source,
         )
         return self._registry.add(name, kind_to_learn(kind, x, y).learn(run, arguments))

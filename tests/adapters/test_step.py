@@ -15,7 +15,7 @@ from keras_aen.adapters.step import compute_gradients
 from keras_aen.adapters.training.optimizer import rate_factor
 from tests.toys import colours, convnet, own_weights
 
-SILENT = {"lasso": 0, "activation": 0, "param_price": 0, "mac_price": 0, "depth_price": 0}
+SILENT = {"lasso": 0, "activation": 0, "param_price": 0, "mac_price": 0}
 X, Y = colours(6)
 
 

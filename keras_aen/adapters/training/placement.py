@@ -48,6 +48,12 @@ class Placement:
     def undecided(self) -> list[int]:
         return [site for site, gate in self._gates.items() if abs(_logit(gate)) < FIXED_LOGIT / 2]
 
+    @property
+    def measurements(self) -> int:
+        """How often `decide` will ask for the held-out losses."""
+        sites = self.undecided
+        return 1 + run_count(len(sites), len(self._gates)) if sites and self._by_held_out else 0
+
     def rates(self) -> dict[int, Rate]:
         """By `id`. Gates that wait for held-out samples must not learn from the training loss.
 
@@ -64,6 +70,17 @@ class Placement:
             for site, s in self._parts.structures.items()
             if site in undecided or not s.gate or _logit(s.gate) > 0
         }
+
+    def trained_structures(self) -> dict[int, ExpandableStructure]:
+        """The live ones, without gates that neither learn nor draw noise, and so stay open."""
+
+        def is_idle(gate: GumbelGate | None) -> bool:
+            if gate is None or gate.noise or gate.units:
+                return False
+            return self._by_held_out and _logit(gate) > 0
+
+        live = self.live_structures()
+        return {site: prune.without_gate(s) if is_idle(s.gate) else s for site, s in live.items()}
 
     def openness(self, ratios: Callable[[], Mapping[int, float]]) -> dict[int, float]:
         """How likely each site is to be on. `ratios` runs the gates that read their input."""
@@ -96,7 +113,7 @@ class Placement:
         self._fix(sites, False)
         if len((so_far := losses()).values) < 2:  # With nothing to judge by, they stay.
             return dict.fromkeys(sites, 1.0)
-        count = np.clip(round(RUNS * len(sites) / len(self._gates)), 1, len(sites))
+        count = run_count(len(sites), len(self._gates))
         runs = [part.tolist() for part in np.array_split(sites, count)]
         gains: dict[int, float] = {}
         worth: dict[int, float] = {}
@@ -119,6 +136,11 @@ class Placement:
     def _fix(self, sites: Iterable[int], is_open: bool) -> None:
         for gate in map(self._gates.__getitem__, sites):
             gate.bias.assign((FIXED_LOGIT if is_open else -FIXED_LOGIT) / gate.gain)
+
+
+def run_count(tried: int, sites: int) -> int:
+    """How many runs are measured, if so many of all `sites` are `tried`."""
+    return min(max(round(RUNS * tried / max(sites, 1)), 1), tried)
 
 
 def sites_within(parts: Trainee, room: Cost) -> list[int]:

@@ -19,7 +19,9 @@ from keras_aen.backbones.graph.backbone import Backbone, Shapes
 from keras_aen.backbones.graph.fast.convolution import with_frozen_convolutions
 from keras_aen.backbones.graph.fast.winograd import with_winograd
 from keras_aen.backbones.graph.graph import Graph
-from keras_aen.layers import ExpandableStructure
+from keras_aen.layers import ExpandableStructure, GumbelGate
+
+Structures = Mapping[int, ExpandableStructure]
 
 
 def training_graph(
@@ -49,15 +51,24 @@ class TrainFunction:
         is_steady = cluster.replicas == 1 and not (parts.augmenters or self._is_text)
         self._cached, self._may_use_xla = bool(cache_bytes and is_steady), not self._is_text
         self._cut: tuple[int, ...] = ()
+        self._gates: dict[int, GumbelGate | None] | None = None  # Of the traced step's sites.
 
-    def retrace(self, structures: Mapping[int, ExpandableStructure]) -> None:
-        """With these alone. The cache stays if the first of them does."""
-        model, parts, graph, cluster = self._model, self._parts, self._graph, self._cluster
-        self.structures = structures
+    def retrace(self, live: Structures, trained: Structures) -> None:
+        """The step runs `trained`, and the features pass `live`: the same, with any idle gates."""
+        parts = self._parts
+        self.structures = live
         wanted = parts.summed or list(parts.head_inputs)
         self._head_inputs = [wanted.index(tensor) for tensor in parts.head_inputs]
         # Outside training: every depth that the task's summaries cover, or else the head's inputs.
-        self.vectors = traced_values(parts.backbone, graph, wanted, structures)
+        self.vectors = traced_values(parts.backbone, self._graph, wanted, live)
+        gates = {site: structure.gate for site, structure in trained.items()}
+        if gates != self._gates:
+            self._gates = gates
+            self._trace_step(trained)
+
+    def _trace_step(self, structures: Structures) -> None:
+        """The cache stays if the first site does."""
+        model, parts, graph, cluster = self._model, self._parts, self._graph, self._cluster
         live = with_augmenters(graph, parts.augmenters)
         network = Network(live, structures, parts.head, parts.head_inputs)
         if (cut := network.cut) != self._cut and self._cached:

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import keras
 import numpy as np
+import tensorflow as tf
 
 from keras_aen.adapters.prune import Cost
 from keras_aen.adapters.training import measuring
@@ -16,7 +16,9 @@ from keras_aen.adapters.training.measuring import HeadLosses, Vectors
 from keras_aen.adapters.training.objective import Initialization, Objective
 from keras_aen.adapters.training.optimizer import ScaledAdam, rate_factor
 from keras_aen.adapters.training.placement import Placement, hopeful_sites
+from keras_aen.adapters.training.resuming import Checkpoint, description_of, state_of
 from keras_aen.adapters.training.scores import Losses
+from keras_aen.adapters.training.timetable import Timetable
 from keras_aen.adapters.training.train_function import TrainFunction
 from keras_aen.adapters.training.trainee import Trainee
 from keras_aen.aliases import Config, Logs
@@ -24,17 +26,6 @@ from keras_aen.backbones.devices import hardware
 from keras_aen.backbones.graph.graph import Graph
 
 EVERY_STEPS = 100  # A checkpoint is saved, and the loss is read.
-
-
-class Checkpoint(Protocol):
-    """Where an unfinished run is kept."""
-
-    enabled: bool
-    progress: Config | None
-
-    def restore(self, variables: Sequence[keras.Variable], run: Config) -> None: ...
-
-    def save(self, variables: Sequence[keras.Variable], progress: Config) -> None: ...
 
 
 class Plan(NamedTuple):
@@ -54,6 +45,7 @@ class Plan(NamedTuple):
     room: Cost
     judge: HeadLosses | None
     depths: Config | None
+    timetable: Timetable
 
 
 class Outcome(NamedTuple):
@@ -84,31 +76,41 @@ class Trainer:
         plan: Plan,
         checkpoint: Checkpoint,
     ) -> None:
-        self._task, self._parts, self._objective = task, parts, objective
-        self._plan, self._cluster, self._checkpoint = plan, objective.cluster, checkpoint
-        steps = objective.steps * objective.epochs
-        tried = hopeful_sites(self._parts, plan.start.head_loss, objective.effort)
-        self._placement = Placement(self._parts, steps, plan.room, tried)
-        self._size = self._parts.backbone.batch_size(objective.shapes)
+        self._task = task
+        self._parts = parts
+        self._objective = objective
+        self._plan = plan
+        self._cluster = objective.cluster
+        self._checkpoint = checkpoint
+        tried = hopeful_sites(parts, plan.start.head_loss, objective.effort)
+        self._placement = Placement(parts, plan.timetable.full_steps, plan.room, tried)
+        self._size = parts.backbone.batch_size(objective.shapes)
+        self._speedup = tf.Variable(1.0, trainable=False)  # The timetable's, for the traced step.
         self._compile()
-        self.function = TrainFunction(task, self._parts, plan.graph, self._cluster, self._cache())
+        self.function = TrainFunction(task, parts, plan.graph, self._cluster, self._cache())
         self._trace: list[list[float]] = []  # Rows of a step, then each site's openness.
         self._history: list[dict[str, float]] = []
-        self._fingerprint = ""
-        self._checksums: list[str | None] = []
+        self._description: Config = {}
+        self._measurements = 0  # Of the held-out loss, that the search still needs.
+        self._search_end = math.inf
 
     def train(self, callbacks: Sequence[keras.callbacks.Callback], verbose: int) -> Outcome:
         task, objective = self._task, self._objective
         step = self._resume()
+        time_left = self._plan.timetable.seconds_left
         listeners = callback_list(
-            callbacks, task, self._cluster, verbose, objective.epochs, objective.steps
+            callbacks, task, self._cluster, verbose, objective.epochs, objective.steps, time_left
         )
         self._set_policy(self._plan.policy)
-        self.function.retrace(self._placement.live_structures())
+        self._follow_gates()
         self._note_gates(step)
         batches = objective.batches(step, self._plan.start)
-        task.stop_training, logs, last_read = False, {}, {}
+        task.stop_training = False
+        logs: Logs = {}
+        last_read: Logs = {}
         reads_all = reads_every_batch(callbacks)
+        # A head that will be solved again has scores that only a caller's curves need.
+        validates = bool(callbacks) or objective.given.epochs is not None or not self._parts.summed
         listeners.on_train_begin()
         for epoch in range(step // objective.steps, objective.epochs):
             if step % objective.steps == 0:
@@ -122,13 +124,14 @@ class Trainer:
                     last_read = {name: float(value) for name, value in logs.items()}
                     _check_finite(last_read)
                 listeners.on_train_batch_end(index, dict(last_read))
-                if step >= (self._placement.end or math.inf) and self._placement.undecided:
-                    self._place(step)
+                self._follow_plan(step)
                 if task.stop_training:
                     break
                 if step % EVERY_STEPS == 0 and step % objective.steps:
                     self._save(step)
-            logs = {name: float(value) for name, value in logs.items()} | self._validate()
+            logs = {name: float(value) for name, value in logs.items()}
+            if validates:
+                logs |= self._validate()
             _check_finite(logs)
             self._history.append(dict(logs))
             self._note_gates(step)
@@ -139,6 +142,24 @@ class Trainer:
         listeners.on_train_end(logs)
         return self._conclude(step)
 
+    def _follow_plan(self, step: int) -> None:
+        """Ends the search when it is due, and the run when its time is up."""
+        timetable = self._plan.timetable
+        speedup = timetable.speedup
+        timetable.update(step, self._measurements)
+        if timetable.speedup != speedup:
+            self._speedup.assign(timetable.speedup)
+        if step * timetable.speedup >= self._search_end:
+            self._place(step)
+        if timetable.steps <= step < timetable.full_steps:
+            self._task.stop_training = True
+
+    def _follow_gates(self) -> None:
+        placement = self._placement
+        self._search_end = placement.end if placement.end and placement.undecided else math.inf
+        self._measurements = placement.measurements
+        self.function.retrace(placement.live_structures(), placement.trained_structures())
+
     def _cache(self) -> int:
         """Its size. It pays only if the same images come again, flipped the same way."""
         objective, recipe, start = self._objective, self._parts.recipe, self._plan.start
@@ -148,9 +169,10 @@ class Trainer:
 
     def _compile(self) -> None:
         recipe, objective = self._parts.recipe, self._objective
+        schedule = partial(rate_factor, recipe, objective.steps, objective.epochs)
         optimizer = ScaledAdam(
             self._plan.start.rates | self._placement.rates(),
-            partial(rate_factor, recipe, objective.steps, objective.epochs),
+            lambda step: schedule(step * self._speedup),
             learning_rate=recipe.learning_rate,
             weight_decay=recipe.weight_decay,
             coupled=recipe.coupled_decay,
@@ -164,7 +186,7 @@ class Trainer:
 
     def _place(self, step: int) -> None:
         self._placement.decide(self._held_out_losses, self._ratios)
-        self.function.retrace(self._placement.live_structures())
+        self._follow_gates()
         hardware.return_memory()
         self._note_gates(step)
         # A solved head needs no more steps for itself.
@@ -203,7 +225,7 @@ class Trainer:
             self._placement.live_structures().keys() != self.function.structures.keys()
             or self._placement.undecided
         ):
-            self.function.retrace(self._placement.live_structures())
+            self._follow_gates()
         if self._placement.end and self._placement.undecided:
             self._place(step)
         if not self._parts.summed:  # Else the head that is solved next gives the score.
@@ -215,7 +237,8 @@ class Trainer:
         earlier = self._history[: len(self._history) - len(history.epoch)]
         history.epoch = [*range(len(earlier)), *history.epoch]
         for name in earlier[0] if earlier else ():
-            history.history[name] = [logs[name] for logs in earlier] + history.history.get(name, [])
+            values = [logs.get(name, math.nan) for logs in earlier]
+            history.history[name] = values + history.history.get(name, [])
         gains = self._placement.gains
         return Outcome(self._ratios(), step, self._trace, gains, self.function.vectors)
 
@@ -225,44 +248,25 @@ class Trainer:
             if structure.gate:
                 structure.gate.dtype_policy = policy
 
-    def _state(self) -> list[keras.Variable]:
-        parts, task = self._parts, self._task
-        owners = (*parts.layers, *parts.augmenters.values(), *parts.trackers.values())
-        return [v for owner in (*owners, task.optimizer, *task.metrics) for v in owner.variables]
-
-    def _description(self) -> Config:
-        objective = self._objective
-        return {
-            "recipe": asdict(objective.recipe),
-            "seed": objective.seed,
-            "backbone": self._fingerprint,
-            "sites": list(self._parts.structures),
-            "data": [objective.classes, objective.class_counts, objective.shapes],
-            "samples": self._checksums,
-            "epochs or batch size": [objective.epochs, objective.steps, objective.batch_size],
-            "effort": objective.effort,
-            "budget": str(self._plan.budget),
-            "precision": self._plan.policy.name,
-            "head": self._plan.depths,
-        }
-
     def _resume(self) -> int:
-        checkpoint = self._checkpoint
+        checkpoint, plan = self._checkpoint, self._plan
         if not checkpoint.enabled:
             return 0
-        self._fingerprint = self._parts.backbone.fingerprint()
-        self._checksums = self._cluster.gather(self._objective.checksum())
-        checkpoint.restore(self._state(), self._description())
+        self._description = description_of(self._parts, self._objective)
+        self._description |= {"budget": str(plan.budget), "precision": plan.policy.name}
+        self._description |= {"head": plan.depths}
+        checkpoint.restore(state_of(self._task, self._parts), self._description)
         progress = checkpoint.progress or {"trace": [], "history": [], "step": 0}
-        self._trace, self._history = progress["trace"], progress["history"]
+        self._trace = progress["trace"]
+        self._history = progress["history"]
         self._placement.gains = progress.get("gains")
         return progress["step"]
 
     def _save(self, step: int) -> None:
         if self._checkpoint.enabled:
             progress: Config = {"step": step, "trace": self._trace, "history": self._history}
-            progress |= {"gains": self._placement.gains, "run": self._description()}
-            self._checkpoint.save(self._state(), progress)
+            progress |= {"gains": self._placement.gains, "run": self._description}
+            self._checkpoint.save(state_of(self._task, self._parts), progress)
 
 
 def _check_finite(logs: Logs) -> None:

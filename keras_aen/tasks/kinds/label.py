@@ -93,6 +93,12 @@ class OneLabel(Summarised):
         confusion = list(map(tuple, np.column_stack(cells).tolist()))
         return Validated(Score.today(self.metric, is_right.mean(), len(logits)), recalls, confusion)
 
+    def mistakes(self, logits: Examples) -> np.ndarray:
+        return logits.x.argmax(axis=1) != logits.targets
+
+    def errors(self, logits: Examples) -> np.ndarray:
+        return self.mistakes(logits).astype("float64")
+
     def relabelled(self, statistics: Statistics, places: np.ndarray, classes: int) -> Statistics:
         return statistics.relabelled(places, classes)
 

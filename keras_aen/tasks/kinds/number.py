@@ -24,6 +24,7 @@ from keras_aen.tasks.task import Task
 # In training, targets have about the spread of a classifier's logits, so its rates suit them.
 _SPREAD = 4.0
 _LARGEST = 1e12
+_TOLERANCE = 0.1  # Of the targets' standard deviation. A number that is nearer counts as right.
 
 
 class Number(Summarised):
@@ -88,6 +89,9 @@ class Number(Summarised):
 
     def validated(self, logits: Examples) -> Validated:
         return Validated(Score.today(self.metric, 1 - Regressor.losses(logits).mean(), len(logits)))
+
+    def mistakes(self, logits: Examples) -> np.ndarray:
+        return Regressor.losses(logits) > _TOLERANCE**2
 
     def relabelled(self, statistics: Statistics, places: np.ndarray, classes: int) -> Statistics:
         return statistics

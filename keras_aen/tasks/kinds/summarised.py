@@ -70,6 +70,10 @@ class Summarised(Kind, abc.ABC):
         """The scores of some held-out samples."""
 
     @abc.abstractmethod
+    def mistakes(self, logits: Examples) -> np.ndarray:
+        """Whether each sample gets a wrong answer."""
+
+    @abc.abstractmethod
     def relabelled(self, statistics: Statistics, places: np.ndarray, classes: int) -> Statistics:
         """With class `i` at `places[i]`, or dropped by `NO_CLASS`."""
 
@@ -100,6 +104,10 @@ class Summarised(Kind, abc.ABC):
         score = self.validated(logits).score
         assert score is not None
         return {"loss": self.loss(logits), self.metric: score.value}
+
+    def errors(self, logits: Examples) -> np.ndarray:
+        """What each sample costs the score, or the nearest thing to it."""
+        return self.solver.losses(logits)
 
     def loss(self, logits: Examples) -> float:
         return mean_loss(self.solver.losses(logits), logits.weights) if logits else np.inf

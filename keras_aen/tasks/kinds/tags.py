@@ -80,6 +80,10 @@ class Tags(Summarised):
         mean = float(np.mean([score.value for score in of_tags if score] or [0]))
         return Validated(Score.today(self.metric, mean, len(logits)), of_tags)
 
+    def mistakes(self, logits: Examples) -> np.ndarray:
+        has = logits.x >= self.logits(np.array(THRESHOLD))
+        return (has != (logits.targets > 0.5)).any(axis=1)
+
     def relabelled(self, statistics: Statistics, places: np.ndarray, classes: int) -> Statistics:
         kept = places[places != NO_CLASS]
         if len(set(kept.tolist())) < len(kept):

@@ -1,5 +1,6 @@
 """The trial of adapters: train them, solve the head again, and compare it with the frozen one."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -9,8 +10,10 @@ import numpy as np
 from keras_aen.adapters.prune import Cost
 from keras_aen.adapters.training.initialization import FirstHead, initialize_training
 from keras_aen.adapters.training.measuring import HeadLosses, Vectors
-from keras_aen.adapters.training.placement import hopeful_sites
+from keras_aen.adapters.training.placement import hopeful_sites, run_count
 from keras_aen.adapters.training.scores import Losses
+from keras_aen.adapters.training.timetable import LEAST_STEPS, OutOfTimeError, Overhead, in_words
+from keras_aen.aliases import Tensor
 from keras_aen.backbones.graph.depths import Depth
 from keras_aen.backbones.graph.graph import Graph
 from keras_aen.heads.discriminant import depth_variances
@@ -25,7 +28,27 @@ from keras_aen.tasks.parts import TaskParts, dense_cost
 from keras_aen.tasks.record import TrainingRecord
 from keras_aen.tasks.task import Task
 
-_LEAST_TO_JUDGE = 32
+# Luck moves a count of mistakes by up to twice its root. With fewer than this, even adapters that
+# mended half of them could hardly be told from luck.
+_LEAST_MISTAKES = 20
+_STEP_COST = 2.5  # A sample's way forward and back, against its way through the first pass.
+_ADAPTED_COST = 1.2  # The same for its way forward, past adapters.
+
+
+class FirstPass(NamedTuple):
+    """What the pass through the frozen backbone gave.
+
+    Attributes:
+        own_loss: Of the `head`, on the samples that it was solved from.
+        seconds: That each sample took, with its share of solving and validating the head.
+    """
+
+    config: TaskConfig
+    graph: Graph
+    scorer: Scorer
+    head: ScoredHead
+    own_loss: float
+    seconds: float
 
 
 class Trial(NamedTuple):
@@ -43,32 +66,65 @@ class Trial(NamedTuple):
 
 
 def try_adapters(
-    run: Run,
-    objective: VectorObjective,
-    config: TaskConfig,
-    graph: Graph,
-    scorer: Scorer,
-    frozen: ScoredHead,
-    own_loss: float,
+    run: Run, objective: VectorObjective, first: FirstPass, on_start: Callable[[Trial], object]
 ) -> Trial:
-    """`own_loss` is that of the `frozen` head on the samples that it was solved from."""
-    kind = objective.kind
-    loss = kind.loss(frozen.reported)
-    untried = TrainingRecord(steps=0, head_loss=round(loss, 4) if np.isfinite(loss) else None)
+    """`on_start` gets the result without adapters, once it is certain that they will be tried."""
+    loss = objective.kind.loss(first.head.reported)
+    record = TrainingRecord(steps=0, head_loss=round(loss, 4) if np.isfinite(loss) else None)
+    untried = Trial(first.head, record)
     if not objective.epochs:
-        return Trial(frozen, untried)
-    parts, room = _parts_to_train(run, objective, config, graph, frozen)
-    if not _should_train(run, objective, hopeful_sites(parts, loss, objective.effort)):
-        return Trial(frozen, untried)
+        return untried
+    is_asked_for = objective.given.epochs is not None or bool(run.checkpoint.run)
 
+    def is_stopped_by(obstacle: str | None) -> bool:
+        obstacle = run.cluster.from_chief(obstacle)
+        if obstacle:
+            run.say(f"No adapters were tried: {obstacle}.")
+        return bool(obstacle)
+
+    if not is_asked_for and is_stopped_by(_too_few_mistakes(objective, first.head)):
+        return untried
+    parts, room = _parts_to_train(run, objective, first)
+    sites = hopeful_sites(parts, loss, objective.effort)
+    if not is_asked_for and is_stopped_by(None if sites else "no site is worth its weights"):
+        return untried
+    overhead = _overhead(objective, first)
+    measurements = 1 + run_count(len(sites), len(parts.structures)) if run.recipe.gates else 0
+    reading = _ADAPTED_COST * first.seconds * overhead.samples(measurements)
+    step = _STEP_COST * first.seconds * objective.batch_size
+    steps = objective.epochs * objective.steps
+    if is_stopped_by(_too_little_time(run, reading + step * min(steps, LEAST_STEPS))):
+        return untried
+
+    on_start(untried)
+    run.say(
+        f"Trying adapters, for up to {in_words(min(reading + step * steps, run.clock.left()))}."
+    )
+    try:
+        return _trained(run, objective, first, parts, room)
+    except OutOfTimeError:
+        run.say("The adapters were dropped: the time ran out before they could be judged.")
+        return untried
+
+
+def _trained(
+    run: Run, objective: VectorObjective, first: FirstPass, parts: TaskParts, room: Cost
+) -> Trial:
+    kind, scorer, frozen = objective.kind, first.scorer, first.head
     strata = strata_of(objective.targets(objective.feed.probe.labels))
     with run.wrapped.strategy.scope():
-        first = _first_head(objective, frozen, parts, own_loss)
-        start = initialize_training(parts, graph, objective, first, scorer.reader.describe, strata)
-    losses = scorer.of_sites(frozen)
+        head = _first_head(objective, frozen, parts, first.own_loss)
+        describe = scorer.reader.describe
+        start = initialize_training(parts, first.graph, objective, head, describe, strata)
+    measure = scorer.of_sites(frozen)
+
+    def losses(vectors: Vectors) -> Losses:
+        return measure(_watched(vectors, run))
+
     # Sites are judged while the learning rate is high, and its noise would hide their gain.
     midway = partial(_at_half_strength, parts, losses)
-    model, parts, vectors = run.train(parts, objective, graph, start, room, midway)
+    overhead = _overhead(objective, first)
+    model, parts, vectors = run.train(parts, objective, first.graph, start, room, overhead, midway)
     # Its scores are those of the head in training.
     record = replace(parts.config.record, validation=None, confusion=None, class_scores=None)
 
@@ -76,44 +132,78 @@ def try_adapters(
         # Adapters that have fitted their own samples too well do better at half their strength.
         if _at_half_strength(parts, losses, vectors).saving(losses(vectors))[0] > 0:
             _halve(parts)
-        reader = scorer.reader.through(vectors).showing(objective.whole.count, run.verbose)
-        solver = solver_of(kind, run.backbone, config, parts.adapter_cost())
-        adapted = scorer.adapted(solver, reader, frozen)
+        reader = scorer.reader.through(_watched(vectors, run))
+        solver = solver_of(kind, run.backbone, first.config, parts.adapter_cost())
+        adapted = scorer.adapted(solver, reader.showing(objective.whole.count, run.verbose), frozen)
         stays = not _needs_verdict(objective) or _is_better(adapted, frozen, objective.effort)
         if run.cluster.from_chief(stays):
             adapted = replace(adapted, statistics=adapted.statistics.trained_on())
-            score = kind.logs(frozen.judged).get(kind.metric) if objective.validates else None
+            score = _score_to_compare(objective, adapted, frozen)
             return Trial(adapted, replace(record, head_score=score), parts, model)
+    if record.activation:
+        run.say("The adapters were dropped: they did not clearly lower the held-out loss.")
     closed = [(name, 0.0) for name, _ in record.activation or ()]
     return Trial(frozen, replace(record, activation=closed), None, model)
 
 
+def _too_few_mistakes(objective: VectorObjective, frozen: ScoredHead) -> str | None:
+    """The rate of mistakes comes from all folds, since that of the judges alone is less certain."""
+    if not _needs_verdict(objective):
+        return None
+    judges = len(frozen.judged)
+    if not judges:
+        return "the samples are too few to hold any out"
+    mistakes = round(judges * objective.kind.mistakes(frozen.reported).mean())
+    if mistakes >= _LEAST_MISTAKES:
+        return None
+    return (
+        f"without them about {mistakes} of the {judges:,} held-out samples are wrong, and it "
+        f"takes {_LEAST_MISTAKES} to tell a gain from luck"
+    )
+
+
+def _too_little_time(run: Run, needed: float) -> str | None:
+    if needed <= run.clock.left():
+        return None
+    return f"the shortest trial needs a time limit of {in_words(run.clock.elapsed() + needed)}"
+
+
+def _overhead(objective: VectorObjective, first: FirstPass) -> Overhead:
+    """After training come two measurements, at half and at full strength, and another pass."""
+    measured = first.scorer.measured_count(first.head)
+    closing = 2 * measured + objective.samples_a_pass
+    return Overhead(measured, closing, _ADAPTED_COST * first.seconds)
+
+
+def _watched(vectors: Vectors, run: Run) -> Vectors:
+    """It raises `OutOfTimeError` once the run is past its limit."""
+
+    def compute(inputs: list[np.ndarray]) -> list[Tensor]:
+        run.clock.check()
+        return vectors(inputs)
+
+    return compute
+
+
 def _parts_to_train(
-    run: Run, objective: VectorObjective, config: TaskConfig, graph: Graph, frozen: ScoredHead
+    run: Run, objective: VectorObjective, first: FirstPass
 ) -> tuple[TaskParts, Cost]:
     """With the sites that can matter to the frozen head's depths, and the budget for them."""
-    solver, begun = frozen.solver, run.checkpoint.run
-    chosen = [solver.depths[index] for index in solver.depths_of(frozen.choice.candidate)]
+    solver = first.head.solver
+    begun = run.checkpoint.run
+    chosen = [solver.depths[index] for index in solver.depths_of(first.head.choice.candidate)]
     chosen = begun["head"]["read"] if begun else run.cluster.from_chief(chosen)
     depths = [Depth(*depth) for depth in chosen]
     if begun:  # Its adapters' widths must fit its weights.
         objective.effort = begun.get("effort", 1.0)
-    steps = graph.needed([depth.output for depth in depths])
+    steps = first.graph.needed([depth.output for depth in depths])
     read = {tensor for step in steps for tensor in step.inputs}
     sites = [site for site in run.sites(objective) if site.tensor in read]
-    parts = run.parts(objective.kind, replace(config, depths=depths, sites=sites))
+    parts = run.parts(objective.kind, replace(first.config, depths=depths, sites=sites))
     # The head is solved again for what the adapters leave, so it need not take over half.
     half = min(run.budget.params / 2 / solver.outputs - 1, run.budget.macs / 2 / solver.outputs)
     features = max(min(parts.head.kernel.shape[0], half), min(solver.sizes))
     return run.within_budget(parts, dense_cost(int(features), solver.outputs))
-
-
-def _should_train(run: Run, objective: VectorObjective, sites: list[int]) -> bool:
-    if objective.given.epochs is not None or run.checkpoint.run:
-        return True
-    held = sum(run.cluster.gather(len(objective.validation)))
-    can_judge = not _needs_verdict(objective) or held >= _LEAST_TO_JUDGE
-    return run.cluster.from_chief(bool(sites)) and can_judge
 
 
 def _needs_verdict(objective: VectorObjective) -> bool:
@@ -127,6 +217,18 @@ def _is_better(adapted: ScoredHead, frozen: ScoredHead, effort: float) -> bool:
         return False
     gain, error = adapted.losses.saving(frozen.losses)
     return gain > effort * error
+
+
+def _score_to_compare(
+    objective: VectorObjective, adapted: ScoredHead, frozen: ScoredHead
+) -> float | None:
+    """That of the frozen head, if it differs from the adapted one's by two standard errors."""
+    if not objective.validates or len(adapted.judged) < 2:
+        return None
+    kind, alike = objective.kind, np.ones(len(adapted.judged))
+    before = Losses(kind.errors(frozen.judged), alike)
+    gain, error = Losses(kind.errors(adapted.judged), alike).saving(before)
+    return kind.logs(frozen.judged)[kind.metric] if abs(gain) > 2 * error else None
 
 
 def _first_head(

@@ -14,7 +14,7 @@ from keras_aen.heads.examples import HEAD
 from keras_aen.heads.folds import FOLDS
 from keras_aen.heads.statistics import UNNAMED
 from keras_aen.tasks.config import SolverConfig, TaskConfig
-from keras_aen.tasks.learning.adapting import try_adapters
+from keras_aen.tasks.learning.adapting import FirstPass, Trial, try_adapters
 from keras_aen.tasks.learning.by_gradient import learn_by_gradient
 from keras_aen.tasks.learning.objective import VectorObjective
 from keras_aen.tasks.learning.reader import reader_of
@@ -30,12 +30,31 @@ def learn(run: Run, objective: VectorObjective) -> Task:
     run.announce(objective)
     if not objective.solves:
         return run.conclude(learn_by_gradient(run, objective), objective.sizes)
+    first, own_logs = _first_pass(run, objective)
+
+    def hand_over(untried: Trial) -> None:
+        if run.on_first:
+            run.on_first(run.start_family(_task_of(run, objective, first.config, untried)))
+
+    # Adapters stay only if they beat that pass's head on samples that they did not train on.
+    trial = try_adapters(run, objective, first, hand_over)
+
+    task = _task_of(run, objective, first.config, trial)
+    scores = objective.kind.logs(trial.winner.reported) if objective.validates else {}
+    logs = own_logs | {f"val_{name}": value for name, value in scores.items()}
+    _give_history(run, task, trial.model, objective.epochs, logs)
+    return run.conclude(task, objective.sizes)
+
+
+def _first_pass(run: Run, objective: VectorObjective) -> tuple[FirstPass, dict[str, float]]:
+    """With the head's scores on its own samples. It also settles which samples are held out."""
     kind = objective.kind
     config = _with_solver(run, objective)
     solver = solver_of(kind, run.backbone, config, Cost())
 
     # One pass through the frozen backbone gives a summary of each class.
     graph = run.graph(objective, run.wrapped.sites)
+    start = run.clock.elapsed()
     reader = reader_of(run.backbone, graph, config)
     reader = replace(reader, targets=objective.targets, sources=(run.source or UNNAMED,))
     shown = reader.showing(objective.whole.count, run.verbose)
@@ -49,23 +68,19 @@ def learn(run: Run, objective: VectorObjective) -> Task:
     seen = replace(reading.probe.examples(HEAD), x=frozen.head(reading.probe.vectors[HEAD]))
     held_keys = reading.division.held_keys if objective.hold.share else set()
     objective.hold_out(held_keys, kind.loss(frozen.reported))
-    del reading  # Its features take as much memory as a training step does.
+    seconds = (run.clock.elapsed() - start) / objective.samples_a_pass
+    return FirstPass(config, graph, scorer, frozen, kind.loss(seen), seconds), kind.logs(seen)
 
-    # Adapters stay only if they beat that head on samples that they did not train on.
-    trial = try_adapters(run, objective, config, graph, scorer, frozen, kind.loss(seen))
 
-    winner = trial.winner
+def _task_of(run: Run, objective: VectorObjective, config: TaskConfig, trial: Trial) -> Task:
+    kind, winner = objective.kind, trial.winner
     record = trial.record
-    logs = kind.logs(seen)
     if objective.validates and winner.reported:
         record = record.scored(kind.validated(winner.reported))
-        logs |= {f"val_{name}": value for name, value in kind.logs(winner.reported).items()}
     config = replace(config, record=record)
-    task = solved_task(
+    return solved_task(
         kind, run.wrapped, run.name, config, trial.adapters, winner.statistics, winner.choice
     )
-    _give_history(run, task, trial.model, objective.epochs, logs)
-    return run.conclude(task, objective.sizes)
 
 
 def _with_solver(run: Run, objective: VectorObjective) -> TaskConfig:
@@ -104,9 +119,11 @@ def _give_history(
     if trained is not None:
         release_optimizer(trained)  # Users' callbacks still hold that model.
         task.history = history = trained.history
-        for name in logs.keys() & history.history.keys():
+        for name, value in logs.items():
             if name.startswith("val_"):
-                history.history[name][-1] = logs[name]
+                earlier = history.history.get(name, [])[:-1]
+                unmeasured = [np.nan] * (len(history.epoch) - 1 - len(earlier))
+                history.history[name] = [*earlier, *unmeasured, value]
         history.set_model(task)
         return
     # The pass that solved the head is the one epoch that callbacks see.

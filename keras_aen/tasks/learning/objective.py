@@ -64,7 +64,9 @@ class VectorObjective(Objective):
         validation = given.validation_data
         if validation is None:
             multi_label = kind.unlearned.multi_label
-            validation = sources.own_validation(given.x, given.y, multi_label, backbone)
+            validation = sources.own_validation(
+                given.x, given.y, multi_label, backbone, numbers=kind.unlearned.numbers
+            )
         self.validation_origin = None if validation is None else getattr(validation, "origin", "")
         self.hold = self._hold_out(validation is not None)
         # A solved head holds samples out later, once it has seen which are near-duplicates.
@@ -101,6 +103,11 @@ class VectorObjective(Objective):
     @property
     def validates(self) -> bool:
         return self.validation_origin is not None or self.hold.share > 0
+
+    @property
+    def samples_a_pass(self) -> int:
+        """Of this worker, with any validation data of the user's."""
+        return self.whole.count + (0 if self.validation_origin is None else len(self.validation))
 
     def targets(self, given: np.ndarray) -> np.ndarray:
         return self.kind.targets(given, self.classes, self.classes)

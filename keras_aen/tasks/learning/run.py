@@ -2,6 +2,7 @@
 
 import gc
 import math
+import numbers
 import random
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from keras_aen.adapters.sites import SiteConfig, plan_sites
 from keras_aen.adapters.training.measuring import HeadLosses, Vectors
 from keras_aen.adapters.training.objective import Initialization, Objective
 from keras_aen.adapters.training.placement import sites_within
+from keras_aen.adapters.training.timetable import LEAST_STEPS, Clock, Overhead, Timetable
 from keras_aen.adapters.training.train_function import training_graph
 from keras_aen.adapters.training.trainer import Plan, Trainer
 from keras_aen.aliases import FilePath, Verbosity
@@ -53,7 +55,11 @@ class Trained(NamedTuple):
 
 @dataclass(frozen=True)
 class Run:
-    """Make it with `Run.of`."""
+    """Make it with `Run.of`.
+
+    Attributes:
+        on_first: Gets the finished task of the first pass, if adapters are about to be tried.
+    """
 
     wrapped: WrappedBackbone
     name: str
@@ -64,6 +70,8 @@ class Run:
     verbose: int  # 0 on all workers but the chief.
     checkpoint: Checkpoint
     source: str | None
+    clock: Clock
+    on_first: Callable[[Task], object] | None
 
     @classmethod
     def of(
@@ -78,21 +86,32 @@ class Run:
         verbose: Verbosity = 0,
         checkpoint_dir: FilePath | None = None,
         source: str | None = None,
+        time_limit: float | None = None,
+        on_first: Callable[[Task], object] | None = None,
     ) -> "Run":
         """From the arguments of `TaskSequence.learn`, which it checks."""
         cluster = wrapped.cluster
         if max_params != 0:
             check_count("max_params", max_params)
         check_source(source)
+        _check_time_limit(time_limit)
         checkpoint = Checkpoint(checkpoint_dir, name, cluster)
         recipe = checkpoint.resumed(checked_recipe(recipe))
         seed = agreed_seed(checkpoint.run.get("seed") if seed is None else seed, cluster)
         params = UNLIMITED.params if max_params is None else int(max_params)
         macs = int(recipe.max_macs) if recipe.max_macs else UNLIMITED.macs
-        shown = chief_verbosity(verbose, cluster)
-        listeners = list(callbacks or ())
         return cls(
-            wrapped, name, recipe, seed, Cost(params, macs), listeners, shown, checkpoint, source
+            wrapped=wrapped,
+            name=name,
+            recipe=recipe,
+            seed=seed,
+            budget=Cost(params, macs),
+            callbacks=list(callbacks or ()),
+            verbose=chief_verbosity(verbose, cluster),
+            checkpoint=checkpoint,
+            source=source,
+            clock=Clock(time_limit, cluster),
+            on_first=on_first,
         )
 
     @property
@@ -108,8 +127,11 @@ class Run:
         return None if math.isinf(self.budget.params) else int(self.budget.params)
 
     def announce(self, objective: Objective) -> None:
+        self.say(objective.describe())
+
+    def say(self, line: str) -> None:
         if self.verbose:
-            print(objective.describe(), flush=True)
+            print(line, flush=True)
 
     def by_gradient(
         self,
@@ -162,18 +184,27 @@ class Run:
         graph: Graph,
         start: Initialization,
         room: Cost,
+        overhead: Overhead | None = None,
         judge: HeadLosses | None = None,
     ) -> Trained:
+        """`overhead` is what a time limit must leave room for. The default is validation alone."""
+        held = len(objective.validation)
+        overhead = overhead or Overhead(measured=held, closing=2 * held)
         config = parts.config
         if "length" in self.checkpoint.run:
             objective.epochs, objective.steps, objective.batch_size = self.checkpoint.run["length"]
         depths = {"summed": config.solver.depths, "read": config.depths} if config.solver else None
-        plan = Plan(self._policy(objective), graph, start, self.budget, room, judge, depths)
+        steps = objective.epochs * objective.steps
+        timetable = Timetable(self.clock, self.cluster, overhead, steps, objective.batch_size)
+        policy = self._policy(objective)
+        plan = Plan(policy, graph, start, self.budget, room, judge, depths, timetable)
         with self.wrapped.strategy.scope():
             task = parts.kind.task_class(parts, self.name)
             trainer = Trainer(task, parts, objective, plan, self.checkpoint)
         hardware.return_memory()
         outcome = trainer.train(self.callbacks, self.verbose)
+        if timetable.steps <= outcome.steps < steps:
+            self._report_cut(outcome.steps, steps, has_first_task=judge is not None)
         record = replace(
             config.record,
             steps=outcome.steps,
@@ -189,13 +220,26 @@ class Run:
         )
 
     def conclude(self, task: Task, sizes: np.ndarray) -> Task:
-        """The last step: the task starts a family of its own. `sizes` are those of its classes."""
-        parts = parts_of(task)
-        finish(task, parts.configured(family=parts.digest(self.name)), keep_compiled=True)
+        """The last step. `sizes` are those of the task's classes."""
+        self.start_family(task)
         self.checkpoint.discard()
         if self.verbose:
             conclude(account_of(task, sizes.tolist()))
         return task
+
+    def start_family(self, task: Task) -> Task:
+        """Its later versions and copies will name this one as their origin."""
+        parts = parts_of(task)
+        return finish(task, parts.configured(family=parts.digest(self.name)), keep_compiled=True)
+
+    def _report_cut(self, taken: int, steps: int, has_first_task: bool) -> None:
+        if taken < LEAST_STEPS and not has_first_task:
+            raise ValueError(
+                f"This task's head learns by gradient, and there was time for only {taken} of its "
+                f"{steps:,} steps, so nothing was added. Allow more time. "
+                f"Received: time_limit={self.clock.limit:g}"
+            )
+        self.say(f"The time limit cut the run to {taken:,} of its {steps:,} steps.")
 
     def _policy(self, objective: Objective) -> keras.DTypePolicy:
         recipe = objective.recipe
@@ -212,6 +256,14 @@ def check_source(source: object) -> None:
         raise ValueError(
             f"Expected `source` to be a name of 1 to {LONGEST_SOURCE} characters. "
             f"Received: source={source!r:.80}"
+        )
+
+
+def _check_time_limit(limit: object) -> None:
+    is_number = isinstance(limit, numbers.Real) and not isinstance(limit, bool)
+    if limit is not None and not (is_number and limit > 0):  # type: ignore[operator]
+        raise ValueError(
+            f"Expected `time_limit` to be a positive number of seconds. Received: {limit!r:.80}"
         )
 
 

@@ -10,6 +10,7 @@ from keras_aen.adapters.training.measuring import HeadLosses, Vectors
 from keras_aen.adapters.training.scores import Losses
 from keras_aen.data.feeds.feed import PROBED
 from keras_aen.data.feeds.labels import ranks_in_class
+from keras_aen.data.feeds.samples import Samples
 from keras_aen.heads.examples import HEAD, Examples, columns_of
 from keras_aen.heads.selection import Predictions
 from keras_aen.heads.solver import Choice, Head, Solver
@@ -76,14 +77,8 @@ class Scorer:
 
         The head in training leans on every adapter, and would miss even a useless one.
         """
-        objective, cluster, solver = self._objective, self._cluster, frozen.solver
-        held_keys = self._division.held_keys if objective.hold.share else ()
-        is_trained = [key not in held_keys for key in objective.whole.probe_keys]
-        trained = objective.whole.probe.subset(np.flatnonzero(is_trained))
-        ranks = ranks_in_class(columns_of(objective.targets(trained.labels)))
-        count = max(_MEASURED + solver.outputs, 3 * solver.outputs) // cluster.workers
-        trained = trained.subset(np.sort(np.argsort(ranks, kind="stable")[:count]))
-        held = objective.validation.subset(_shuffled(len(objective.validation))[:_MEASURED])
+        cluster, solver = self._cluster, frozen.solver
+        trained, held = self._measured(solver)
 
         def measure(vectors: Vectors) -> Losses:
             reader = self.reader.through(vectors)
@@ -95,6 +90,22 @@ class Scorer:
             return Losses(**cluster.arrays_from_chief(losses))
 
         return measure
+
+    def measured_count(self, frozen: ScoredHead) -> int:
+        """How many samples `of_sites` reads each time."""
+        return sum(map(len, self._measured(frozen.solver)))
+
+    def _measured(self, solver: Solver) -> tuple[Samples, Samples]:
+        """Some samples to solve a head from, and some to score it on."""
+        objective = self._objective
+        held_keys = self._division.held_keys if objective.hold.share else ()
+        is_trained = [key not in held_keys for key in objective.whole.probe_keys]
+        trained = objective.whole.probe.subset(np.flatnonzero(is_trained))
+        ranks = ranks_in_class(columns_of(objective.targets(trained.labels)))
+        count = max(_MEASURED + solver.outputs, 3 * solver.outputs) // self._cluster.workers
+        trained = trained.subset(np.sort(np.argsort(ranks, kind="stable")[:count]))
+        held = objective.validation.subset(_shuffled(len(objective.validation))[:_MEASURED])
+        return trained, held
 
     def _scored(self, solver: Solver, reader: Reader, found: Validation) -> ScoredHead:
         if self._has_own_data:

@@ -4,14 +4,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from keras_aen.tasks.learning.judging import at_half_strength, is_clearly_better
 
 import keras_aen
 from keras_aen import Recipe, plots
 from keras_aen.adapters.prune import UNLIMITED, Cost
 from keras_aen.adapters.training.placement import Placement, hopeful_sites
 from keras_aen.adapters.training.scores import Losses
-from keras_aen.heads.examples import Examples
+from keras_aen.tasks.learning.adapting import _at_half_strength, _is_better
 from keras_aen.tasks.task import parts_of
 from tests.toys import (
     LONG,
@@ -48,7 +47,7 @@ def placed(model, savings, noise=0.0, room=UNLIMITED, joined=sum, tried=slice(No
 
     placement.decide(losses, dict)
     assert not placement.undecided
-    return open_sites(), [gain for _, gain in parts.config.record.gains]
+    return open_sites(), [gain for _, gain in placement.gains]
 
 
 def test_the_runs_that_save_loss_stay_and_their_gains_are_recorded(eight_sites):
@@ -109,7 +108,7 @@ def test_measuring_at_half_strength_leaves_the_adapters_as_they_were(model):
     task, x = model.add_task("t", 2, Recipe(gates=False)), tints(8)[0]
     (structure, _), before = parts_of(task).structures.values(), own_weights(task)
     features = np.resize(x, (2, 12, 12, 8)).astype("float32")
-    halved = at_half_strength(parts_of(task), structure.adapter, features)
+    halved = _at_half_strength(parts_of(task), structure.adapter, features)
     assert np.abs(halved).max() > 0.1
     np.testing.assert_allclose(2 * halved, structure.adapter(features), rtol=1e-5)
     np.testing.assert_equal(own_weights(task), before)
@@ -139,9 +138,10 @@ def test_what_each_site_gave_is_drawn(widened, learned):
 
 def test_a_run_with_nothing_to_gain_stops_after_its_search(model):
     (x, y), wrecking = tints(480), Recipe(learning_rate=10, search_steps=(20, 20))
-    task = model.learn("t", x, y, recipe=wrecking, seed=0, verbose=0)
+    options = {"validation_split": 0.5, "seed": 0, "verbose": 0}
+    task = model.learn("t", x, y, recipe=wrecking, **options)
     assert parts_of(task).config.record.steps == 20
-    assert_same_task(task, model.learn("alone", x, y, **ONE_PASS))
+    assert_same_task(task, model.learn("alone", x, y, epochs=0, **options))
 
 
 def test_with_too_few_samples_to_judge_adapters_none_are_tried(model):
@@ -150,7 +150,7 @@ def test_with_too_few_samples_to_judge_adapters_none_are_tried(model):
     assert_same_task(task, model.learn("alone", *tints(16), **ONE_PASS))
 
 
-@pytest.mark.parametrize(("count", "held"), [(1000, 200), (4000, 512), (10_000, 1024)])
+@pytest.mark.parametrize(("count", "held"), [(1000, 200), (4000, 500), (10_000, 1000)])
 def test_much_data_holds_out_more(model, count, held):
     random = np.random.default_rng(0)
     x, y = random.integers(0, 256, (count, 12, 12, 3), "uint8"), np.arange(count) % 2
@@ -189,8 +189,7 @@ def test_two_replicas_measure_and_keep_what_one_does(model, mirrored):
 )
 def test_the_verdict_asks_for_a_standard_error_in_proportion_to_the_effort(errors, effort, stays):
     def candidate(losses):
-        logits = np.stack([np.zeros(400), np.log(np.expm1(losses))], axis=1)
-        return SimpleNamespace(judged=Examples(logits, np.zeros(400, int), np.ones(400)))
+        return SimpleNamespace(judged=losses, losses=Losses(losses, np.ones(400)))
 
     savings = np.resize([0.2, -0.2], 400) + errors * 0.2 / 400**0.5
-    assert is_clearly_better(candidate(1 - savings), candidate(np.ones(400)), effort) == stays
+    assert _is_better(candidate(1 - savings), candidate(np.ones(400)), effort) == stays

@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 
 from keras_aen import Recipe
-from keras_aen.tasks.learning import classifier_objective as classification
+from keras_aen.tasks.learning import objective
 from tests.toys import (
     EVERY_SITE,
     LONG,
@@ -32,9 +32,8 @@ def test_adapters_are_wide_for_near_and_far_tasks_alike(model):
     for data, recipe, kind in (
         (colours(24), Recipe(screen=False), "wide"),
         (far(64), None, "wide"),
-        (far(), None, "wide"),
-        (far(), Recipe(widen=False), "light"),
-        (far(), Recipe(calibrate=False), "light"),
+        (far(64), Recipe(widen=False), "light"),
+        (far(64), Recipe(calibrate=False), "wide"),
     ):
         with pytest.raises(InterruptedError, match=f"^{kind}$"):
             model.learn("t", *data, epochs=1, recipe=recipe, callbacks=[Stop()], verbose=0)
@@ -60,7 +59,7 @@ def test_a_run_resumes_with_its_widths_though_its_head_now_leaves_another_loss(
     whole = model.learn("whole", *colours(), **options)
     with pytest.raises(InterruptedError):
         model.learn("t", *colours(), callbacks=[Interrupt()], checkpoint_dir=tmp_path, **options)
-    monkeypatch.setattr(classification, "_LEAST_EFFORT", 1.0)
+    monkeypatch.setattr(objective, "_LEAST_EFFORT", 1.0)
     assert_same_task(model.learn("t", *colours(), checkpoint_dir=tmp_path, **options), whole)
 
 
