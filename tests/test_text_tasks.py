@@ -13,6 +13,7 @@ import tensorflow as tf
 
 import keras_aen
 from keras_aen import Recipe
+from keras_aen.review.token_weights import TokenWeights
 from tests import text_toys
 from tests.text_toys import requests
 from tests.toys import randomized
@@ -127,6 +128,12 @@ def test_what_follows_a_long_notice_decides_the_answer():
     assert np.mean(model.classify(mails).label == NEW_Y) > 0.9
     pairs = model.explain(NOTICE + "refund money")[0]
     assert [token for token, _ in pairs] == [*NOTICE.split(), "refund", "money"]
+    last_window = "please help with the refund money"
+    whole, alone = TokenWeights(model["mails"])(
+        [NOTICE + "refund money", last_window], np.ones(2, int)
+    )
+    ratios = [a.weight / b.weight for a, b in zip(whole[-6:], alone, strict=True)]
+    np.testing.assert_allclose(ratios, abs(ratios[0]), rtol=1e-2)
 
 
 @pytest.mark.filterwarnings("ignore:Cut", "ignore:The encoder sees")

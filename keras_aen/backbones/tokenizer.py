@@ -1,5 +1,6 @@
 """The tokenizer of a text backbone, as a layer, so that it is saved with the model."""
 
+import itertools
 import json
 import unicodedata
 from collections.abc import Sequence
@@ -106,23 +107,26 @@ class Tokenizer(keras.Layer):
         ids[mask] = np.concatenate([np.zeros(0, "int32"), *rows])
         return [ids, mask.astype("int32")]
 
-    def tokens(self, text: str) -> list[Token]:
-        """One for each place of `text` in the encoder, window after window.
-
-        Those that the tokenizer adds cover no character.
-        """
-        (ids,) = self._all_ids([text])
+    def windows(self, ids: Sequence[int]) -> list[np.ndarray]:
+        """One of `rows` as the graph divides it, with the special tokens around each window."""
         opening, closing = self.special_ids
         own = ids[len(opening) : len(ids) - len(closing)]
-        spans = spans_of(text, self._spellings(own))
-        pairs = list(zip(own, spans, strict=True))[: self.limit - len(opening) - len(closing)]
         stride = self.max_tokens - len(opening) - len(closing)
-        places = []
-        for start in range(0, max(len(pairs), 1), stride):
-            places += [(id_, (0, 0)) for id_ in opening]
-            places += pairs[start : start + stride]
-            places += [(id_, (len(text), len(text))) for id_ in closing]
-        return [Token(self._engine.id_to_token(id_), *span) for id_, span in places]
+        starts = range(0, max(len(own), 1), stride)
+        return [np.array([*opening, *own[i : i + stride], *closing], "int32") for i in starts]
+
+    def tokens(self, text: str) -> list[Token]:
+        """One for each id of its `windows`. Those that the tokenizer adds cover no character."""
+        (ids,) = self._all_ids([text])
+        opening, closing = self.special_ids
+        spans = iter(spans_of(text, self._spellings(ids[len(opening) : len(ids) - len(closing)])))
+        found = []
+        for window in self.windows(self._truncated(ids)):
+            own = itertools.islice(spans, len(window) - len(opening) - len(closing))
+            places = [*[(0, 0)] * len(opening), *own, *[(len(text), len(text))] * len(closing)]
+            pieces = map(self._engine.id_to_token, window.tolist())
+            found += [Token(piece, *span) for piece, span in zip(pieces, places, strict=True)]
+        return found
 
     def is_mostly_unknown(self, text: str, ids: np.ndarray) -> bool:
         """Whether the unknown token stands for most of `text`. One may stand for a sentence."""

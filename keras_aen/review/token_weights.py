@@ -1,5 +1,6 @@
 """Which words of a text a task found its label in."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from keras_aen.tasks.task import Task, parts_of
 
 _MOST_WORDS_LEFT_OUT = 256  # Each costs a pass over the whole text.
 _TEXTS_A_BATCH = 32
+_TOKENS_A_BATCH = 512
 
 
 class Span(NamedTuple):
@@ -39,16 +41,31 @@ class TokenWeights:
         return [self._by_leaving_out(*pair) for pair in zip(texts, wanted, strict=True)]
 
     def _by_gradient(self, texts: Sequence[str], columns: np.ndarray | None) -> list[list[Span]]:
-        assert self._backbone.tokenizer
-        tokens = [self._backbone.tokenizer.tokens(text) for text in texts]
-        effects = self.attribution.effects(self._inputs(texts), columns)
-        weights = tf.add_n([tf.reduce_sum(e.gradient * e.values, axis=-1) for e in effects]).numpy()
-        return [
-            _scaled(
-                [Span(t.start, t.end, w) for t, w in zip(own, row, strict=False) if t.end > t.start]
-            )
-            for own, row in zip(tokens, weights.tolist(), strict=True)
-        ]
+        """Each window of a long text is judged alone, or the gradient would take gigabytes."""
+        tokenizer = self._backbone.tokenizer
+        assert tokenizer
+        divided = [tokenizer.windows(row) for row in tokenizer.rows(texts)[0]]
+        windows = list(itertools.chain(*divided))
+        if len(windows) > len(texts):
+            if columns is None:
+                columns = self.attribution.scores(self._inputs(texts)).argmax(axis=1)
+            columns = np.repeat(columns, list(map(len, divided)))
+        size = max(_TOKENS_A_BATCH // max(map(len, windows)), 2)
+        weights = []
+        for start in range(0, len(windows), size):
+            part = slice(start, start + size)
+            weights += self._of_windows(windows[part], None if columns is None else columns[part])
+        left = iter(weights)
+        spans = [[Span(t.start, t.end, next(left)) for t in tokenizer.tokens(x)] for x in texts]
+        return [_scaled([span for span in own if span.end > span.start]) for own in spans]
+
+    def _of_windows(self, windows: list[np.ndarray], columns: np.ndarray | None) -> list[float]:
+        """A weight for each of their tokens. A text's features are means, so length counts."""
+        inputs = self._backbone.inputs
+        effects = self.attribution.effects(inputs.conform(inputs.from_tokens(windows)), columns)
+        rows = tf.add_n([tf.reduce_sum(e.gradient * e.values, axis=-1) for e in effects]).numpy()
+        pairs = zip(rows, map(len, windows), strict=True)
+        return [weight * length for row, length in pairs for weight in row[:length].tolist()]
 
     def _by_leaving_out(self, text: str, column: int | None) -> list[Span]:
         words = [word.span() for word in re.finditer(r"\S+", text)][:_MOST_WORDS_LEFT_OUT]
