@@ -9,6 +9,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from keras_aen.aliases import Label
+from keras_aen.data.images import read_image
 from keras_aen.data.source import CHECK
 from keras_aen.data.strings import key_of, listed, plain_name, warn_of
 
@@ -19,7 +20,7 @@ _PLACEHOLDER = re.compile(
     r"(un|not)(tagged|sorted|annotated|assigned|classified|categori[sz]ed)(images|photos|data)?"
     r"|tosort|null|nan|ignoredregions?|dontcare"
 )
-_MASK = re.compile(r"[/\\][Mm]asks[/\\](?=[^/\\]*$)|_mask(_\d)?\.")
+_MASK = re.compile(r"[/\\][Mm]asks[/\\](?=[^/\\]*$)|[_-](mask|seg|segmentation|gt)(_\d)?\.")
 _FRACTION = re.compile(r"-?\d{0,9}[.,]\d{0,20}[1-9]0?")
 _FEWEST_VALUES = 20  # Fewer numbers are grades or levels, which work as classes.
 
@@ -102,17 +103,21 @@ def check_masks(files: Sequence[str], labels: Sequence[Hashable]) -> None:
     """Finds `1_mask.png` beside `1.png`, and `masks/1.png` beside `images/1.png`."""
     if not any(map(_MASK.search, files)):
         return
-    photos, masks = set(), {}
+    photos = defaultdict(set)  # The labels of the photos of each name.
+    masks = []
     for file, label in zip(files, labels, strict=True):
         stem = os.path.splitext(file)[0] + "."
-        pair = (os.path.basename(_MASK.sub("/", stem).rstrip("./")), label)
+        name = os.path.basename(_MASK.sub("/", stem).rstrip("./"))
         if _MASK.search(stem):
-            masks[file] = pair
+            masks.append((file, name, label))
         else:
-            photos.add(pair)
+            photos[name].add(label)
+    paired = [file for file, name, _ in masks if photos[name]]
+    # A class called `masks` may show face masks, under numbers that other classes use too.
+    are_flat = all(len(np.unique(read_image(file))) < 32 for file in paired[:3])
     refuse(
         "Expected photos, but these seem to be the masks of other images. Move them away.",
-        [file for file, pair in masks.items() if pair in photos],
+        paired if are_flat else [file for file, name, label in masks if label in photos[name]],
     )
 
 

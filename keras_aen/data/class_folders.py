@@ -36,6 +36,7 @@ _LEFT_OVER = re.compile(
     r"|((test|val)[ _-]?)?images|thumb(nail)?s|duplicates|augmented|backup|output|ignored?",
     re.I,
 )
+_COPY = re.compile(r"[ _-]+(copy|backup|resized|aug(mented)?|\(\d\))( \(?\d\)?)?\Z", re.I)
 
 
 def could_be_class(name: str) -> bool:
@@ -107,7 +108,9 @@ def read_classes(root: Path, is_texts: bool, split: str, kind: str | None) -> li
         [
             repr(name)
             for name, files in classes.items()
-            if _LEFT_OVER.fullmatch(name) or _holds_others(root / name, files, classes)
+            if _LEFT_OVER.fullmatch(name)
+            or _holds_others(root / name, files, classes)
+            or (_COPY.search(name) and _COPY.sub("", name) in classes)
         ],
     )
     if len(classes) == 1 and has_classes(root / min(classes), is_texts):

@@ -192,11 +192,10 @@ def _images(items: Sequence[Item]) -> LabelledImages:
 
 def _report(unreadable: dict[str, str], count: int, lost_classes: Sequence[str] = ()) -> None:
     lines = [f"{archives.shown(file)}: {cause}" for file, cause in unreadable.items()]
-    problem = f"{len(lines):,} of {count:,} images cannot be read"
+    share = f"{len(lines):,} of {count:,} images"
     if lines and len(lines) == count:
-        raise ValueError(f"{problem}. {_CURE}. Received:{listed(lines)}")
-    if lost_classes and lines:
-        problem += f", which leaves none in the classes {str(lost_classes)[:200]}"
+        raise ValueError(f"{share} cannot be read. {_CURE}. Received:{listed(lines)}")
     if 2 * len(lines) > count:
-        checks.refuse(f"{problem}. {_CURE}.", lines)
-    warn_of(f"{problem}, and were skipped. {_CURE}", lines)
+        checks.refuse(f"{share} cannot be read. {_CURE}.", lines)
+    lost = f", which leaves none in the classes {str(lost_classes)[:200]}" if lost_classes else ""
+    warn_of(f"Skipped {share} as unreadable{lost}. {_CURE}", lines)

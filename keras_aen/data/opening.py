@@ -135,7 +135,8 @@ def _complete(items: list[Item], kind: str, origin: str) -> list[Item]:
     ]
     if len(lacking) == len(items):
         raise NoLabelsError(f"Expected samples with labels. Received: {origin}, with none")
-    warn_of(f"Skipped {len(lacking):,} of the {len(items):,} samples of {origin}", lacking)
+    share = f"{len(lacking):,} of the {len(items):,} samples"
+    warn_of(f"Skipped {share} of {origin}, for an empty cell or no class", lacking)
     return [item for item in items if item.label is not None and item.input]
 
 

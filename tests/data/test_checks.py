@@ -51,7 +51,8 @@ def test_every_form_of_good_data_is_read_in_silence(tmp_path, form):
     ("copies", "message"),
     [
         ({"cat": "pets/cat", "dog": "pets/dog"}, "copy of the others.*'pets'"),
-        ({"cat": "cat - Copy"}, "'cat - Copy': 4 of 4"),
+        ({"cat": "kitten"}, "'kitten': 4 of 4"),
+        ({"cat": "cat - Copy (2)"}, "left over.*'cat - Copy"),
         ({"cat": "New folder (2)"}, "left over.*'New folder"),
     ],
 )
@@ -270,3 +271,8 @@ def test_masks_among_the_images(tmp_path, names):
     assert len(open_labelled(tmp_path, "train")) == 3
     distinct_photos(tmp_path / "lungs", *names.split())
     refused(tmp_path, f"masks of other images.*lungs/{names.split()[1]}")
+
+
+def test_a_folder_of_masks_beside_the_classes(tmp_path):
+    write(distinct_photos(tmp_path, *PETS) / "masks/c0.png", encoded(one_dot()))
+    refused(tmp_path, "masks of other images.*masks/c0.png")

@@ -44,7 +44,7 @@ def test_each_error_names_the_argument_that_settles_it(tmp_path, name):
     assert holds_texts(path)
     with pytest.raises(ValueError, match=r'input="body".*\s+.*\s+.subject., with .My card'):
         open_texts(path, "train")
-    with pytest.raises(ValueError, match=r"(?s)--label.*'queue', with 'card', 'other'"):
+    with pytest.raises(ValueError, match=r"(?s)--label queue.*'queue', with 'card', 'other'"):
         open_texts(read(path, input="body"), "train")
     for source in (path, tmp_path):
         asked = read(read(source, input="Body"), label="queue", where={"status": "done"})

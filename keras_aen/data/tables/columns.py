@@ -44,8 +44,8 @@ def image_column(table: Table, source: Source) -> int:
     if not found:
         first = str([row.cells for row in table.rows[:2]])[:300]
         raise OtherDataError(
-            "Expected rows such as 'photos/1.jpg,cat': a label, and the path of an image or the "
-            f"name or id of one in a folder beside the table. Received: {table.name}, in which no "
+            "Expected rows such as 'photos/1.jpg,cat': a label, and a text, an image's path, or "
+            f"the name or id of one beside the table. Received: {table.name}, in which no "
             f"column names images, and which {f'starts with {first}' if table.rows else 'is empty'}"
         )
     if source.input is None and all(ROW_NUMBER.fullmatch(table.keys[c]) for c in found):
@@ -83,10 +83,12 @@ def text_columns(table: Table, source: Source) -> list[int]:
     }
     if not any(letters.values()):
         raise OtherDataError(f"Expected a column of texts. Received: {table.name}, with none")
-    found = [column for column, count in letters.items() if 2 * count > max(letters.values())]
     named = [column for column in table.named(TEXTS[1]) if _varies(table.sample(column))]
-    if len(named) == 1:  # An id may have as many letters as a short text, but has no spaces.
-        found = [c for c in found if any(" " in cell for cell in table.sample(c))]
+    # An id or a person's name may have as many letters as a short text, but has fewer words.
+    prose = {column: count for column, count in letters.items() if _is_prose(table.sample(column))}
+    rivals = prose if named else prose or letters
+    most = max((letters.get(column, 0) for column in (*named, *rivals)), default=0)
+    found = [column for column, count in rivals.items() if 2 * count > most]
     return list(dict.fromkeys(named + found))
 
 
@@ -138,7 +140,8 @@ def _unnamed_label(
         return others[:1]  # A class and its box, as Tiny ImageNet lists them.
     if not others + marks:
         raise NoLabelsError(f"Expected a column of labels. Received: {table.name}, which has none")
-    column = table.only(others + marks, "label")
+    fewest_first = sorted(others + marks, key=lambda own: (len(values[own]) < 2, len(values[own])))
+    column = table.only(fewest_first, "label")
     cells = [cell for cell in table.cells(column) if cell]
     if len(cells) > 9 and _are_distinct(cells) and not _are_numbers(cells):
         table.ask([column], "label")  # Captions, answers or dates.
@@ -181,6 +184,12 @@ def _names_by_id(table: Table, column: int) -> bool:
     if not cells or not (is_named or _varies(cells)):
         return False
     return 2 * sum(map(table.finder.knows, cells)) >= len(cells)
+
+
+def _is_prose(cells: list[str]) -> bool:
+    """Chinese, Japanese and Thai put no spaces between words."""
+    wordy = sum(cell.count(" ") > 1 or max(cell) > "\u0e00" for cell in cells)
+    return 2 * wordy > len(cells) and _varies(cells)
 
 
 def _varies(cells: list[str]) -> bool:

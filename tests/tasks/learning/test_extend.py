@@ -8,6 +8,7 @@ import tensorflow as tf
 
 import keras_aen
 from keras_aen import Recipe
+from keras_aen.data import read
 from keras_aen.heads.packing import VECTORS
 from keras_aen.tasks.task import parts_of
 from tests.files.test_released_files import V1
@@ -224,16 +225,18 @@ def test_a_task_knows_about_95_percent_as_it_grows(count):
     assert 0.92 < model.classify(new).known.mean() < 0.98
 
 
-@pytest.mark.filterwarnings("ignore:.*(pixel|scale|range)")
 def test_a_failure_changes_nothing(begun):
+    with_huge_row = np.where(np.arange(12)[:, None] == 3, 1e30, X[:1])
     earlier = begun["t"]
     for arguments, options, message in (
         ((X[:4] * np.nan, Y[:4]), {}, "NaN"),
         ((X[:2], ["a", "b"]), {}, "labels of that type"),
         ((X[:0], Y[:0]), {}, "empty|no samples"),
         (classes(1), {"sample_weight": np.zeros(60)}, "nothing to add"),
-        ((X[:9].astype("uint16") * 257, Y[:9]), {}, "ruin its earlier classes"),
-        ((np.where(np.arange(12)[:, None] == 3, 1e30, X[:1]), [1]), {}, "ruin its earlier"),
+        ((X[:9].astype("uint16") * 257, Y[:9]), {}, "pixels beyond 255"),
+        ((read(X[:9] * 257.0, check=False), Y[:9]), {}, "ruin its earlier classes"),
+        ((X[:9] // 2, Y[:9]), {"sample_weight": np.full(9, 1e5)}, "hardly count"),
+        ((read(with_huge_row, check=False), [1]), {}, "ruin its earlier"),
         (classes(1), {"validation_data": classes(3)}, "not among"),
     ):
         with pytest.raises((ValueError, FloatingPointError), match=message):
