@@ -5,7 +5,7 @@ import sys
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from keras_aen import backbones, data, detection, layers, metrics, plots
+    from keras_aen import backbones, data, detection, layers, metrics, plots, wrappers
     from keras_aen.adapters.recipe import Recipe
     from keras_aen.model import TaskSequence, wrap
     from keras_aen.store import Store
@@ -28,6 +28,7 @@ __all__ = [
     "metrics",
     "plots",
     "wrap",
+    "wrappers",
 ]
 
 _HOMES = {

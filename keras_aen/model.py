@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import keras
+import numpy as np
 
 from keras_aen.adapters.recipe import Recipe
 from keras_aen.adapters.training.objective import FitArguments
@@ -22,13 +23,14 @@ from keras_aen.tasks.inference import inference
 from keras_aen.tasks.inference.classification import Classification, classify
 from keras_aen.tasks.inference.registry import Registry
 from keras_aen.tasks.inference.runner import Runner
+from keras_aen.tasks.inference.suggesting import Group, suggest
 from keras_aen.tasks.kinds.base import Kind
 from keras_aen.tasks.kinds.every import kind_to_learn
 from keras_aen.tasks.learning import by_hand
 from keras_aen.tasks.learning.edit import edit
 from keras_aen.tasks.learning.run import Run, check_source, chief_verbosity
 from keras_aen.tasks.learning.versions import Change
-from keras_aen.tasks.task import Task, check_backbone, fingerprint_of, parts_of
+from keras_aen.tasks.task import Task, check_backbone, fingerprint_of, outdate_thresholds, parts_of
 from keras_aen.tasks.wrapped import WrappedBackbone
 
 if TYPE_CHECKING:
@@ -276,6 +278,35 @@ class TaskSequence(keras.Model):
             lambda kind, change: kind.forget(change, given, source, keep_adapters),
         )
 
+    @takes_data
+    def calibrate(
+        self,
+        task: str,
+        x: Data,
+        y: Data = None,
+        *,
+        precision: float = 0.95,
+        name: str | None = None,
+        batch_size: int | None = None,
+        steps: int | None = None,
+        verbose: Verbosity = "auto",
+    ) -> Task:
+        """Store the thresholds past which answers are right this often, in a new version.
+
+        `classify(x).accepted` follows them. If none give `precision`, nothing changes.
+
+        Args:
+            x: Labelled samples of real traffic. Labels that the task lacks count as strangers.
+            name: Makes the new version a copy beside the task, which goes on answering.
+        """
+        from keras_aen.review.review import Named, Request, calibrated  # It imports scikit-learn.
+
+        def make(_: Kind, change: Change) -> Task:
+            request = Request(self._runner, Named(task, change.task), x, y, None, batch_size, steps)
+            return calibrated(change, request, precision)
+
+        return self._changed(task, name, verbose, make)
+
     def add_task(
         self,
         name: str,
@@ -358,6 +389,32 @@ class TaskSequence(keras.Model):
         return classify(self._runner, router, tasks, request, top or 1)
 
     @takes_data
+    def embed(
+        self,
+        x: Data,
+        batch_size: int | None = None,
+        verbose: Verbosity = 0,
+        steps: int | None = None,
+    ) -> np.ndarray:
+        """The frozen backbone's pooled output for each sample, as a unit vector."""
+        return inference.embed(self._runner, inference.Request(x, batch_size, verbose, steps))
+
+    @takes_data
+    def suggest(
+        self,
+        task: str,
+        x: Data,
+        count: int = 20,
+        *,
+        batch_size: int | None = None,
+        verbose: Verbosity = 0,
+        steps: int | None = None,
+    ) -> list[Group]:
+        """Up to `count` groups of unlabelled inputs that are worth a label, the best first."""
+        request = inference.Request(x, batch_size, verbose, steps)
+        return suggest(self._runner, self[task], request, count)
+
+    @takes_data
     def evaluate(
         self, x: Data, y: Data = None, *, task: str | None = None, **options: Any
     ) -> Outputs:
@@ -385,16 +442,17 @@ class TaskSequence(keras.Model):
         batch_size: int | None = None,
         steps: int | None = None,
     ) -> "Review":
-        """How a task does on labelled data: by class, by threshold, and which labels to doubt.
+        """How a task does on labelled data: its errors, what it refuses, and labels to doubt.
 
         Args:
-            x: As for `evaluate`, and so are the other data arguments.
+            x: As for `evaluate`, but labels that the task lacks count as strangers.
             against: The name of another version of the task, to see what changed.
         """
-        from keras_aen.review.review import review  # It imports scikit-learn.
+        from keras_aen.review.review import Named, Request, review  # It imports scikit-learn.
 
-        versions = [(name, self[name]) for name in ([task] if against is None else [task, against])]
-        return review(self._runner, versions, (x, y), batch_size, steps)
+        reviewed = Named(task, self[task])
+        other = None if against is None else Named(against, self[against])
+        return review(Request(self._runner, reviewed, x, y, other, batch_size, steps))
 
     def fit(self, *args: Any, **kwargs: Any) -> None:
         raise RuntimeError(
@@ -464,6 +522,7 @@ class TaskSequence(keras.Model):
             shown = chief_verbosity(verbose, self._wrapped.cluster)
             change = Change(self._wrapped, earlier, name, is_copy, shown)
             changed = make(change.parts.kind, change)
+            outdate_thresholds(changed, earlier, name)
             if is_copy:
                 return registry.add(name, changed)
             return registry.replace(name, earlier, changed)
@@ -490,6 +549,13 @@ def tasks_of(model: TaskSequence) -> dict[str, Task]:
 
 def wrapped_of(model: TaskSequence) -> WrappedBackbone:
     return model._wrapped
+
+
+def keep_scores(model: TaskSequence, task: str, review: "Review") -> Task:
+    """Replaces the task by a version that has the review's scores, if it has any to keep."""
+    from keras_aen.review.review import rescored
+
+    return model._changed(task, None, 0, lambda _, change: rescored(change, review))
 
 
 def sibling_of(

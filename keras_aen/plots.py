@@ -15,6 +15,7 @@ from keras_aen.data.feeds import labels as label_forms
 from keras_aen.data.feeds.meaning import meaning_of
 from keras_aen.metrics import AccuracyMatrix
 from keras_aen.model import TaskSequence, tasks_of, wrapped_of
+from keras_aen.review.words import printable
 from keras_aen.tasks.task import Task, known_to, parts_of
 
 __all__ = [
@@ -198,6 +199,4 @@ def _ticks(axis: Axis, labels: Sequence[Any]) -> None:
 
 def _text(label: Label) -> str:
     """Short, and never read as a formula."""
-    text = "".join(c if c.isprintable() else " " for c in str(label))
-    text = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
-    return text.replace("$", r"\$")
+    return printable(label, _LONGEST_LABEL).replace("$", r"\$")

@@ -13,6 +13,7 @@ from keras_aen.data.source import Source
 from keras_aen.data.texts import open_texts
 from keras_aen.files.store_folder import StoreFolder
 from keras_aen.model import TaskSequence
+from keras_aen.store import Store
 from keras_aen.tasks.task import known_to, parts_of
 
 
@@ -21,7 +22,7 @@ def run_evaluate(results: TextIO, store: FilePath, task: str, data: Source) -> N
     samples, known = _scored_samples(model, task, data), known_to(model[task])
     has_default_head = parts_of(model[task]).config.head is None
     review = model.review(task, samples) if has_default_head and known.classes else None
-    if review is None or known.multi_label or known.by_hand:
+    if review is None or known.multi_label or known.by_hand or len(review.strangers):
         scores = model.evaluate(samples, task=task, return_dict=True, verbose=verbosity())
     else:  # What `evaluate` would give, with no second pass over the data.
         scores = {"accuracy": review.accuracy, "loss": review.loss}
@@ -60,10 +61,11 @@ def run_review(
 
 
 def run_report(results: TextIO, store: FilePath, out: FilePath) -> None:
-    from keras_aen.review.report import report_html  # Only this command needs matplotlib.
+    from keras_aen.report import report_html  # Only this command needs matplotlib.
 
     _check_page(StoreFolder(store), out, "report")
-    page = report_html(open_model(store, None), Path(store).resolve().name)
+    opened = Store(store)
+    page = report_html(opened.model, Path(store).resolve().name, opened.problems)
     with replacing(out) as scratch:
         scratch.write_text(page, "utf-8", errors="replace")
     print(out, file=results)

@@ -79,13 +79,19 @@ class Attribution:
         return scores, tf.gradients(chosen, features, unconnected_gradients="zero")
 
     def _class_scores(self, output: Outputs) -> Tensor:
-        """Logits, as a sure probability has no gradient. Rival classes' are taken off."""
+        """Logits, as a sure probability has no gradient. Rival classes' are taken off.
+
+        A task with no classes has one score, its number.
+        """
         classes = len(self._parts.config.classes)
+        if not classes and tf.is_tensor(output) and output.shape[1:].num_elements() == 1:
+            return tf.reshape(tf.cast(output, "float32"), (-1, 1))
         widths = (classes, 1) if classes == 2 else (classes,)
         if not tf.is_tensor(output) or tuple(output.shape[1:]) not in [(n,) for n in widths]:
             raise ValueError(
-                f"Only a head that gives one score for each of its {classes} classes can be "
-                f"explained. Received: shapes {[y.shape for y in tf.nest.flatten(output)]}"
+                "Only a head that gives one number, or one score for each of its classes, can be "
+                "explained. Name any classes in `add_task(name, classes, head=...)`. Received: "
+                f"{classes} classes, and shapes {[y.shape for y in tf.nest.flatten(output)]}"
             )
         while output.op.type in ("Identity", "Cast"):
             output = output.op.inputs[0]

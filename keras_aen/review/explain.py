@@ -1,4 +1,4 @@
-"""`explain`: what in each sample spoke for its label."""
+"""`explain`: what in each sample spoke for its label, or moved its number."""
 
 import numpy as np
 import tensorflow as tf
@@ -8,7 +8,6 @@ from keras_aen.checks import check_count
 from keras_aen.data.feeds import sources
 from keras_aen.review.heat_maps import HeatMaps
 from keras_aen.review.token_weights import TokenWeights
-from keras_aen.tasks.detection_task import DetectionTask
 from keras_aen.tasks.inference import inference
 from keras_aen.tasks.task import Task, check_backbone, parts_of
 
@@ -17,7 +16,11 @@ Tokens = list[tuple[str, float]]
 
 def explain(task: Task, x: Data, batch_size: int | None) -> np.ndarray | list[Tokens]:
     check_count("batch_size", batch_size)
-    check_classifies(task, "explain", "Its boxes say where it looked: `predict(draw=True)`.")
+    if parts_of(task).kind.runs_alone:
+        raise ValueError(
+            f"`explain` is for a label, tags or a number, and '{task.name}' is a detection task. "
+            "Its boxes say where it looked: `predict(draw=True)`."
+        )
     check_backbone([task])
     backbone = parts_of(task).backbone
     if backbone.takes == "arrays":
@@ -26,19 +29,6 @@ def explain(task: Task, x: Data, batch_size: int | None) -> np.ndarray | list[To
             f"with inputs of shapes {[spec.shape for spec in backbone.inputs.specs]}"
         )
     return (_of_texts if backbone.takes == "text" else _of_images)(task, x, batch_size)
-
-
-def check_classifies(task: Task, call: str, advice_for_boxes: str) -> None:
-    if isinstance(task, DetectionTask):
-        raise ValueError(
-            f"`{call}` is for classification, and '{task.name}' is a detection task. "
-            + advice_for_boxes
-        )
-    if not task.classes:
-        raise ValueError(
-            f"`{call}` is for classification, and the task '{task.name}' has no classes. If your "
-            "own head classifies, name them in `add_task(name, classes, head=...)`."
-        )
 
 
 def _of_images(task: Task, x: Data, batch_size: int | None) -> np.ndarray:

@@ -1,5 +1,6 @@
-"""Everything that one review measured."""
+"""Everything that the review of a task with classes measured."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypedDict
@@ -7,18 +8,16 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 
 from keras_aen.aliases import Label
-from keras_aen.data.feeds.samples import Samples
-from keras_aen.data.labelled import LabelledImages
 from keras_aen.review.answers import Answers, Mistakes
-from keras_aen.review.thresholds import Curve
-from keras_aen.tasks.task import Task
+from keras_aen.review.reviewed import Reviewed
+from keras_aen.review.thresholds import Traffic
+from keras_aen.tasks.thresholds import accepted
 
 
-class Version(NamedTuple):
-    """A task's answers, in the columns of the reviewed one. `has_class` marks those it knows."""
+class Other(NamedTuple):
+    """Another version's answers, in the reviewed one's columns. `has_class` marks its own."""
 
     name: str
-    task: Task
     answers: Answers
     has_class: np.ndarray
 
@@ -34,43 +33,42 @@ class ClassScores(TypedDict):
     recall_change: float | None
 
 
+class Loss(NamedTuple):
+    """A class that the other version got right more often, and where most of the loss went."""
+
+    column: int
+    before: int
+    now: int
+    rival: int
+
+
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """Attributes:
-    other: The version that the task is compared with.
-    unseen: The task's answers, each as if it had not learned that sample.
-    learned: How many of the samples it has learned.
-    photos: The files of the samples, if they came from files.
-    indices: Of each sample in what the user gave, from which some may have been skipped.
+    """The scores by class, and the mistakes, leave strangers out.
+
+    Attributes:
+        members: The rows of `data` that are scored: no strangers, and none that the task has
+            learned, unless it has learned them all.
+        answers, other: For those rows.
+        unseen: The answers for all rows, each as if the task had not learned that sample.
     """
 
-    reviewed: Version
-    other: Version | None
+    data: Reviewed
+    members: np.ndarray
+    answers: Answers
+    other: Other | None
     unseen: Answers
-    learned: int
-    samples: Samples
-    photos: LabelledImages | None
-    indices: np.ndarray
+    traffic: Traffic
 
     @cached_property
     def classes(self) -> list[Label]:
-        return self.reviewed.task.classes
+        return self.data.task.classes
 
     @cached_property
     def scores(self) -> list[ClassScores]:
         """By column."""
-        counts = self.reviewed.answers.counts(len(self.classes)).tolist()
-        return [
-            ClassScores(
-                samples=samples,
-                predicted=predicted,
-                right=right,
-                precision=_share(right, predicted),
-                recall=_share(right, samples),
-                recall_change=None if before is None else _share(right - before, samples),
-            )
-            for (samples, predicted, right), before in zip(counts, self.right_before, strict=True)
-        ]
+        counts = self.answers.counts(len(self.classes)).tolist()
+        return list(map(class_scores, counts, self.right_before))
 
     @cached_property
     def right_before(self) -> list[int | None]:
@@ -81,33 +79,67 @@ class Outcome:
         return [n if has else None for n, has in zip(right, self.other.has_class, strict=True)]
 
     @cached_property
-    def curve(self) -> Curve:
-        return Curve.of(*self.unseen.claims())
+    def mistakes(self) -> Mistakes:
+        """Their `samples` are rows of `data`."""
+        mistakes = self.answers.mistakes()
+        return mistakes._replace(samples=self.members[mistakes.samples])
+
+    @cached_property
+    def pairs(self) -> Counter[tuple[int, int]]:
+        """The mistakes by given and predicted column."""
+        mistakes = self.mistakes
+        return Counter(zip(mistakes.given.tolist(), mistakes.predicted.tolist(), strict=True))
 
     @cached_property
     def suspects(self) -> Mistakes:
         """The worst disagreement of each sample that has one, the worst first."""
-        mistakes = self.unseen.mistakes()
+        rows = np.flatnonzero(~self.traffic.is_stranger)
+        mistakes = self.unseen[rows].mistakes()
+        mistakes = mistakes._replace(samples=rows[mistakes.samples])
         firsts = np.sort(np.unique(mistakes.samples, return_index=True)[1])
         return Mistakes(*(values[firsts] for values in mistakes))
 
+    @cached_property
+    def is_accepted(self) -> np.ndarray:
+        """By `classify`, with the thresholds that the task has now."""
+        traffic = self.traffic
+        return accepted(self.data.task.thresholds, traffic.confidence, traffic.familiarity)
+
     def by_recall(self) -> list[int]:
         """The columns, weakest first. Those with no samples come last."""
+        return sorted(range(len(self.classes)), key=lambda column: weakness(self.scores[column]))
 
-        def rank(column: int) -> tuple[float, int]:
-            recall = self.scores[column]["recall"]
-            return 2 if recall is None else recall, -self.scores[column]["samples"]
+    def new_classes(self) -> list[int]:
+        """The columns that the other version lacks, weakest first."""
+        other = self.other
+        return [column for column in self.by_recall() if other and not other.has_class[column]]
 
-        return sorted(range(len(self.classes)), key=rank)
+    def losses(self) -> list[Loss]:
+        """The largest fall in recall first."""
+        found = [
+            Loss(column, before, own["right"], self.answers.rival(self.other.answers, column))
+            for column, (own, before) in enumerate(zip(self.scores, self.right_before, strict=True))
+            if self.other and before is not None and before > own["right"]
+        ]
+        return sorted(found, key=lambda loss: self.scores[loss.column]["recall_change"] or 0)
 
-    def weakest(self) -> list[int]:
-        """The columns of the classes that have a mistake, weakest first."""
-        return [c for c in self.by_recall() if self.scores[c]["right"] < self.scores[c]["samples"]]
 
-    def names(self) -> list[str] | None:
-        if self.photos is not None:
-            return list(self.photos.names[: len(self.samples)])
-        return None if self.samples.texts is None else self.samples.texts.tolist()
+def class_scores(counts: list[int], before: int | None) -> ClassScores:
+    """From a row of `Answers.counts`, and how many another version got right."""
+    samples, predicted, right = counts
+    return ClassScores(
+        samples=samples,
+        predicted=predicted,
+        right=right,
+        precision=_share(right, predicted),
+        recall=_share(right, samples),
+        recall_change=None if before is None else _share(right - before, samples),
+    )
+
+
+def weakness(scores: ClassScores) -> tuple[float, int]:
+    """Sorts the weakest class first, and one with no samples last."""
+    return 2 if scores["recall"] is None else scores["recall"], -scores["samples"]
 
 
 def _share(count: int, total: int) -> float | None:

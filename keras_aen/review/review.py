@@ -1,144 +1,90 @@
-"""`review`: running a task, and perhaps another version of it, over labelled data."""
+"""`review`, and the versions of a task that keep what it measured."""
 
-import os
-from collections.abc import Sequence
+from dataclasses import replace
 
-import numpy as np
-
-from keras_aen.aliases import Data
 from keras_aen.checks import check_count
-from keras_aen.data.feeds import labels, sources, streams
-from keras_aen.data.feeds.samples import Samples
-from keras_aen.data.tables.in_memory import as_paths
-from keras_aen.review.answers import NO_CLASS, Answers
-from keras_aen.review.explain import check_classifies
-from keras_aen.review.outcome import Outcome, Version
-from keras_aen.review.result import Review
-from keras_aen.tasks.inference import inference
-from keras_aen.tasks.inference.runner import Runner
-from keras_aen.tasks.learning.unseen import unseen_outputs
-from keras_aen.tasks.task import Task, check_backbone, known_to, parts_of
+from keras_aen.review import class_findings
+from keras_aen.review.answers import NO_CLASS
+from keras_aen.review.classes import ClassReview, columns_in, traffic_of
+from keras_aen.review.kinds.label import LabelReview
+from keras_aen.review.kinds.number import NumberReview
+from keras_aen.review.kinds.tags import TagReview
+from keras_aen.review.result import Review, validated_by
+from keras_aen.review.reviewed import Named, Request
+from keras_aen.review.thresholds import check_precision
+from keras_aen.review.words import counted, rule
+from keras_aen.tasks.account import conclude
+from keras_aen.tasks.inference.classification import can_classify
+from keras_aen.tasks.learning.versions import Change
+from keras_aen.tasks.task import Task, check_backbone
 
-Named = tuple[str, Task]
+REVIEWS: dict[str, type[Review]] = {
+    "label": LabelReview,
+    "tags": TagReview,
+    "number": NumberReview,
+    "custom": LabelReview,
+}
 
 
-def review(
-    runner: Runner,
-    versions: Sequence[Named],
-    data: tuple[Data, Data],
-    batch_size: int | None,
-    steps: int | None,
-) -> Review:
-    """`versions` are the task to review and, if there is one, that to compare it with."""
-    check_count("batch_size", batch_size)
-    check_count("steps", steps)
-    for _, version in versions:
-        check_classifies(version, "review", "`evaluate` gives its mAP.")
-    task, size = versions[0][1], batch_size or 32
-    if len(versions) > 1:
-        _check_comparable(*versions)
-    check_backbone([task])
-    shape = parts_of(task).config.shapes[0]
-    samples = sources.labelled_samples(
-        (*data, None), parts_of(task).backbone, "test", shape, steps, known_to(task), "steps"
-    )
-    photos, positions = samples.photos, _positions(samples, data[0])
-    if steps and not streams.is_stream(data[0]):
-        samples = samples.subset(np.arange(len(samples))[: steps * size])
-    given = _given(samples, task)
-    reviewed, *other = _run(runner, versions, samples, given, size)
-    learned, unseen = _as_if_unseen(task, samples, reviewed.answers)
-    indices = np.arange(len(samples)) if positions is None else positions[: len(samples)]
-    return Review(
-        Outcome(reviewed, next(iter(other), None), unseen, learned, samples, photos, indices)
-    )
+def review(request: Request) -> Review:
+    check_count("batch_size", request.batch_size)
+    check_count("steps", request.steps)
+    check_backbone(request.tasks)
+    if request.other:
+        _check_comparable(request.reviewed, request.other)
+    return REVIEWS[request.reviewed.task.kind](request)
+
+
+def calibrated(change: Change, request: Request, precision: float) -> Task:
+    """A version with the thresholds that give `precision` on this data, and with its scores."""
+    check_precision(precision)
+    name, task = request.reviewed
+    if not (issubclass(REVIEWS[task.kind], ClassReview) and can_classify(task)):
+        raise ValueError(
+            "`calibrate` sets thresholds on the confidence that `classify` gives to a label or to "
+            f"tags, and it gives none for {name!r}. `review` shows how that task does. "
+            f"Received: a task of kind {task.kind!r}"
+        )
+    found = review(replace(request, only_new=True))
+    assert isinstance(found, ClassReview)
+    traffic = traffic_of(found)
+    wanted = f"{100 * precision:g}% precision"
+    thresholds = traffic.thresholds(precision)
+    if thresholds is None:
+        raise ValueError(
+            f"These samples show no thresholds for {wanted}, so nothing was changed. "
+            f"{class_findings.shortfall(traffic, precision)} Ask for a lower `precision`, pass "
+            "more samples, or improve the task."
+        )
+    record = change.config.record.reviewed(validated_by(found))
+    version = change.same_weights(replace(change.config, record=record, thresholds=thresholds))
+    if change.verbose:
+        conclude(
+            f"For {wanted}, an answer is now accepted from {rule(thresholds)}. That "
+            f"accepts {thresholds.coverage:.0%} of these {thresholds.samples:,} samples, which "
+            f"hold {counted(thresholds.strangers, 'stranger')}."
+        )
+    return version
+
+
+def rescored(change: Change, found: Review) -> Task:
+    """A version with the scores of this review, or the task itself if it has none to keep."""
+    validated = validated_by(found)
+    if validated.score is None:
+        return change.task
+    record = change.config.record.reviewed(validated)
+    return change.same_weights(replace(change.config, record=record))
 
 
 def _check_comparable(reviewed: Named, other: Named) -> None:
-    (name, task), (other_name, other_task) = reviewed, other
-    if (_columns_in(task, other_task) == NO_CLASS).all():
+    expected = f"Expected `against` to be another version of {reviewed.name!r}"
+    if REVIEWS[reviewed.task.kind] is not REVIEWS[other.task.kind]:
         raise ValueError(
-            f"Expected `against` to be another version of {name!r}, but they share no class. "
-            f"Received: against={other_name!r}, with the classes {str(other_task.classes)[:200]}"
+            f"{expected}, which is of kind {reviewed.task.kind!r}. "
+            f"Received: against={other.name!r}, of kind {other.task.kind!r}"
         )
-    if (task.kind == "tags") != (other_task.kind == "tags"):
+    if reviewed.task.classes and (columns_in(reviewed.task, other.task) == NO_CLASS).all():
         raise ValueError(
-            f"Expected `against` to be another version of {name!r}, but only one of the two "
-            f"gives several labels a sample. Received: against={other_name!r}"
+            f"{expected}, but they share no class. "
+            f"Received: against={other.name!r}, with the classes {str(other.task.classes)[:200]}"
         )
-
-
-def _columns_in(task: Task, other: Task) -> np.ndarray:
-    """The column in `other` of each class of `task`."""
-    column_of = {str(label): column for column, label in enumerate(other.classes)}
-    return np.array([column_of.get(str(label), NO_CLASS) for label in task.classes])
-
-
-def _given(samples: Samples, task: Task) -> np.ndarray:
-    if task.kind == "tags":
-        return labels.as_rows(samples.labels, task.classes) >= 0.5
-    return labels.class_indices(samples.labels, task.classes)
-
-
-def _positions(samples: Samples, x: Data) -> np.ndarray | None:
-    """Where each sample is in the user's own list, if empty or unreadable ones were skipped."""
-    paths = as_paths(x) if samples.photos is not None else None
-    if samples.photos is None or not paths or len(paths) == len(samples):
-        return samples.positions
-    kept = set(samples.photos.names)
-    return np.flatnonzero([os.path.expanduser(path) in kept for path in paths])
-
-
-def _run(
-    runner: Runner, versions: Sequence[Named], samples: Samples, given: np.ndarray, size: int
-) -> list[Version]:
-    """One pass, in which the versions share the backbone's work."""
-    tasks = [task for _, task in versions]
-    backbone = parts_of(tasks[0]).backbone
-    columns = [_columns_in(tasks[0], task) for task in tasks]
-    parts: list[list[tuple[np.ndarray, Answers]]] = [[] for _ in tasks]
-    for indices, batch in samples.in_any_order(size):
-        inputs = backbone.inputs.conform(batch.inputs)
-        texts = None if samples.texts is None else samples.texts[indices]
-        runs = inference.start(runner, tasks, inference.Given(backbone, inputs, texts))
-        for task, run, own_columns, own_parts in zip(tasks, runs, columns, parts, strict=True):
-            probabilities = _in_columns(_probabilities(run.output(task), task), own_columns, given)
-            own_parts.append((indices, Answers.of(given[indices], probabilities)))
-    return [
-        Version(*named, Answers.joined(own_parts), own_columns != NO_CLASS)
-        for named, own_parts, own_columns in zip(versions, parts, columns, strict=True)
-    ]
-
-
-def _probabilities(output: Data, task: Task) -> np.ndarray:
-    """A user's own head may give anything."""
-    found = np.asarray(output, "float32")
-    if parts_of(task).config.head is None:
-        return found
-    if found.shape[1:] == (1,) and len(task.classes) == 2:
-        found = np.hstack([1 - found, found])
-    if found.shape[1:] != (len(task.classes),) or found.min() < 0 or found.max() > 1:
-        raise ValueError(
-            f"`review` needs a probability for each of the {len(task.classes)} classes of "
-            f"'{task.name}'. End its head in a softmax. Received: outputs of shape {found.shape}, "
-            f"from {found.min():.3g} to {found.max():.3g}"
-        )
-    return found
-
-
-def _in_columns(probabilities: np.ndarray, columns: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """In the reviewed task's order. A last column stands for the classes that it does not have."""
-    shared = np.where(columns == NO_CLASS, 0, probabilities[:, columns])
-    others = np.delete(probabilities, columns[columns != NO_CLASS], axis=1)
-    if given.ndim == 2 or not others.size:
-        return shared
-    return np.column_stack([shared, others.max(axis=1)])
-
-
-def _as_if_unseen(task: Task, samples: Samples, answers: Answers) -> tuple[int, Answers]:
-    """How many samples the task has learned, and its answers with each of those held out."""
-    rows, probabilities = unseen_outputs(task, samples)
-    if not len(rows):
-        return 0, answers
-    held_out = Answers.of(answers.given[rows], probabilities)
-    return len(rows), Answers.joined([(rows, held_out), (np.arange(len(samples)), answers)])

@@ -15,6 +15,7 @@ from keras_aen.backbones.graph.depths import Depth
 from keras_aen.files import migrate
 from keras_aen.heads.novelty import Strangeness
 from keras_aen.tasks.record import TrainingRecord
+from keras_aen.tasks.thresholds import Thresholds
 
 _Whole = Annotated[int, Meta(ge=0, lt=2**63 - 1)]
 _Weight = Annotated[float, Meta(ge=0, le=1e30)]
@@ -55,6 +56,7 @@ class TaskConfig:
         source_names: The folder behind each integer class, if a pipeline hid its `class_names`.
         renamed: What `edit` made of each former name: a class, or `None` if it was removed.
         strangeness: How it measures that. With `None`, every input is known.
+        thresholds: What `calibrate` measured.
         pools_padding: Whether its features average a text's padding in.
         whole_texts: Whether it reads a long text in windows, rather than only its start.
         family: What a task shares with its versions and copies.
@@ -83,6 +85,7 @@ class TaskConfig:
     source_names: list[str] = field(default_factory=list)
     renamed: dict[str, str | int | bool | None] = field(default_factory=dict)
     strangeness: Strangeness | None = None
+    thresholds: Thresholds | None = None
     pools_padding: bool = False
     whole_texts: bool = True
     family: str | None = None

@@ -59,6 +59,23 @@ class TrainingRecord:
             return cls()
         return record if record._is_sound(len(classes)) else cls()
 
+    @property
+    def last_validation(self) -> Score | None:
+        return self.validation or self.earlier_validation
+
+    def reviewed(self, found: Validated) -> "TrainingRecord":
+        """With a review of this version, whose scores take the place of the earlier ones."""
+        older = self.class_scores or [None] * len(found.of_classes or ())
+        scores = [new or old for new, old in zip(found.of_classes or (), older, strict=True)]
+        return replace(
+            self,
+            validation=found.score,
+            earlier_validation=None,
+            class_scores=scores or None,
+            confusion=found.confusion,
+            head_score=None,
+        )
+
     def scored(self, found: Validated) -> "TrainingRecord":
         """With a validation of this version."""
         record = replace(self, validation=found.score, confusion=found.confusion)
@@ -71,7 +88,7 @@ class TrainingRecord:
 
     def outdated(self) -> "TrainingRecord":
         """For the next version, whose head is another."""
-        earlier = self.validation or self.earlier_validation
+        earlier = self.last_validation
         return replace(
             self, validation=None, earlier_validation=earlier, confusion=None, head_score=None
         )

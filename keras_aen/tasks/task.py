@@ -19,10 +19,12 @@ from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.backbones.stored import built_model
 from keras_aen.data.feeds import labels, samples
 from keras_aen.data.feeds.meaning import Known, aligned
+from keras_aen.data.strings import warn
 from keras_aen.files.migrate_statistics import migrated
 from keras_aen.heads import packing
 from keras_aen.tasks.config import TaskConfig
 from keras_aen.tasks.parts import TaskParts
+from keras_aen.tasks.thresholds import Thresholds, outdated_notice
 
 SPARSE_LOSS = "sparse_categorical_crossentropy"
 
@@ -59,6 +61,11 @@ class Task(MultiWorkerFit):
         return packing.source_counts(self._parts.statistics)
 
     @property
+    def thresholds(self) -> Thresholds | None:
+        """What `calibrate` stored, if it was called."""
+        return self._parts.config.thresholds
+
+    @property
     def recipe(self) -> Recipe:
         return self._parts.config.recipe
 
@@ -84,7 +91,7 @@ class Task(MultiWorkerFit):
 
     @property
     def routing_bytes(self) -> int:
-        """Size of the statistics that `classify` and `extend` need."""
+        """Size of all its statistics, which `classify`, `extend` and `forget` need."""
         return sum(array.nbytes for array in self._parts.statistics.values())
 
     @property
@@ -282,6 +289,16 @@ def finish(task: Task, parts: TaskParts, keep_compiled: bool = False) -> Task:
         with task.distribute_strategy.scope():
             parts.kind.compile(task)
     return task
+
+
+def outdate_thresholds(task: Task, earlier: Task, name: str) -> None:
+    """Marks those of a new version as outdated, unless it has the `earlier` one's weights."""
+    if task.thresholds is None or task.thresholds.outdated:
+        return
+    pairs = zip(task.head.get_weights(), earlier.head.get_weights(), strict=False)
+    if not all(np.array_equal(own, other) for own, other in pairs):
+        warn(outdated_notice(name, task.thresholds))
+        task._parts = task._parts.configured(thresholds=replace(task.thresholds, outdated=True))
 
 
 def release_optimizer(task: Task) -> None:

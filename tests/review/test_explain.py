@@ -118,11 +118,11 @@ def test_the_words_of_the_topic_weigh_most(backbone):
 
 def test_what_cannot_be_explained_says_why(model):
     x = np.zeros((2, 12, 12, 3))
-    model.add_task("age", head=layers.Dense(1))
-    with pytest.raises(ValueError, match="has no classes"):
+    model.add_task("age", head=layers.Dense(2))
+    with pytest.raises(ValueError, match=r"one number.*Received: 0 classes"):
         model.explain(x)
     model.add_task("odd", ["a", "b", "c"], head=layers.Dense(5))
-    with pytest.raises(ValueError, match="one score for each of its 3 classes"):
+    with pytest.raises(ValueError, match=r"one score for each of its classes.*Received: 3 classes"):
         model.explain(x, task="odd")
     with pytest.raises(ValueError, match="Name the task"):
         model.explain(x)

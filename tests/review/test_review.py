@@ -1,43 +1,20 @@
-import base64
-import io
 import os
 import re
-from html.parser import HTMLParser
 
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
 from PIL import Image
-from sklearn.metrics import accuracy_score, classification_report, recall_score
+from sklearn.metrics import accuracy_score, classification_report, r2_score, recall_score
 
 import keras_aen
 from tests import text_toys
+from tests.review.pages import Page
 from tests.toys import ONE_PASS, colours, convnet, tints, write_folder
 
 NAMES = np.array(["<script>alert(1)</script>", "b & c", "{{ 7 * 7 }}", "猫", "e", "f", "g", "h"])
 TRAIN, TEST = ((x, NAMES[y]) for x, y in (tints(320), tints(400, seed=1)))
-
-
-class Page(HTMLParser):
-    def __init__(self, review, folder, **options):
-        super().__init__()
-        review.save(folder / "review.html", **options)
-        self.tags, self.links, self.ids, self.text = set(), [], set(), ""
-        self.feed((folder / "review.html").read_text("utf-8"))
-        self.text = " ".join(self.text.split())
-        assert "script" not in self.tags
-        assert all(link.startswith("data:") or link[1:] in self.ids for link in self.links)
-        jpegs = [link.partition(",")[2] for link in self.links if "image/jpeg" in link]
-        self.photos = [np.array(Image.open(io.BytesIO(base64.b64decode(j)))) for j in jpegs]
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-        self.ids |= {value for name, value in attributes if name == "id"}
-
-    def handle_data(self, data):
-        self.text += data
 
 
 @pytest.fixture(scope="module")
@@ -69,8 +46,8 @@ def test_the_scores_are_those_of_scikit_learn_and_of_evaluate(shop, review):
         assert found == [expected[label][key] for key in ("precision", "recall", "support")]
         assert scores["predicted"] == np.sum(labels == label)
     assert review.weakest(1) == [min(NAMES, key=lambda name: expected[name]["recall"])]
-    loss, _ = shop.evaluate(*TEST, task="shelf", verbose=0)
-    assert review.loss == pytest.approx(loss, rel=0.02)
+    scores = shop.evaluate(*TEST, task="shelf", verbose=0, return_dict=True)
+    assert review.scores == pytest.approx(scores, rel=0.02)
 
 
 @pytest.mark.parametrize(("task", "other"), [("shelf", "before"), ("before", "shelf")])
@@ -100,11 +77,11 @@ def test_suspects_index_the_list_that_was_given(shop, tmp_path):
     files = sorted(write_folder(tmp_path, x, ["all"] * 30).rglob("*.png"))
     files[2].write_bytes(b"damaged")
     y[[7, 20]] = (y[[7, 20]] + 1) % 3
-    with pytest.warns(UserWarning, match="Skipped 1 of 30"):
+    with pytest.warns(UserWarning, match="1 of 30 images"):
         review = shop.review("colours", files, y)
     assert sorted(review.suspects) == [7, 20]
     assert [review.names[index] for index in (7, 20)] == [str(files[7]), str(files[20])]
-    assert str(files[20]) in Page(review, tmp_path).text
+    assert str(files[20]) in Page.of(review, tmp_path).text
 
 
 def test_learned_samples_are_judged_as_if_they_were_new():
@@ -113,7 +90,9 @@ def test_learned_samples_are_judged_as_if_they_were_new():
     y[planted] = (y[planted] + 1) % 3
     model.learn("t", x, y, **ONE_PASS)
     new = colours(9, seed=1)
-    review = model.review("t", np.concatenate([new[0], x]), np.concatenate([new[1], y]))
+    with pytest.warns(UserWarning, match="leaves out 45 of 54"):
+        review = model.review("t", np.concatenate([new[0], x]), np.concatenate([new[1], y]))
+    assert review.samples == 9
     assert sorted(review.suspects[:3] - 9) == planted
     assert "has learned 45 of these samples" in review.summary()
 
@@ -135,25 +114,29 @@ def test_a_data_set_gives_the_same_review(shop, review):
 
 
 def test_the_page_leads_with_what_to_act_on_and_keeps_names_as_text(review, tmp_path):
-    page = Page(review, tmp_path, precision=0.85)
+    page = Page.of(review, tmp_path, precision=0.85)
     assert all(name in page.text for name in NAMES)
     worst = min(NAMES[4:], key=lambda name: review.per_class[name]["recall_change"])
-    assert re.search(f'What to act on Since "before": "{worst}" fell from', page.text)
-    assert "For 85% precision, accept a label from a confidence of 0." in page.text
-    shown = [photo.mean(axis=(0, 1)) for photo in page.photos[-24:]]
+    actions = page.sections["actions"]
+    assert actions.startswith('What to act on New since "before": ')
+    assert all(name in page.sections["new"] for name in NAMES[:4])
+    assert f'Since "before": "{worst}" fell from' in actions
+    assert re.search(r"For 85% precision, accept an answer from a confidence of \d+%", actions)
+    assert all(f"x[{index}]" in page.sections["suspects"] for index in review.suspects)
+    shown = [photo.mean(axis=(0, 1)) for photo in page.photos["suspects"]]
     np.testing.assert_allclose(shown, TEST[0][review.suspects[:24]].mean(axis=(1, 2)), atol=3)
 
 
 def test_a_task_with_no_mistake_has_a_short_page(shop, tmp_path):
-    page = Page(shop.review("colours", *colours(90, seed=1)), tmp_path)
+    page = Page.of(shop.review("colours", *colours(90, seed=1)), tmp_path)
     assert "no threshold is needed" in page.text
-    assert not page.photos
+    assert page.photos.keys() <= {"refused"}
 
 
 @pytest.mark.skipif(os.name != "posix", reason="Windows has no such file names")
 def test_a_file_name_that_is_no_unicode_is_shown(shop, tmp_path):
     Image.fromarray(colours(1)[0][0]).save(file := tmp_path / os.fsdecode(b"caf\xe9.png"))
-    assert "caf?.png" in Page(shop.review("colours", [file], [1]), tmp_path).text
+    assert "caf?.png" in Page.of(shop.review("colours", [file], [1]), tmp_path).text
 
 
 def test_several_labels_a_sample(model, tmp_path):
@@ -169,7 +152,9 @@ def test_several_labels_a_sample(model, tmp_path):
     recalls = [scores["recall"] for scores in review.per_class.values()]
     assert recalls == pytest.approx(recall_score(marks, found, average=None))
     assert sorted(review.suspects[:3]) == [3, 50, 99]
-    assert "but seems" in Page(review, tmp_path).text
+    scores = model.evaluate(x, marks.astype("float32"), task="marks", verbose=0, return_dict=True)
+    assert review.scores == pytest.approx(scores, rel=0.02)
+    assert "but seems" in Page.of(review, tmp_path).text
 
 
 def test_texts_are_shown_with_their_words_marked(tmp_path):
@@ -180,9 +165,32 @@ def test_texts_are_shown_with_their_words_marked(tmp_path):
     with pytest.warns(UserWarning, match="Skipped 1 of 30"):
         review = model.review("intents", texts, topics)
     assert review.suspects[0] == 9
-    page = Page(review, tmp_path)
-    assert page.text.count(review.names[9]) == 2
+    page = Page.of(review, tmp_path)
+    assert all(review.names[9] in page.sections[name] for name in ("mistakes", "suspects"))
     assert "mark" in page.tags
+
+    rows = [f"{text},{topic}" for text, topic in zip(texts, topics, strict=True) if text]
+    (tmp_path / "tickets.csv").write_text("\n".join(["text,label", *rows]))
+    page = Page.of(model.review("intents", tmp_path / "tickets.csv"), tmp_path)
+    assert re.search(r"<b> 1\. Labelled .*?tickets\.csv'?, line 10", page.sections["suspects"])
+
+
+def test_a_number_is_reviewed_by_its_worst_errors(model, tmp_path):
+    x, _ = tints(200)
+    y = x[..., 0].mean(axis=(1, 2))
+    model.learn("red", x[:120], y[:120], kind="number", **ONE_PASS)
+    x, y = x[120:], y[120:] + 0
+    y[[5, 60]] += [90, -70]
+    review = model.review("red", x, y, against="red")
+    found = model.predict(x, task="red", verbose=0)
+    assert review.r2 == pytest.approx(r2_score(y, found), abs=1e-4)
+    scores = model.evaluate(x, y, task="red", verbose=0, return_dict=True)
+    assert review.scores == pytest.approx(scores, rel=1e-3)
+    assert review.suspects[:2].tolist() == [5, 60]
+    page = Page.of(review, tmp_path)
+    assert page.sections["suspects"].startswith(f"Worst errors Labelled {y[5]:.3g}. Answer: ")
+    shown = page.photos["suspects"][0].mean(axis=(0, 1))
+    np.testing.assert_allclose(shown, x[5].mean(axis=(0, 1)), atol=3)
 
 
 def test_bad_arguments_say_why_and_leave_the_file(shop, review, model, tmp_path):
@@ -191,7 +199,7 @@ def test_bad_arguments_say_why_and_leave_the_file(shop, review, model, tmp_path)
     with pytest.raises(KeyError, match="no task 'shelf 1'"):
         shop.review("shelf", *TEST, against="shelf 1")
     with pytest.raises(ValueError, match="not among the task's classes"):
-        shop.review("before", *TEST)
+        shop.review("colours", *TEST)
     with pytest.raises(ValueError, match="Expected labels"):
         shop.review("shelf", TEST[0])
     model.add_task(

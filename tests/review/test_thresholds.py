@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import binomtest
 
-from keras_aen.review.findings import shown_threshold
-from keras_aen.review.thresholds import Curve, fewest_samples
+from keras_aen.review.thresholds import Curve, Traffic, fewest_samples
+from keras_aen.review.words import sureness
 
 
 @given(
@@ -13,7 +13,7 @@ from keras_aen.review.thresholds import Curve, fewest_samples
     st.sampled_from([0.3, 0.6, 0.8]),
 )
 def test_the_threshold_is_the_least_that_passes_a_binomial_test(claims, precision):
-    confidence, is_right = np.array([c / 8 for c, _ in claims]), np.array([r for _, r in claims])
+    confidence, is_right = np.array([c / 10 for c, _ in claims]), np.array([r for _, r in claims])
 
     def passes(threshold):
         kept = is_right[confidence >= threshold]
@@ -37,7 +37,7 @@ def test_the_precision_holds_on_new_samples_of_a_task_that_is_too_sure():
 @pytest.mark.parametrize("precision", [0.8, 0.95, 0.99])
 def test_too_few_samples_promise_nothing(precision):
     count = fewest_samples(precision)
-    assert Curve.of(np.ones(count), np.ones(count, bool)).threshold(precision) == 1
+    assert Curve.of(np.ones(count), np.ones(count, bool)).threshold(precision) == 0.999999
     assert Curve.of(np.ones(count - 1), np.ones(count - 1, bool)).threshold(precision) is None
 
 
@@ -47,8 +47,17 @@ def test_a_precision_is_a_share(precision):
         Curve.of(np.ones(3), np.ones(3, bool)).threshold(precision)
 
 
-@given(st.floats(0, 1, width=32))
-def test_a_threshold_is_shown_a_little_higher_and_never_lower(threshold):
-    assert (
-        -1e-12 <= float(shown_threshold(threshold)) - threshold <= max((1 - threshold) / 99, 1e-8)
-    )
+@given(st.floats(0, 1, width=32), st.floats(0, 1, width=32))
+def test_a_confidence_is_shown_so_that_it_compares_with_a_threshold(confidence, lowest):
+    threshold = Curve.of(np.full(50, lowest, "float32"), np.ones(50, bool)).threshold(0.9)
+    assert np.float32(lowest) >= threshold
+    shown = [float(sureness(value).rstrip("%")) for value in (confidence, threshold)]
+    assert shown[1] == pytest.approx(100 * threshold, abs=1e-9)
+    assert (shown[0] >= shown[1]) == (np.float32(confidence) >= threshold)
+
+
+def test_familiarity_keeps_out_the_strangers_that_confidence_cannot():
+    is_stranger = np.arange(600) < 100
+    familiarity = np.where(is_stranger, 0.15, np.linspace(0, 1, 600))
+    found = Traffic(np.full(600, 0.9), familiarity, ~is_stranger, is_stranger).thresholds(0.95)
+    assert (found.confidence, found.familiarity, found.coverage) == (0.9, 0.2, 0.8)

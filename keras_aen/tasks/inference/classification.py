@@ -9,11 +9,13 @@ from keras import ops
 
 from keras_aen.aliases import Tensor
 from keras_aen.backbones.graph.graph import Graph
+from keras_aen.data.strings import warn
 from keras_aen.heads.novelty import LEAST_KNOWN
 from keras_aen.tasks.inference import inference, routing
 from keras_aen.tasks.inference.routing import Router
 from keras_aen.tasks.inference.runner import BatchRun, Runner
 from keras_aen.tasks.task import Task, parts_of
+from keras_aen.tasks.thresholds import accepted, outdated_notice
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Classification:
             those that apply, and a task with a number gives that.
         confidence: The probability that both are right, from 0 to 1. It is NaN for a number.
         known: False where the input is unlike the data that the task learned from.
+        accepted: `known`, and past the task's thresholds if `calibrate` has given it any.
         familiarity: The share of the task's own samples that are stranger than this one.
         labels, confidences: `(samples, top)`, for the chosen task's best classes, best first.
     """
@@ -37,6 +40,7 @@ class Classification:
     familiarity: np.ndarray
     labels: np.ndarray
     confidences: np.ndarray
+    accepted: np.ndarray
 
     def __len__(self) -> int:
         return len(self.confidence)
@@ -76,8 +80,21 @@ def classify(
         found["labels"] = np.array(found["labels"].tolist())
         if not isinstance(found["label"][0], list):
             found["label"] = np.array(found["label"].tolist())
+    for name, task in tasks.items():
+        if task.thresholds and task.thresholds.outdated:
+            warn(outdated_notice(name, task.thresholds))
     found["task"] = np.array(list(tasks))[found["task"]]
     return Classification(**found, known=found["familiarity"] >= LEAST_KNOWN)
+
+
+def answer_batch(batch: BatchRun, task: Task) -> tuple[np.ndarray, np.ndarray]:
+    """One task's outputs, and their familiarity. The batch must keep the task's descriptors."""
+    parts = parts_of(task)
+    outputs = np.asarray(batch.output(task))
+    if parts.novelty is None:
+        return outputs, np.ones(len(outputs), "float32")
+    descriptors = [np.asarray(batch.frozen(tensor)) for tensor in parts.summary.descriptors]
+    return outputs, parts.novelty.familiarity(descriptors).astype("float32")
 
 
 def route_in_graph(
@@ -126,6 +143,7 @@ def _route_batch(
     label, labels = np.empty(count, object), np.empty((count, top), object)
     confidence, confidences = np.zeros(count, "float32"), np.zeros((count, top), "float32")
     familiarity = np.ones(count, "float32")
+    is_accepted = np.zeros(count, bool)
     for index in np.unique(chosen).tolist():
         rows = chosen == index
         parts = parts_of(tasks[index])
@@ -137,5 +155,6 @@ def _route_batch(
         confidences[rows, :places] = share[rows, None] * answers.confidences
         own = [x[rows] for x in described(batches[index])]
         familiarity[rows] = router.familiarity(index, own, np)
-    found = {"task": chosen, "label": label, "confidence": confidence}
+        is_accepted[rows] = accepted(parts.config.thresholds, confidence[rows], familiarity[rows])
+    found = {"task": chosen, "label": label, "confidence": confidence, "accepted": is_accepted}
     return found | {"familiarity": familiarity, "labels": labels, "confidences": confidences}

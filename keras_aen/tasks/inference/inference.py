@@ -103,17 +103,35 @@ def predict(
     }
 
 
+def embed(runner: Runner, request: Request) -> np.ndarray:
+    """The frozen backbone's pooled output, as unit vectors."""
+    features = runner.backbone.features
+
+    def compute(given: Given) -> np.ndarray:
+        return unit_rows(np.asarray(runner.start(given.inputs, [], [features]).frozen(features)))
+
+    return over_batches(compute, {}, request, runner.backbone)
+
+
+def unit_rows(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
+
+
 def over_batches(
-    compute: Callable[[Given], Any], tasks: Mapping[str, Task], request: Request
+    compute: Callable[[Given], Any],
+    tasks: Mapping[str, Task],
+    request: Request,
+    backbone: Backbone | None = None,
 ) -> Any:
+    """The results of `compute`, joined in the inputs' order. With no task, name the `backbone`."""
     x, size, verbose, steps = request
     check_count("batch_size", size)
-    backbone = _backbone_of(tasks)
+    backbone = backbone or _backbone_of(tasks)
     rows: Any = slice(None)
     if backbone.takes == "text":
         batches, count, rows = _sorted_texts(backbone, request)
     else:
-        shape = parts_of(tasks[min(tasks)]).config.shapes[0]
+        shape = parts_of(tasks[min(tasks)]).config.shapes[0] if tasks else None
         learned = {name: parts_of(task).config.input_range for name, task in tasks.items()}
         arrays, count = sources.input_batches(x, backbone, size or 32, shape, steps, learned)
         batches = (Given(backbone, backbone.inputs.conform(batch.inputs)) for batch in arrays)
