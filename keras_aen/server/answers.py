@@ -3,15 +3,17 @@
 import contextlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from PIL import Image
 
-from keras_aen.aliases import Config
+from keras_aen.aliases import Config, Data
 from keras_aen.data.feeds.photos import PhotoFitter
+from keras_aen.data.feeds.pixel_scale import warn_of_scale
+from keras_aen.data.source import read
 from keras_aen.data.texts import LabelledTexts
 from keras_aen.data.upright import Upright
 from keras_aen.detection.detector import detect_fitted, fitter_of
@@ -70,7 +72,12 @@ class Snapshot:
 
     def description(self) -> Config:
         tasks = [
-            {"name": name, "kind": kind_of(task), "classes": task.classes}
+            {
+                "name": name,
+                "kind": kind_of(task),
+                "classes": task.classes,
+                "thresholds": task.thresholds and asdict(task.thresholds),
+            }
             for name, task in self.tasks.items()
         ]
         backbone = None if self.stored is None else self.stored.backbone.name
@@ -122,10 +129,9 @@ class Classifier:
         return PhotoFitter(parts.backbone, tuple(parts.config.shapes[0]), list)(image)
 
     def __call__(self, items: Sequence[Any]) -> list[Config]:
-        model = self.snapshot.model
         # In a bare list, a text could be taken for the name of a file.
-        x = LabelledTexts(list(items)) if self.snapshot.takes == "text" else np.stack(items)
-        found = model.classify(x, task=self.task, top=self.top)
+        x = LabelledTexts(list(items)) if self.snapshot.takes == "text" else self._photos(items)
+        found = self.snapshot.model.classify(x, task=self.task, top=self.top)
         columns = {key: values.tolist() for key, values in vars(found).items()}
         results = [{key: columns[key][row] for key in columns} for row in range(len(found))]
         for result in results:
@@ -135,6 +141,13 @@ class Classifier:
             if math.isnan(result["confidence"]):  # A number has none, and JSON has no NaN.
                 result.update(confidence=None, confidences=[None])
         return results
+
+    def _photos(self, shrunk: Sequence[np.ndarray]) -> Data:
+        """They are checked as files are. As floats, a black one would seem on another scale."""
+        asked = [self.task] if self.task else self.snapshot.routed
+        learned = {name: parts_of(self.snapshot.task(name)).config.input_range for name in asked}
+        warn_of_scale(None, wrapped_of(self.snapshot.model).backbone, learned)
+        return read(np.stack(shrunk), check=False)
 
 
 @dataclass(frozen=True)

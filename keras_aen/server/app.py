@@ -106,13 +106,17 @@ def _add_teaching(app: FastAPI, follower: Follower, desk: Desk, teacher: Teacher
         openapi_extra=request_body(FILES, TEXTS, labelled=True),
     )
     async def teach(
-        request: Request, task: TaskName, source: str | None = None, kind: TaughtKind | None = None
+        request: Request,
+        task: TaskName,
+        source: str | None = None,
+        kind: TaughtKind | None = None,
+        check: bool = True,
     ) -> Response:
         """Adds samples to a task, or makes it. The answer comes once that is stored and served."""
-        _check_options(request, "task", "source", "kind")
+        _check_options(request, "task", "source", "kind", "check")
         takes = follower.snapshot.takes
         async with desk.admitted(request, takes, lesson_limits, labelled=True) as upload:
-            job = lessons_thread.submit(teacher.teach, task, upload, source, kind)
+            job = lessons_thread.submit(teacher.teach, task, upload, source, kind, check)
             return _taught(await asyncio.wrap_future(job))
 
     @app.post("/undo", response_model=schemas.Taught)

@@ -1,5 +1,6 @@
 """What `--teach` adds: lessons, undoing them, and suggestions. Nothing here knows of routes."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from keras_aen.aliases import Config, Data, Label
 from keras_aen.data.boxes.in_memory import from_arrays
 from keras_aen.data.labelled import LabelledImages
+from keras_aen.data.source import unchecked
 from keras_aen.data.texts import LabelledTexts
 from keras_aen.files.store_folder import StoreFolder
 from keras_aen.files.task_header import read_header
@@ -58,10 +60,13 @@ class Teacher:
             backbone_choice.check_same_backbone(store.model, backbone)
             backbone_choice.check_image_size(store.model, image_size)
 
-    def teach(self, name: str, upload: Upload, source: str | None, kind: Kind | None) -> Outcome:
+    def teach(
+        self, name: str, upload: Upload, source: str | None, kind: Kind | None, check: bool
+    ) -> Outcome:
         before = self._version_of(name)
         change = self._learn if before is None else self._extend
-        task = change(name, upload, kind, source=source or None, epochs=0, verbose=0)
+        with contextlib.nullcontext() if check else unchecked():
+            task = change(name, upload, kind, source=source or None, epochs=0, verbose=0)
         after = self._version_of(name)
         self._follower.refresh()
         return Outcome(name, task.classes, None if after == before else after)

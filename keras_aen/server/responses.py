@@ -1,6 +1,7 @@
 """Answers and refusals as JSON."""
 
 import json
+import re
 from collections.abc import Mapping
 
 from fastapi import Request, Response
@@ -20,6 +21,7 @@ _STATUSES = {
     OSError: 500,
     ImportError: 500,
 }
+_NO_CHECK = re.compile(r"pass `[^`]*check=False\)` or `--no_check`")
 REFUSED = (HTTPException, RequestValidationError, *_STATUSES, Exception)
 
 
@@ -37,5 +39,7 @@ async def refusal(_: Request, error: Exception) -> Response:
         return as_json({"detail": " ".join(faults)}, 400)
     for kind, status in _STATUSES.items():
         if isinstance(error, kind):
-            return as_json({"detail": str(error)}, status)
+            return as_json(
+                {"detail": _NO_CHECK.sub("add `check=false` to the URL", str(error))}, status
+            )
     return as_json({"detail": "The server failed. Its log has the cause."}, 500)

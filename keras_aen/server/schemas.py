@@ -6,6 +6,7 @@ from pydantic import BaseModel, Field
 
 from keras_aen.aliases import Config
 from keras_aen.server.answers import Kind
+from keras_aen.tasks.thresholds import Thresholds
 
 Label = str | int | bool
 
@@ -15,6 +16,7 @@ class Classified(BaseModel):
     label: Label | list[Label] | float = Field(description="A class, the tags, or a number.")
     confidence: float | None = Field(description="Null for a number.")
     known: bool = Field(description="False for an input unlike all that the task learned.")
+    accepted: bool = Field(description="`known`, and past the task's thresholds if it has any.")
     familiarity: float = Field(description="From 0 for a stranger, to 1.")
     labels: list[Label | float] = Field(description="The `top` likeliest, best first.")
     confidences: list[float | None]
@@ -40,6 +42,7 @@ class ServedTask(BaseModel):
     name: str
     kind: Kind
     classes: list[Label]
+    thresholds: Thresholds | None = Field(description="What `calibrate` stored.")
 
 
 class Tasks(BaseModel):

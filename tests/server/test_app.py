@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+import keras_aen
 from keras_aen.server import schemas
 from tests.detection.shapes import scenes
 from tests.server.conftest import COLOURS, TINTS
@@ -16,12 +17,13 @@ from tests.server.serving import (
     encoded,
     results,
     serving,
+    stored,
     teaching,
     upload,
     wait_until,
 )
 from tests.text_toys import requests
-from tests.toys import colours, stripes
+from tests.toys import ONE_PASS, colours, stripes
 
 PHOTO = encoded(colours(1)[0][0])
 TURNED = Image.Exif()
@@ -49,7 +51,7 @@ def files(tmp_path_factory):
 
 def assert_as_classify(answers, expected):
     schemas.Classifications(results=answers)
-    for key in ("task", "label", "labels", "known"):
+    for key in ("task", "label", "labels", "known", "accepted"):
         assert [answer[key] for answer in answers] == getattr(expected, key).tolist()
     for key in ("confidence", "confidences", "familiarity"):
         np.testing.assert_allclose([a[key] for a in answers], getattr(expected, key), atol=1e-3)
@@ -68,6 +70,14 @@ def test_answers_equal_those_of_classify(client, photos_model, files, task):
     with ThreadPoolExecutor(8) as pool:
         assert_as_classify([answers[0] for answers in pool.map(ask, files)], expected)
     assert set(expected.known) == {True, False}
+
+
+def test_a_dark_photo_is_answered_but_a_task_of_another_scale_refuses(client, model, tmp_path):
+    assert results(client.post("/classify", files=upload(encoded(colours(1)[0][0] // 200))))
+    x, y = colours(12)
+    model.learn("unit", keras_aen.data.read(x / 255, check=False), y, **ONE_PASS)
+    with serving(stored(model, tmp_path)) as other:
+        assert_refused(other.post("/classify", files=upload(PHOTO)), 400, "pixels of 0-1")
 
 
 def test_a_task_gives_no_more_labels_than_it_has(client, files):

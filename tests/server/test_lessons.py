@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import keras_aen
-from keras_aen.model import TaskSequence
+from keras_aen.files import task_file
 from keras_aen.server import schemas
 from tests.server.conftest import COLOURS, TINTS
 from tests.server.serving import assert_refused, body_of, encoded, results, teaching, upload
@@ -121,6 +121,24 @@ def test_numbers_are_made_and_grow(photos):
             assert_refused(teach(client, "level", x[:1], [wrong]), 400, "a finite number")
 
 
+def test_what_looks_like_a_mistake_needs_check_false(texts):
+    lesson = {"texts": ["rain"], "labels": ["Card"]}
+    with teaching(texts) as client:
+        assert_refused(client.post("/teach?task=intents", json=lesson), 400, "`check=false`")
+        taught = client.post("/teach?task=intents&check=false", json=lesson)
+        assert "Card" in body_of(taught)["classes"]
+
+
+def test_suggestions_are_those_of_python(photos, photos_model):
+    x = np.concatenate([colours(260, seed=1)[0], greys(20)])  # More than `/classify` takes.
+    expected = photos_model.suggest(TINTS, x, count=3)
+    with teaching(photos) as client:
+        options = {"task": TINTS, "count": 3}
+        found = body_of(client.post("/suggest", params=options, files=upload(*map(encoded, x))))
+    assert found["groups"] == [{"example": g.example, "members": list(g.members)} for g in expected]
+    assert any(group["example"] >= 260 for group in found["groups"])
+
+
 def test_a_bad_lesson_gets_a_reason_and_changes_nothing(photos, texts):
     x = greys(2)
     with teaching(photos, taught_pixels=200) as client:
@@ -156,7 +174,7 @@ def test_a_lesson_that_cannot_be_written_is_not_served(photos, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with teaching(photos) as client:
-        monkeypatch.setattr(TaskSequence, "save_task", full)
+        monkeypatch.setattr(task_file, "save", full)
         assert_refused(teach(client, TINTS, greys(1), ["grey"]), 500, "Nothing was stored")
         client.refresh()
         assert client.get("/tasks").json()["tasks"][0]["classes"] == sorted(COLOURS)

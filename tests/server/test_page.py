@@ -150,8 +150,9 @@ def test_one_press_corrects_and_one_undoes(browser, photos):
         expect(page.locator("#said")).to_have_text("Learned “0.png” as “green”.")
         expect(card).to_contain_text("It needs more examples")
         assert photos.model[TINTS] is not before
-        press(card, "It is green")
-        expect(page.locator("#said")).to_contain_text("already")
+        card.get_by_label("Another or a new class").fill("GREEN ")
+        page.keyboard.press("Enter")
+        expect(page.locator("#said")).to_have_text("It had already learned “0.png” as “green”.")
         press(page, "Undo")
         expect(page.locator("#said")).to_have_text("Took back “0.png” as “green”.")
         expect(card.locator(".done")).to_have_count(0)
@@ -165,6 +166,52 @@ def test_one_press_corrects_and_one_undoes(browser, photos):
         expect(page.locator("#said")).to_contain_text("has changed since")
         page.reload()
         expect(page.locator("#tasks")).to_contain_text("lime")
+
+
+def test_a_suggested_group_is_seen_and_named(browser, photos):
+    x = np.concatenate([colours(30, seed=1)[0], greys(10)])
+    groups = [{"example": 33, "members": [2, 30, 33, 35]}, {"example": 1, "members": [1]}]
+    with page_of(browser, teaching(photos)) as page:
+        press(page, "Find what is new")
+        with page.expect_response("**/suggest?*") as response:
+            choose(page, TINTS, x)
+        members = sum(len(group["members"]) for group in response.value.json()["groups"])
+        expect(page.locator(".member img")).to_have_count(members)
+
+        page.route("**/suggest?*", lambda route: route.fulfill(json={"groups": groups}))
+        choose(page, TINTS, x)
+        expect(page.locator("#found")).to_contain_text("2 groups among 40 photos")
+        group = page.locator(".group").first
+        expect(group.get_by_role("checkbox", checked=True)).to_have_accessible_name("33.png")
+        press(group, "Tick all")
+        group.get_by_role("checkbox", name="2.png", exact=True).uncheck()
+        group.get_by_label("Name of their class").fill("grey")
+        press(group, "Teach 3 photos")
+        expect(page.locator("#said")).to_have_text("Learned 3 photos as “grey”.")
+        # These very photos are all that the class has.
+        assert (
+            "grey" not in photos.model_with(TINTS).forget(TINTS, x[[30, 33, 35]], verbose=0).classes
+        )
+        press(page, "Undo")
+        expect(group.get_by_role("button", name="Teach 3 photos")).to_be_enabled()
+        assert "grey" not in photos.model[TINTS].classes
+
+
+def test_not_sure_is_told_from_none_of_these(browser, photos):
+    x, y = colours(120, seed=1)
+    familiarity = photos.model.classify(x, task=TINTS).familiarity
+    is_wrong = familiarity < np.quantile(familiarity, 0.4)  # So that a threshold is needed.
+    traffic = x, COLOURS[(y + is_wrong) % 3]
+    with page_of(browser, teaching(photos)) as page:
+        photos.calibrate(TINTS, *traffic, precision=0.95, verbose=0)
+        page.client.refresh()
+        inputs = np.concatenate([traffic[0], greys(1)])
+        found = photos.model.classify(inputs, task=TINTS)
+        kinds = (found.accepted, found.known & ~found.accepted, ~found.known)
+        choose(page, TINTS, [inputs[np.flatnonzero(rows)[-1]] for rows in kinds])
+        expect(page.locator("#tally")).to_have_text("1 answered · 1 not sure · 1 none of these")
+        expect(page.locator(".doubt")).to_have_text(["Not sure", "None of these"])
+        expect(page.locator(".thresholds")).to_contain_text("right answers")
 
 
 def test_a_first_task_from_dropped_folders(browser, photos_model, tmp_path):

@@ -1,5 +1,6 @@
 import io
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,9 +11,9 @@ from PIL import Image
 
 from keras_aen.data.upright import Upright
 from keras_aen.server.limits import Limits
-from keras_aen.server.photos import Photo, check_pixels
+from keras_aen.server.photos import DecodedPhotos, Photo, check_pixels
 from tests.server.conftest import TINTS
-from tests.server.serving import encoded, results, serving, upload
+from tests.server.serving import body_of, encoded, results, serving, teaching, upload
 from tests.toys import colours
 
 
@@ -80,3 +81,23 @@ def test_a_large_photo_is_answered_as_in_python_with_no_whole_copy(
             client.post("/classify", params=options, files=upload(file.read_bytes()))
         )
     np.testing.assert_allclose(answer["confidences"], expected.confidences[0], atol=1e-5)
+
+
+def test_a_lesson_holds_one_decoded_photo_at_a_time(photos, monkeypatch):
+    decoded, alive = [], []
+
+    def read(self, index):
+        alive.append(sum(reference() is not None for reference in decoded))
+        image = original(self, index)
+        decoded.append(weakref.ref(image))
+        return image
+
+    original = DecodedPhotos.__getitem__
+    monkeypatch.setattr(DecodedPhotos, "__getitem__", read)
+    x, y = colours(6, seed=3)
+    files = upload(*map(encoded, x.repeat(3, 1).repeat(3, 2)))
+    with teaching(photos) as client:
+        for task in ("new", TINTS):
+            lesson = {"params": {"task": task}, "files": files, "data": {"labels": y.tolist()}}
+            body_of(client.post("/teach", **lesson))
+    assert max(alive) == 0

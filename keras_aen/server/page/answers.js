@@ -104,7 +104,7 @@ function labelView(card, result) {
     heading(card, result, String(result.label)),
     hint && element("p", "quiet", hint),
     element("ol", "scores", ...rows),
-    store.teach && form("row", () => teachAs(other.value.trim()), other, element("button", "", "Teach")),
+    store.teach && form("row", () => teachAs(classNamed(result.task, other.value)), other, element("button", "", "Teach")),
   ];
 }
 
@@ -122,7 +122,8 @@ function tagsView(card, result) {
 
   const other = classField("Another or a new tag", result.task, { required: false });
   const addOther = () => {
-    if (other.value.trim()) add(other.value.trim(), other.value.trim(), true);
+    const tag = classNamed(result.task, other.value);
+    if (tag) add(tag, tag, true);
     other.value = "";
   };
   const submit = () => {

@@ -30,7 +30,7 @@ function boxEditor(picture, found, task, submit, cancel) {
   const rows = element("ol", "objects");
   const objects = () => [...rows.children].map((row) => {
     const [name, ...edges] = row.querySelectorAll("input");
-    return { label: name.value.trim(), box: edges.map((edge) => Number(edge.value)) };
+    return { label: classNamed(task, name.value), box: edges.map((edge) => Number(edge.value)) };
   });
   const redraw = () => drawBoxes(picture, objects(), task);
 

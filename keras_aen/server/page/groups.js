@@ -49,7 +49,7 @@ function groupCard(task, members, number) {
 
   async function teachTicked() {
     const chosen = ticked();
-    const label = name.value.trim();
+    const label = classNamed(task, name.value);
     const inputs = chosen.map((index) => members[index]);
     const mark = (isTaught) => {
       for (const index of chosen) {

@@ -44,7 +44,7 @@ function showStore() {
   showView(view);
 }
 
-function taskCard({ name, kind, classes }, index) {
+function taskCard({ name, kind, classes, thresholds }, index) {
   const about = {
     one_label: counted(classes.length, "class", "classes"),
     several_labels: counted(classes.length, "tag"),
@@ -59,6 +59,11 @@ function taskCard({ name, kind, classes }, index) {
   const title = [element("bdi", "", name), " ", element("span", "quiet", about[kind])];
   if (!shown.length) return element("p", "card classless", ...title);
   const card = element("details", "card", element("summary", "", ...title), element("ul", "classes", ...shown));
+  if (thresholds) {
+    const set = `Its thresholds were set on ${thresholds.day}, for ${percent(thresholds.precision)} right answers.`;
+    const since = thresholds.outdated && " It has changed since, so run keras-aen calibrate again.";
+    card.append(element("p", "quiet thresholds", set, since));
+  }
   card.open = index === 0 && classes.length <= FEW_CLASSES;
   return card;
 }

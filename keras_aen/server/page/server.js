@@ -6,13 +6,24 @@ let store = null; // As `/tasks` last described it.
 
 const taskNamed = (name) => store.tasks.find((task) => task.name === name);
 
+// A class that the task has keeps its spelling, in whatever case it is typed.
+function classNamed(task, typed) {
+  const name = typed.trim();
+  const classes = taskNamed(task)?.classes.map(String) ?? [];
+  if (name.length < 2 || classes.includes(name)) return name;
+  return classes.find((label) => label.toLowerCase() === name.toLowerCase()) ?? name;
+}
+
 async function call(path, options = {}) {
   const headers = { ...options.headers, ...(token && { Authorization: `Bearer ${token}` }) };
   const response = await fetch(path, { ...options, headers }).catch(() => {
     throw new Error("The server does not answer. Is it still running?");
   });
   const body = await response.json().catch(() => ({ detail: `Error ${response.status}.` }));
-  if (!response.ok) throw Object.assign(new Error(body.detail), { status: response.status });
+  if (!response.ok) {
+    const message = body.detail.replace(/\n.*`check=false`.*$/, ""); // That cure is for programs.
+    throw Object.assign(new Error(message), { status: response.status });
+  }
   return { ...body, version: response.headers.get("ETag") };
 }
 
