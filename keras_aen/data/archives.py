@@ -58,7 +58,7 @@ def shown(file: str) -> str:
 
 def leaves_archive(origin: Path, target: str | Path) -> bool:
     """Tells whether something at `origin`, inside an archive, points to a file outside it."""
-    folder = _folder_around(str(origin))
+    folder = _folder_around(str(origin)) if _archives else None
     return folder is not None and _folder_around(os.path.abspath(target)) != folder
 
 

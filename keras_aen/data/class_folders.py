@@ -12,6 +12,7 @@ from keras_aen.data.folders import (
     IMAGE_FOLDERS,
     IsSample,
     filled_folders,
+    has_sample,
     is_text_file,
     loose_files,
     subfolders,
@@ -50,7 +51,7 @@ def has_classes(folder: Path, is_texts: bool) -> bool:
     paths = subfolders(folder)
     splits = split_folders([path.name for path in paths])
     named = (path for path in paths if could_be_class(path.name) and path.name not in splits)
-    filled = (path for path in named if any(walk(path, is_sample)))
+    filled = (path for path in named if has_sample(path, is_sample))
     return len(list(itertools.islice(filled, 2))) == 2
 
 

@@ -1,5 +1,6 @@
 """Lists files, folders and samples, in one order on every system and without their junk."""
 
+import itertools
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -51,6 +52,15 @@ def walk(folder: Path, is_sample: IsSample = is_image) -> Iterator[str]:
             pending += [(start + name, entries[name]) for name in reversed(_in_order(entries))]
 
 
+def has_sample(folder: Path, is_sample: IsSample) -> bool:
+    """Most folders show one among their first entries, which spares listing them all."""
+    with os.scandir(folder) as entries:
+        first = [
+            e.path for e in itertools.islice(entries, 8) if e.is_file() and not is_junk(e.name)
+        ]
+    return any(map(is_sample, first)) or any(walk(folder, is_sample))
+
+
 def files_in(folder: Path, *suffixes: str) -> list[Path]:
     """Returns the files directly in `folder` that have one of the suffixes, in any case."""
     names = [name for name in os.listdir(folder) if name.lower().endswith(suffixes)]
@@ -76,7 +86,7 @@ def split_subfolders(folder: Path) -> list[Path]:
 
 def filled_folders(folder: Path, is_sample: IsSample = is_image) -> list[Path]:
     """The sub-folders that have a sample at any depth."""
-    return [path for path in subfolders(folder) if any(walk(path, is_sample))]
+    return [path for path in subfolders(folder) if has_sample(path, is_sample)]
 
 
 def loose_files(folder: Path, is_sample: IsSample = is_image) -> list[str]:
@@ -94,7 +104,8 @@ def contents(folder: Path) -> str:
 
 
 def is_junk(name: str) -> bool:
-    return name.lower().startswith(_JUNK_STARTS) or name.lower() in _JUNK
+    name = name.lower()
+    return name.startswith(_JUNK_STARTS) or name in _JUNK
 
 
 def _entries(folder: str | Path) -> dict[str, bool]:

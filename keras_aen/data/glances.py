@@ -15,6 +15,7 @@ from keras_aen.data.strings import warn_of
 
 _THREADS = 4
 _FILES_A_JOB = 32  # A job for each file would cost more than checking a small image does.
+_SMALL_BYTES = 10_000
 _SAMPLE_SIDE = 32
 _FEW_LEVELS = 16  # What is left of 256 when 12 bits are read as 16.
 _NOISE_LEVELS = 2  # What JPEG adds to a plain surface.
@@ -44,7 +45,9 @@ def glance_at(files: Sequence[str]) -> tuple[dict[str, Glance], dict[str, str]]:
         return [_at_file(file) for file in files[start : start + _FILES_A_JOB]]
 
     with ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1)) as pool:
-        jobs = pool.map(job, range(0, len(files), _FILES_A_JOB))
+        # Small images are mostly work in Python, over which threads would only contend.
+        run = pool.map if _are_large(files) else map
+        jobs = run(job, range(0, len(files), _FILES_A_JOB))
         results = dict(zip(files, itertools.chain.from_iterable(jobs), strict=True))
     seen = {file: found for file, found in results.items() if isinstance(found, Glance)}
     check_content(seen)
@@ -86,6 +89,11 @@ def at_image(image: Image.Image) -> Glance:
     few = values[:: len(values) // 24 * 3 + 1]
     cause = "" if max(few) - min(few) > _FEW_LEVELS else _why_empty(rgb, image)
     return Glance(hash((rgb.size, values)), cause)
+
+
+def _are_large(files: Sequence[str]) -> bool:
+    some = filter(os.path.isfile, files[:: len(files) // 16 + 1])
+    return any(os.path.getsize(file) > _SMALL_BYTES for file in some)
 
 
 def _at_file(file: str) -> Glance | str:

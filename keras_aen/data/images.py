@@ -101,7 +101,7 @@ def stored_size(name: str, content: bytes | None = None) -> tuple[int, int, int]
 
 def has_image_suffix(name: str) -> bool:
     """Tells whether a file name is that of an image, in a format that is read or not."""
-    return bool(_ANY_SUFFIX.fullmatch(os.path.splitext(name)[1]))
+    return bool(_ANY_SUFFIX.fullmatch(name, max(name.rfind("."), 1)))
 
 
 def is_image(path: str | os.PathLike[str]) -> bool:

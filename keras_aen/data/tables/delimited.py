@@ -71,7 +71,7 @@ def with_header(name: str, rows: list[Row], path: Path, source: Source, unit: st
 
 
 def trimmed(cells: Sequence[str]) -> list[str]:
-    kept = [cell.strip() for cell in cells]
+    kept = list(map(str.strip, cells))
     while kept and not kept[-1]:
         kept.pop()
     return kept

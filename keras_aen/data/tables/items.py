@@ -62,7 +62,7 @@ def text_items(
     if kind is None:
         return [Item(text, None, table.at(row)) for text, row in zip(texts, part.rows, strict=True)]
     items = _labelled(table, part, column, source, kind)[0]
-    return [item._replace(input=text) for item, text in zip(items, texts, strict=True)]
+    return [Item(text, *item[1:]) for item, text in zip(items, texts, strict=True)]
 
 
 def image_items(
@@ -75,7 +75,7 @@ def image_items(
         hints = next((part.cells(own) for own in table.named(LABELS[0])), [])
     else:
         items, hints = _labelled(table, part, column, source, kind)
-    is_embedded = any(callable(getattr(cell, "value", None)) for cell in cells)
+    is_embedded = any(callable(value_of(cell)) for cell in part.sample(column))
     found = list(map(value_of, cells)) if is_embedded else table.finder.locate(cells, split, hints)
     rows = list(zip(items, cells, found, strict=True))
     missing = [f"{item.name}: {cell or '(empty)'}" for item, cell, file in rows if not file]
@@ -89,7 +89,7 @@ def image_items(
     if 2 * len(missing) > len(rows):
         refuse(problem, missing)
     warn_of(f"Skipped {len(missing):,} of {len(rows):,} rows of {table.name}: no file", missing)
-    items = [item._replace(input=file) for item, _, file in rows if file]
+    items = [Item(file, *item[1:]) for item, _, file in rows if file]
     if kind is None or is_embedded:
         return items
     distinct = {(item.input, item.label): item for item in reversed(items)}

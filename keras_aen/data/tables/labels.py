@@ -1,5 +1,6 @@
 """The labels that the rows of a table give."""
 
+import functools
 import re
 from collections import Counter
 from collections.abc import Collection
@@ -29,10 +30,11 @@ def labels_in(table: Table, columns: list[int], separator: str | None) -> list[L
         return [None if value == "" else value for value in values]
     if _are_marks(filled):
         return [Marks(bool(is_marked(str(mark))) for mark in own) or None for own in values]
+    of_text = functools.cache(lambda text: _label(text, separator) if text else None)
     labels = []
     for row, value in zip(table.rows, values, strict=True):
         try:
-            labels.append(None if value == "" else _label(value, separator))
+            labels.append(of_text(value) if isinstance(value, str) else _label(value, separator))
         except documents.MALFORMED as error:
             raise ValueError(
                 f"Expected a label on one line, or a list of such, under "

@@ -156,9 +156,10 @@ def value_of(cell: str) -> Any:
     """A cell's typed value, or the list or dict that JSON or pandas wrote into it, or its text."""
     if isinstance(cell, Typed):
         return cell.value
-    if cell.startswith(("[", "{")):
-        with contextlib.suppress(ValueError, RecursionError):
-            return json.loads(cell)
+    if not cell.startswith(("[", "{", "(")):
+        return cell
+    with contextlib.suppress(ValueError, RecursionError):
+        return json.loads(cell)
     is_enclosed = cell[:1] + cell[-1:] == "[]" or (cell[:1] + cell[-1:] == "()" and "," in cell)
     if is_enclosed and not _PYTHON_ITEM.sub("", cell[1:-1]).strip(", \n"):
         return ["".join(groups) for groups in _PYTHON_ITEM.findall(cell)]
