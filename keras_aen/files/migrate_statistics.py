@@ -13,14 +13,15 @@ from scipy import sparse
 
 from keras_aen.files.migrate import STRANGENESS
 from keras_aen.heads import packing
+from keras_aen.heads.classifier import GAINS
 from keras_aen.heads.examples import DESCRIPTORS, HEAD
 from keras_aen.heads.held_out import HeldOut, Measures, Scores
 from keras_aen.heads.ledger import Ledger
-from keras_aen.heads.novelty import UNMEASURED, Gaussian
+from keras_aen.heads.novelty import UNMEASURED, expected_distance, shrunk
 from keras_aen.heads.packing import Arrays, check_arrays, require
-from keras_aen.heads.solver import READS, Candidate
+from keras_aen.heads.solver import READS, Candidate, Solver
 from keras_aen.heads.statistics import UNNAMED, Group, Key, Statistics
-from keras_aen.heads.summary import Summary, squares
+from keras_aen.heads.summary import Summary, metric_of, principal_rows, squares
 
 # A letter for each axis: Classes, Features, or a Rank that the file chooses.
 _MEANS = {"counts": "C", "means": "CF", "centre": "F", "means_unit": "F"}
@@ -29,7 +30,10 @@ _VERSION_2 = _MEANS | {"factor": "RF", "factor_unit": "F", "diagonal": "F"}
 _VERSION_3 = _VERSION_2 | {"sizes": "C", "freedom": "1", "row_unit": "R"}
 _SIGNED = ("means", "centre", "factor", "held_out", "record_rows", "evidence_tables")
 _CANDIDATES = list(itertools.product(READS, (0.5, 0.05, 2.0), ("direction", "distance")))
-_DESCRIPTOR_RANK = 192
+# On CIFAR-10 and flowers, with 220 to 3,000 images: format 3's measures were sound up to this many
+# rows for each sample, and the mean log distance of new images was this times that share.
+_MOST_ROWS_A_SAMPLE = 0.25
+_DISTANCE_A_SHARE = 0.78
 
 
 def migrated(arrays: Arrays, classes: int, has_adapters: bool) -> Arrays:
@@ -69,11 +73,11 @@ def _summaries(arrays: Arrays, classes: int) -> dict[int, Summary]:
     require(len(present), "possible values in 'counts'")
     freedoms = counts[present] - 1
     rows, diagonal = _scatter(arrays, freedoms.sum())
+    rank = min(len(rows), int(freedoms.sum()))
+    rows = principal_rows(rows, metric_of(squares(rows)), rank)
     shares = freedoms / max(freedoms.sum(), 1)
     ends = np.ceil(np.cumsum(shares * len(rows)) - 1e-6).astype(int)
-    # Turned at random, so that no class gets the strongest directions alone.
-    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((len(rows), len(rows))))[0]
-    dealt = np.split((turn @ rows).astype("float32"), ends[:-1])
+    dealt = np.split(_mixed(rows), ends[:-1])
     means = (arrays["centre"] + arrays["means"] * arrays["means_unit"]).astype("float32")
     return {
         column: Summary(
@@ -87,6 +91,17 @@ def _summaries(arrays: Arrays, classes: int) -> dict[int, Summary]:
         )
         for column, own, share in zip(present.tolist(), dealt, shares, strict=True)
     }
+
+
+def _mixed(rows: np.ndarray) -> np.ndarray:
+    """Turned at random, so that no class gets the strongest directions alone.
+
+    The weakest stay among themselves, since they stand for those that were dropped.
+    """
+    random = np.random.default_rng(0)
+    parts = np.split(rows, [3 * len(rows) // 4])
+    turned = [np.linalg.qr(random.standard_normal((len(own),) * 2))[0] @ own for own in parts]
+    return random.permutation(np.concatenate(turned)).astype("float32")
 
 
 def _scatter(arrays: Arrays, freedom: float) -> tuple[np.ndarray, np.ndarray]:
@@ -146,6 +161,7 @@ def _scores(arrays: Arrays) -> Scores:
     axes = {"evidence_tables": "2CG", "evidence_weights": "2"}
     check_arrays(arrays, axes, _SIGNED, C=len(_CANDIDATES), G=29)
     tables = arrays["evidence_tables"][:, :, ::2].transpose(1, 0, 2)  # It had twice the gains.
+    tables = np.pad(tables, ((0, 0), (0, 1), (0, 0)))  # And no errors.
     names = [Candidate(*candidate).name for candidate in _CANDIDATES]
     return Scores(dict(zip(names, tables, strict=True)), *arrays["evidence_weights"].tolist())
 
@@ -153,14 +169,53 @@ def _scores(arrays: Arrays) -> Scores:
 def _measures(statistics: Statistics, arrays: Arrays) -> Measures:
     if "spread" in arrays:
         return Measures()
-    descriptors = statistics.descriptors()
+    solved = [shrunk(own, STRANGENESS[0]) for own in statistics.descriptors()]
+    expected = np.log([expected_distance(own) for own in solved])
+    freedom = max(solved[0].pooled.freedom, 1)
     if "held_out" in arrays:  # Format 2 has distances alone, under the covariance itself.
         count = check_arrays(arrays, {"held_out": "M2"}, _SIGNED)["M"]
-        shrinkage = STRANGENESS[0]
-        units = [Gaussian(own, shrinkage).expected * max(own.freedom, 1) for own in descriptors]
-        distances = arrays["held_out"] - np.log(units)
+        distances = arrays["held_out"] - np.log(freedom) - expected
         rows = np.stack([distances, np.full_like(distances, UNMEASURED)], axis=1)
         weights = np.full(count, statistics.samples / max(count, 1))
         return Measures(rows.astype("float32"), weights.astype("float32"))
     check_arrays(arrays, {"record_rows": "M22", "record_weights": "M"}, _SIGNED)
-    return Measures(arrays["record_rows"].astype("f4"), arrays["record_weights"].astype("f4"))
+    rows, weights = arrays["record_rows"].astype("float32"), arrays["record_weights"]
+    require(weights.all(), "possible values in 'record_weights'")
+    # Format 3 had another unit.
+    units = [(own.fitted + own.basis.residual / own.unfitted) / own.unfitted for own in solved]
+    rows[:, 0] += np.log(np.maximum(np.divide(units, freedom), 1e-12)) - expected
+    share = len(solved[0].pooled.rows) / freedom
+    if len(rows) and arrays["late_diagonal"].any() and share > _MOST_ROWS_A_SAMPLE:
+        # It subtracted each fold from a scatter that was already compressed, so held-out samples
+        # looked nearer than new ones. They are moved to where new ones lie.
+        rows[:, 0] += _DISTANCE_A_SHARE * share - np.average(rows[:, 0], axis=0, weights=weights)
+    return Measures(rows, weights.astype("float32"))
+
+
+def with_scores_of_head(statistics: Statistics, solver: Solver, kernel: np.ndarray) -> Statistics:
+    """Format 2 kept no held-out scores, so its head's `kernel` stands for them.
+
+    They lead to the candidate and the gain that are most like it, until newer ones outweigh them.
+    """
+    pooled = statistics.pooled(HEAD)
+    means = pooled.means[pooled.present][:256]
+
+    def centred(logits: np.ndarray) -> np.ndarray:
+        logits = logits - logits.mean(axis=0)
+        return (logits - logits.mean(axis=1, keepdims=True)).ravel()
+
+    theirs = centred(means[:, : len(kernel)] @ kernel)  # It read the first columns.
+    textbook = [own for own in solver.candidates if (own.reads, own.form) == (READS[0], "distance")]
+    ours = [centred(scores) for scores in solver.scores(pooled, means, textbook)]
+    sizes = np.linalg.norm(ours, axis=1) + 1e-12
+    best = np.argmax(np.dot(ours, theirs) / sizes)
+    offsets = np.log(GAINS * sizes[best] / (np.linalg.norm(theirs) + 1e-12))
+    tables = {
+        own.name: np.stack([offsets**2 / 4 + 2 * (own != textbook[best]), offsets / 5, 0 * offsets])
+        for own in solver.candidates
+    }
+    results = {
+        key: HeldOut(Scores(tables, group.count, group.count), task_size=statistics.samples)
+        for key, group in statistics.groups.items()
+    }
+    return statistics.measured(results)

@@ -7,37 +7,47 @@ import numpy as np
 from keras_aen.heads.discriminant import Basis, Discriminant, Projection
 from keras_aen.heads.examples import Examples
 from keras_aen.heads.pooled import Pooled
-from keras_aen.heads.solver import Candidate, Choice, Head, Solver, linear_head
+from keras_aen.heads.solver import READS, Candidate, Choice, Head, Solver, linear_head
+from keras_aen.heads.statistics import MOST_ROWS
 
 ABSENT = -1e4  # The logit of a class that has no sample.
 GAINS = 2.0 ** np.arange(-11, 4)  # Task files hold scores at each of these.
-AXES = 4  # Of each class, in a quadratic term.
+
+# Of each class, in a quadratic term. Together they may have about as many bytes as the statistics.
+_FEWEST_AXES, _MOST_AXES = 4, 12
+_MOST_AXIS_WEIGHTS = 4_000_000
 
 # A class scores `(a − offset · norm) / norm ** power`, for the whitened product `a` of a sample and
 # its mean. `distance` is the textbook's linear discriminant. With many features for each sample a
 # mean's direction is known better than its length, and `direction` is the more accurate.
 _OFFSET_AND_POWER = {"direction": (0.125, 0.5), "distance": (0.5, 0.0), "quadratic": (0.5, 0.0)}
 _OWN_SHARE = 0.3  # Of a class's own variance along its axes, added to the shared variance.
-_MOST_CURVED = 250  # Classes. More have no rows of their own left when they are pooled.
-_AXES_FROM = 32  # A class's first rows.
+_AXIS_PRICE = 0.04  # Of a linear weight: as dear as those, the term would never pay for its point.
 
 _MISS_WEIGHT = 50.0  # A mean confidence that is two points off the accuracy costs 0.02 in loss.
 _WRONG_LABELS = 0.01  # Assumed. It caps a sample's loss, so a few cannot choose the head.
-_DRAWN_VALUES = 4_000_000
+_DRAWN_VALUES = 2_500_000
 _DRAWN_SCORES = 50_000
+_MOST_DRAWN_CLASSES = 400
 
 
 class Classifier(Solver):
     SHRINKAGES = (0.5, 0.05, 2.0)
-    FORMS = tuple(_OFFSET_AND_POWER)
+    FORMS = ("direction", "distance")
     USUAL = (0.5, 0.0)  # Real classes overlap more than Gaussian ones, which need a gain of 1.
 
     @property
     def candidates(self) -> list[Candidate]:
-        return [own for own in super().candidates if own.form != "quadratic" or self._has_room(own)]
+        curved = [Candidate(reads, self.SHRINKAGES[0], "quadratic") for reads in READS]
+        return super().candidates + list(filter(self._has_room, curved))
+
+    def axes(self, features: int) -> int:
+        """Of each class, in a quadratic term on so many features."""
+        return min(min(MOST_ROWS, _MOST_AXIS_WEIGHTS // features) // self.outputs, _MOST_AXES)
 
     def cost(self, candidate: Candidate) -> float:
-        return super().cost(candidate) * (1 + AXES * (candidate.form == "quadratic"))
+        axes = self.axes(self.features(candidate)) if candidate.form == "quadratic" else 0
+        return super().cost(candidate) * (1 + _AXIS_PRICE * axes)
 
     def linear(self, choice: Choice) -> Choice:
         if choice.candidate.form != "quadratic":
@@ -60,54 +70,61 @@ class Classifier(Solver):
         return np.where(pooled.present, logs - logs.max(), ABSENT).astype("float32")
 
     def draw(self, pooled: Pooled) -> Examples:
-        """As many of each class, along its own rows. They flatter every head in many dimensions."""
+        """As many of each class: its mean, which weighs nothing, then points along its own rows.
+
+        In many dimensions they flatter every head.
+        """
         random = np.random.default_rng(0)
         width = pooled.means.shape[1]
-        count = max(min(_DRAWN_VALUES // width, _DRAWN_SCORES // self.outputs, 4000), 32)
+        count = max(min(_DRAWN_VALUES // width, _DRAWN_SCORES // self.outputs, 2000), 32)
         classes = np.flatnonzero(pooled.present)
-        if len(classes) > max(count, _MOST_CURVED):
+        if len(classes) > max(count, _MOST_DRAWN_CLASSES):
             classes = np.sort(random.permutation(classes)[:count])
-        each = max(count // len(classes), 1)
+        each = max(count // len(classes), 2)
         targets = np.repeat(classes, each)
         x = pooled.means[targets]
+        freedoms = _own_freedom(pooled)
         for column, points in zip(classes, np.split(x, len(classes)), strict=True):
             rows = pooled.rows[pooled.owners == column]
-            steps = random.standard_normal((each, len(rows)), "float32")
-            points += steps @ rows / np.float32(_own_freedom(pooled)[column] ** 0.5)
+            steps = random.standard_normal((each - 1, len(rows)), "float32")
+            points[1:] += steps @ rows / np.float32(freedoms[column] ** 0.5)
         weights = (pooled.weights / pooled.unit / each)[targets]
+        weights[::each] = 0
         return Examples(x, targets, weights.astype("float32"))
 
     def tabulate(self, scores: np.ndarray, offsets: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """At each of `GAINS`: the loss, and the confidence less whether it is right."""
-        table = np.empty((len(targets), 2, len(GAINS)), "float32")
+        """At each of `GAINS`: the loss, the confidence less whether it is right, and the error."""
+        table = np.empty((len(targets), 3, len(GAINS)), "float32")
         for column, gain in enumerate(GAINS.tolist()):
             logits = gain * scores + offsets
             loss, confidence = _loss_and_confidence(logits, targets)
             chance = (1 - _WRONG_LABELS) * np.exp(-loss) + _WRONG_LABELS / self.outputs
             table[:, 0, column] = -np.log(chance)
-            table[:, 1, column] = confidence - (logits.argmax(axis=1) == targets)
+            is_right = logits.argmax(axis=1) == targets
+            table[:, 1, column] = confidence - is_right
+            table[:, 2, column] = ~is_right
         return table
 
     def calibrate(self, table: np.ndarray, support: float) -> tuple[float, float, float]:
-        """The gain makes the mean confidence match the accuracy."""
+        """The gain makes the mean confidence match the accuracy. A mistake adds 1 to the loss."""
         from scipy.interpolate import CubicSpline  # Slow to import; a prediction does not need it.
 
         powers = np.linspace(np.log(GAINS[0]), np.log(GAINS[-1]), 64 * len(GAINS))
-        losses, misses = CubicSpline(np.log(GAINS), table, axis=-1)(powers)
+        losses, misses, errors = CubicSpline(np.log(GAINS), table, axis=-1)(powers)
         # Without it, samples with no mistake would ask for an infinite gain.
         losses += (powers - np.log(self.USUAL[0])) ** 2 / (2 * support)
         power = powers[np.argmin(losses + _MISS_WEIGHT * misses**2)]
-        return float(losses.min()), float(np.exp(power)), 0.0
+        return float(losses.min() + errors[losses.argmin()]), float(np.exp(power)), 0.0
 
     @staticmethod
     def losses(logits: Examples) -> np.ndarray:
         return _loss_and_confidence(logits.x, logits.targets)[0]
 
     def _has_room(self, candidate: Candidate) -> bool:
-        units = self.outputs * (1 + AXES)
-        macs = self.features(candidate) * units
-        fits = macs + units <= self.most_params and macs <= self.most_macs
-        return fits and self.outputs <= _MOST_CURVED
+        features = self.features(candidate)
+        units = self.outputs * (1 + self.axes(features))
+        fits = (features + 1) * units <= self.most_params and features * units <= self.most_macs
+        return fits and self.axes(features) >= _FEWEST_AXES
 
     def _basis(self, pooled: Pooled, scale: np.ndarray, columns: np.ndarray | slice) -> Basis:
         return Basis(pooled, scale, columns)
@@ -117,8 +134,8 @@ class Classifier(Solver):
         scores = solved.products(x) * slopes + offsets
         if form != "quadratic":
             return scores
-        curve = _curve(solved)
-        along = (x.on_rows @ curve.of_rows + curve.shifts).reshape(*scores.shape, AXES)
+        curve = _curve(solved, self.axes(len(solved.basis.scale)))
+        along = (x.on_rows @ curve.of_rows + curve.shifts).reshape(*scores.shape, curve.count)
         return scores + np.square(along).sum(axis=2) + curve.offsets
 
     def _head(self, solved: Discriminant, form: str) -> Head:
@@ -126,8 +143,9 @@ class Classifier(Solver):
         if form != "quadratic":
             return head
         basis = solved.basis
-        curve = _curve(solved)
-        axes = basis.rows.T @ curve.of_rows * basis.scale[:, None]
+        curve = _curve(solved, self.axes(len(solved.basis.scale)))
+        axes = basis.rows.T @ curve.of_rows
+        axes *= basis.scale[:, None]
         shifts = curve.shifts - basis.centre @ axes
         return head._replace(bias=head.bias + curve.offsets, axes=axes, shifts=shifts)
 
@@ -138,6 +156,7 @@ class _Curve(NamedTuple):
     of_rows: np.ndarray
     shifts: np.ndarray
     offsets: np.ndarray
+    count: int  # Of axes, for each class.
 
 
 def _line(solved: Discriminant, form: str) -> tuple[np.ndarray, np.ndarray]:
@@ -164,26 +183,26 @@ def _spread(solved: Discriminant) -> float:
     return (freedom * solved.spread + solved.usual_norm / 16) / (freedom + 1)
 
 
-def _curve(solved: Discriminant) -> _Curve:
-    """Lets each class vary more than the others along its own main axes, after whitening."""
-    pooled = solved.pooled
+def _curve(solved: Discriminant, count: int) -> _Curve:
+    """Lets each class vary more than the others along its own first rows, `count` at most."""
+    pooled, basis = solved.pooled, solved.basis
     classes = len(pooled.counts)
-    of_rows = np.zeros((len(pooled.rows), classes, AXES), solved.inverse.dtype)
-    shifts = np.zeros((classes, AXES), "float32")
+    of_rows = np.zeros((len(basis.rows), classes, count), solved.inverse.dtype)
+    shifts = np.zeros((classes, count), "float32")
     offsets = np.zeros(classes, "float32")
     if solved.usual_norm > 1e-30:
         spread = _spread(solved)
         for column, freedom in enumerate(_own_freedom(pooled)):
-            own = np.flatnonzero(pooled.owners == column)[:_AXES_FROM]
-            inverse = solved.inverse[own]
-            energies, axes = np.linalg.eigh(np.eye(len(own)) - solved.ridge * inverse[:, own])
+            own = np.flatnonzero(pooled.owners == column)[:count]
+            whitened = solved.of_rows(own)
+            energies, axes = np.linalg.eigh(whitened @ basis.products_of(own).T)
             extra = _OWN_SHARE / spread / freedom
-            variances = extra * np.maximum(energies[::-1][:AXES], 0)
-            axes = axes[:, ::-1][:, :AXES] * np.sqrt(extra / (1 + variances) / (2 * spread))
-            of_rows[:, column, : len(variances)] = inverse.T @ axes.astype(inverse.dtype)
-            shifts[column, : len(variances)] = -solved.solved[own, column] @ axes
+            variances = extra * np.maximum(energies, 0)
+            axes *= np.sqrt(extra / (1 + variances) / (2 * spread))
+            of_rows[:, column, : len(own)] = mixtures = whitened.T @ axes.astype(whitened.dtype)
+            shifts[column, : len(own)] = -basis.cross[:, column] @ mixtures
             offsets[column] = -np.log1p(variances).sum() / 2
-    return _Curve(of_rows.reshape(len(of_rows), classes * AXES), shifts.ravel(), offsets)
+    return _Curve(of_rows.reshape(len(of_rows), classes * count), shifts.ravel(), offsets, count)
 
 
 def _own_freedom(pooled: Pooled) -> np.ndarray:

@@ -24,11 +24,26 @@ class Projection(NamedTuple):
     on_means: np.ndarray
 
 
+class _Residual(NamedTuple):
+    """What stands in for the part of a scatter that is kept only as a diagonal.
+
+    Attributes:
+        norm: The sum of `rᵀ P r` over its rows `r`.
+        rows: Each `r P`, as a mixture of a basis's rows.
+    """
+
+    norm: float
+    rows: np.ndarray
+
+
 class Basis:
     """The rows and the centred means of `pooled`, in some `columns` and times `scale`.
 
     Args:
         means: Vectors to solve for in place of the centred means.
+
+    Attributes:
+        mix: If there were more rows than features, those of `pooled` are `mix @ rows`.
     """
 
     def __init__(
@@ -42,12 +57,16 @@ class Basis:
         self.columns = columns
         self.scale = scale[columns].astype("float64" if len(scale) <= _NARROW else "float32")
         self.centre = pooled.centre[columns]
-        self.rows = pooled.rows[:, columns] * self.scale
+        self.rows = self._taken(pooled.rows) * self.scale
+        self.row_lengths = np.einsum("ij,ij->i", self.rows, self.rows)
+        self.mix = None
+        if len(self.rows) > len(self.scale):
+            self.mix, self.rows = linalg.qr(self.rows, mode="economic", check_finite=False)
         if means is None:
             self.means = self._scaled(pooled.means)
             self.means[~pooled.present] = 0
         else:
-            self.means = means[:, columns] * self.scale
+            self.means = self._taken(means) * self.scale
         self.gram = (self.rows @ self.rows.T).astype("float64")
         self.cross = self.rows @ self.means.T
         self.lengths = np.einsum("ij,ij->i", self.means, self.means)
@@ -57,8 +76,15 @@ class Basis:
         x = self._scaled(x)
         return Projection(x @ self.rows.T, x @ self.means.T)
 
+    def products_of(self, chosen: np.ndarray) -> np.ndarray:
+        """Of these rows of `pooled`, with the rows here."""
+        return self.gram[chosen] if self.mix is None else self.mix[chosen] @ self.gram
+
     def _scaled(self, x: np.ndarray) -> np.ndarray:
-        return (x[:, self.columns] - self.centre) * self.scale
+        return (self._taken(x) - self.centre) * self.scale
+
+    def _taken(self, x: np.ndarray) -> np.ndarray:
+        return x if isinstance(self.columns, slice) else x.take(self.columns, axis=1)
 
 
 class Discriminant:
@@ -105,6 +131,11 @@ class Discriminant:
         kernel *= basis.scale / self.ridge
         return np.ascontiguousarray(kernel.T, "float32")
 
+    def of_rows(self, chosen: np.ndarray) -> np.ndarray:
+        """For these rows of `pooled`: the mixtures of the basis's rows that are `rows P`."""
+        mix = self.basis.mix
+        return self.inverse[chosen] if mix is None else mix[chosen] @ self.inverse
+
     def whitening(self) -> tuple[np.ndarray, np.ndarray]:
         """`root` and `axes`, such that `xᵀ P x = ‖x root‖² − ‖(x root) axes‖²`."""
         basis = self.basis
@@ -115,8 +146,7 @@ class Discriminant:
     @property
     def noise(self) -> float:
         """The expected `rᵀ P r` of a new sample's offset `r` from its class, if it has weight 1."""
-        on_diagonal = self.basis.residual / self.ridge / self._unfitted
-        return (self._fitted + on_diagonal) / self._unfitted / max(self.pooled.freedom, 1)
+        return (self.fitted + self._residual.norm) / self.unfitted / max(self.pooled.freedom, 1)
 
     @property
     def errors(self) -> np.ndarray:
@@ -139,21 +169,43 @@ class Discriminant:
         telling = self.norms > 1e-3 * self.usual_norm
         solved = self.solved[:, telling] - (self.solved @ self._shares)[:, None]
         in_rows = np.minimum(np.einsum("ij,ij->j", solved, solved) / self.norms[telling], 1)
-        on_diagonal = self.basis.residual / len(self.basis.scale) / self.ridge * (1 - in_rows)
-        scatter = float(np.mean(in_rows + on_diagonal))
-        return scatter / self._unfitted**2 / max(self.pooled.freedom, 1) / self.pooled.unit
+        left_out = self._residual.rows @ self.basis.cross
+        left_out = left_out[:, telling] - (left_out @ self._shares)[:, None]
+        in_residual = np.einsum("ij,ij->j", left_out, left_out) / self.norms[telling]
+        scatter = float(np.mean(in_rows / self.unfitted + in_residual))
+        return scatter / self.unfitted / max(self.pooled.freedom, 1) / self.pooled.unit
 
     @cached_property
-    def _fitted(self) -> float:
+    def _residual(self) -> "_Residual":
+        """The directions that were dropped are taken to be like the weakest that were kept.
+
+        Each of those is measured as if it had been left out too.
+        """
+        basis = self.basis
+        if not len(basis.rows):
+            return _Residual(basis.residual / self.ridge, self.inverse)
+        weakest = np.argsort(basis.row_lengths)[: -(-len(basis.row_lengths) // 8)]
+        whitened = self.of_rows(weakest)
+        leverages = np.einsum("ij,ij->i", whitened, basis.products_of(weakest))
+        inflation = 1 / np.maximum(1 - leverages, 1e-6)
+        count = basis.residual / (float(basis.row_lengths[weakest].sum()) + 1e-30)
+        rows = whitened * (inflation * count**0.5)[:, None].astype(whitened.dtype)
+        like_rows = count * max(float(leverages @ inflation), 0)
+        # Weaker directions are shared by fewer classes, so the truth lies nearer to no whitening.
+        plain = basis.residual / self.ridge
+        return _Residual(like_rows ** (2 / 3) * plain ** (1 / 3), rows)
+
+    @cached_property
+    def fitted(self) -> float:
         return len(self.inverse) - self.ridge * float(np.trace(self.inverse, dtype="float64"))
 
     @property
-    def _unfitted(self) -> float:
+    def unfitted(self) -> float:
         """New samples lie further out than those that the scatter was fitted to.
 
         This is the correction of generalised cross-validation: 1 less a sample's mean leverage.
         """
-        return max(1 - self._fitted / max(self.pooled.freedom, 1), 1e-4)
+        return max(1 - self.fitted / max(self.pooled.freedom, 1), 1e-4)
 
     def _recentre(self, plain: np.ndarray) -> None:
         basis = self.basis

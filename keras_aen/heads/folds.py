@@ -15,6 +15,7 @@ _LEAST_COSINE = 0.7
 _RATIO = 0.8
 _BY_CHANCE = 0.1  # Such neighbours, for each sample. Near 1, chains would run through the class.
 _SAME = 1e-6  # Only rounding apart. These stay together however many they are.
+_MOST_VARIED = 2.0  # Times the distances within a compact class.
 _LARGEST_SHARE = 0.8  # Of a class, in one group. Else it could not be divided.
 _LONG_CHAIN = 20  # Times the mean size of the class's groups.
 
@@ -35,13 +36,18 @@ class Likeness:
         np.fill_diagonal(distances, 0)
         to_others = np.where(classes[:, None] == classes, 2, distances).min(axis=1)
         self._radii = np.minimum(_RATIO * to_others, 1 - _LEAST_COSINE)
-        self.groups, half = np.arange(len(classes)), _dimensions(self._directions, classes) / 2
-        for label in np.flatnonzero(np.bincount(classes) > 1):
-            rows = np.flatnonzero(classes == label)
-            within = distances[np.ix_(rows, rows)]
+        self.groups = np.arange(len(classes))
+        half = _dimensions(self._directions, classes) / 2
+        labels = np.flatnonzero(np.bincount(classes) > 1)
+        members = [np.flatnonzero(classes == label) for label in labels]
+        withins = [distances[np.ix_(rows, rows)] for rows in members]
+        medians = [np.median(within[np.triu_indices(len(within), 1)]) for within in withins]
+        # A class may join unlike things, each of which varies as much as another class does.
+        compact = np.quantile(medians, 0.25, method="lower") if medians else 0
+        for rows, within, median in zip(members, withins, medians, strict=True):
             # In so many dimensions, squared distances follow a gamma distribution.
             rare, usual = special.gammaincinv(half, [_BY_CHANCE / len(rows), 0.5])
-            by_chance = np.median(within[np.triu_indices(len(rows), 1)]) * rare / usual
+            by_chance = min(median, _MOST_VARIED * compact) * rare / usual
             self._radii[rows] = np.maximum(np.minimum(self._radii[rows], by_chance), _SAME)
             self.groups[rows] = rows[_chained(within, self._radii[rows])]
 

@@ -52,21 +52,30 @@ def strangeness_for(inputs: str) -> Strangeness:
     return Strangeness(0.05, True) if inputs == "text" else Strangeness(0.3, False)
 
 
+def shrunk(pooled: Pooled, shrinkage: float) -> Discriminant:
+    between = np.mean(np.square(pooled.means[pooled.present] - pooled.centre)) * pooled.unit
+    spread = float(pooled.ssd.mean() + max(pooled.freedom, 1) * (1e-3 * between + 1e-12))
+    scale = (pooled.residual.astype("float64") + shrinkage * spread) ** -0.5
+    return Discriminant(Basis(pooled, scale), 1.0)
+
+
+def expected_distance(solved: Discriminant) -> float:
+    """Of a new sample from its class's mean, which has an error of its own."""
+    return max(solved.noise * (1 + solved.pooled.present.sum() / solved.pooled.samples), 1e-12)
+
+
 class Gaussian:
     """Class means with one covariance."""
 
     def __init__(self, pooled: Pooled, shrinkage: float) -> None:
         present = pooled.present
-        between = np.mean(np.square(pooled.means[present] - pooled.centre)) * pooled.unit
-        spread = float(pooled.ssd.mean() + max(pooled.freedom, 1) * (1e-3 * between + 1e-12))
-        scale = (pooled.residual.astype("float64") + shrinkage * spread) ** -0.5
-        solved = Discriminant(Basis(pooled, scale), 1.0)
+        solved = shrunk(pooled, shrinkage)
         self._centre = solved.centre
         self._root, self._axes = solved.whitening()
         self._kernel = np.ascontiguousarray(solved.kernel()[:, present])
         self._norms = solved.norms[present].astype("float32")
         # Distances are in this unit, so that those of held-out samples hold as the task grows.
-        self.expected = max(solved.noise, 1e-12)
+        self.expected = expected_distance(solved)
         usual = _usual_cosines(solved)[present]
         fairness = np.clip(np.median(usual) / usual, 1 / _MOST_FAIRNESS, _MOST_FAIRNESS)
         self._along = (fairness * (self._norms + 1e-12) ** -0.5).astype("float32")
@@ -86,13 +95,13 @@ class Gaussian:
         cosine = ops.max(products * self._along, axis=1) / ops.sqrt(from_centre)
         return distance, ops.clip(cosine, -1.0, 1.0)
 
-    def between_classes(self, means: np.ndarray) -> np.ndarray:
-        """The same distance, of a sample that lies as far out as each mean does from the next."""
+    def halfway(self, means: np.ndarray) -> float:
+        """The same distance, of a sample halfway from a usual class to the next."""
         products = (means - self._centre) @ self._kernel
         distances = self._norms[: len(means), None] + self._norms - 2 * products
         np.fill_diagonal(distances, np.inf)
         nearest = distances.min(axis=1) if len(self._norms) > 1 else np.zeros(1)
-        return np.log(1 + np.maximum(nearest, 0) / self.expected)
+        return float(np.log(1 + max(np.median(nearest), 0) / 4 / self.expected))
 
 
 def _usual_cosines(solved: Discriminant) -> np.ndarray:
@@ -139,12 +148,11 @@ class Novelty:
         return ops.minimum(ops.sum((1 - passed) * -np.diff(_SHARES).astype("f4"), axis=1), 1.0)
 
     def _of_class_means(self, pooled: Sequence[Pooled]) -> Measures:
-        """Where no sample could be held out, an input may lie as far off as another class does."""
+        """With no held-out samples to show how a class varies, only a close match is known."""
         pairs = zip(self._gaussians, pooled, strict=True)
-        found = [own.between_classes(part.means[part.present][:256]) for own, part in pairs]
-        distances = np.transpose(found)
-        rows = np.stack([distances, np.full_like(distances, UNMEASURED)], axis=1)
-        return Measures(rows.astype("float32"), np.ones(len(rows), "float32"))
+        distances = [own.halfway(part.means[part.present][:256]) for own, part in pairs]
+        rows = np.array([[distances, [UNMEASURED] * len(distances)]], "float32")
+        return Measures(rows, np.ones(1, "float32"))
 
 
 def _quantiles(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -63,7 +63,7 @@ def packed(statistics: Statistics) -> dict[str, np.ndarray]:
         "group_columns": np.array([key.column for key in keys], "int32"),
         "group_sources": np.array([sources.index(key.source) for key in keys], "int32"),
         "group_counts": np.array([group.count for group in groups], "int64"),
-        "group_weights": np.array([group.summaries[DESCRIPTORS[0]].weight for group in groups]),
+        "group_weights": np.array([group.weight for group in groups]),
         "ledger_digests": ledger.digests,
         "ledger_columns": ledger.columns,
         "ledger_sources": places[ledger.sources].astype(np.min_scalar_type(len(sources))),

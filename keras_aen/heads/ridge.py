@@ -11,7 +11,7 @@ _SCORES = np.linspace(-0.5, 1.5, 129)  # Task files count tags' scores at the ne
 
 
 class _Ridge(Solver):
-    SHRINKAGES = (0.05, 0.5, 0.005, 2.0, 0.0005)
+    SHRINKAGES = (0.5, 0.15, 0.05, 2.0, 8.0, 0.005)
     FORMS = ("ridge",)
 
     def _basis(self, pooled: Pooled, scale: np.ndarray, columns: np.ndarray | slice) -> Basis:

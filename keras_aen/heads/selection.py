@@ -17,9 +17,9 @@ from keras_aen.heads.solver import Candidate, Choice, Solver
 
 # Any but the usual candidate must save this share of the loss, and this much more over all samples.
 # Near ties would else fall one way or the other with the order of the data.
-_CLEAR_SHARE = 0.04
+_CLEAR_SHARE = 0.01
 _CLEAR_TOTAL = 2.0
-_KEPT = 2 / 3  # A class with this recall is kept, and with a third of it, ruined.
+_KEPT = 2 / 3  # A class with this recall is kept. With half of it and its mean lost, it is ruined.
 
 
 @dataclass(frozen=True)
@@ -110,20 +110,20 @@ class Drawn:
 
     def __init__(self, points: Predictions) -> None:
         tables = points.tables()
-        classes, starts = np.unique(points.targets, return_index=True)
-        each = len(points) // len(classes)
+        classes = np.unique(points.targets)
         names = [candidate.name for candidate in points.candidates]
         self.tables = points.mean_scores(tables).tables
-        means = np.add.reduceat(tables, starts) / each
+        means = tables.reshape(len(classes), -1, *tables.shape[1:])[:, 1:].mean(axis=1)
         self._of_class = {
             column: dict(zip(names, own, strict=True))
             for column, own in zip(classes.tolist(), means, strict=True)
         }
         # Without the priors: a rare class may lose to a common one under the best of heads.
-        scores = points.scores[:, :, classes]
-        is_right = classes[scores.argmax(axis=2)] == points.targets
-        recalls = np.add.reduceat(is_right, starts, axis=1, dtype=int) / each
-        is_ruined = (recalls < _KEPT / 3) & (recalls.max(axis=0) >= _KEPT)
+        is_right = classes[points.scores[:, :, classes].argmax(axis=2)] == points.targets
+        is_right = is_right.reshape(len(names), len(classes), -1)
+        recalls = is_right.mean(axis=2)
+        is_lost = ~is_right[:, :, 0] & (recalls < _KEPT / 2)
+        is_ruined = is_lost & (recalls.max(axis=0) >= _KEPT)
         self.ruined = dict(zip(points.candidates, is_ruined.sum(axis=1).tolist(), strict=True))
 
     def subtracted(self, scores: Scores, column: int) -> Scores:

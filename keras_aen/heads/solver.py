@@ -13,6 +13,7 @@ from keras_aen.heads.examples import Examples
 from keras_aen.heads.pooled import Pooled
 
 READS = ("all depths", "no grids", "the last third")
+_SHAPING_SHRINKAGE = 0.05
 
 ClassWeights = Literal["balanced"] | tuple[float, ...] | None
 
@@ -185,13 +186,17 @@ class Solver(abc.ABC):
         self, pooled: Pooled, candidates: Sequence[Candidate]
     ) -> Iterator[tuple[int, Discriminant]]:
         """The index of each candidate, with its solution. Candidates share what they can."""
-        scale = depth_variances(pooled, self.sizes) ** -0.5
+        variances = depth_variances(pooled, self.sizes)
         ordered = sorted((self.depths_of(c), c.shrinkage, i) for i, c in enumerate(candidates))
         for depths, same_depths in itertools.groupby(ordered, lambda entry: entry[0]):
-            is_all = len(depths) == len(self.sizes)
-            basis = self._basis(pooled, scale, slice(None) if is_all else self.columns(depths))
+            columns = slice(None) if len(depths) == len(self.sizes) else self.columns(depths)
+            # The diagonal has one shape for all shrinkages, so that they can share a basis.
+            prior = len(depths) * pooled.unit
+            diagonal = pooled.residual + _SHAPING_SHRINKAGE * prior * variances
+            basis = self._basis(pooled, diagonal**-0.5, columns)
+            left_out = float(np.mean((pooled.residual / variances)[columns])) / prior
             for shrinkage, alike in itertools.groupby(same_depths, lambda entry: entry[1]):
-                ridge = shrinkage * len(depths) * pooled.unit + basis.residual / len(basis.scale)
+                ridge = (left_out + shrinkage) / (left_out + _SHAPING_SHRINKAGE)
                 solved = Discriminant(basis, ridge, recentre=not len(pooled.cross))
                 yield from ((index, solved) for *_, index in alike)
 

@@ -39,6 +39,10 @@ class Group:
     def count(self) -> int:
         return next(iter(self.summaries.values())).count
 
+    @property
+    def weight(self) -> float:
+        return next(iter(self.summaries.values())).weight
+
     def __add__(self, other: "Group") -> "Group":
         summaries = {name: own + other.summaries[name] for name, own in self.summaries.items()}
         return Group(summaries, self.held_out + other.held_out)

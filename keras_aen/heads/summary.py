@@ -73,13 +73,18 @@ class Summary:
         )
         row, cross = left._between(part)
         varies = left.count > 1
-        return replace(
+        left = replace(
             left,
             ssd=np.maximum(self.ssd - part.ssd - row**2, 0) * varies,
             rows=_without(self.rows, np.vstack([part.rows, row]), metric_of(self.ssd)),
             cross=(self.cross - part.cross - cross) * varies,
             is_sorted=False,
         )
+        if self.rank == min(self.count - 1, len(self.mean)):
+            return left
+        # With a row for each sample it would pass for exact, so it stays about as compressed.
+        rank = round(self.rank * (left.count - 1) / (self.count - 1))
+        return left.compressed(max(rank, (left.count - 1) // 2))
 
     @property
     def rank(self) -> int:

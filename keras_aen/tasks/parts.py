@@ -97,8 +97,8 @@ class TaskParts:
         return replace(self, structures=structures).configured(sites=sites, record=record)
 
     def finish(self) -> "TaskParts":
-        """It freezes the layers, which the result shares."""
-        fingerprint = self.backbone.fingerprint()
+        """It freezes the layers, which the result shares. A later version keeps its fingerprint."""
+        fingerprint = self.config.fingerprint or self.backbone.fingerprint()
         self.backbone.pinned.pin(fingerprint)
         return self.configured(fingerprint=fingerprint)._frozen()
 

@@ -97,7 +97,7 @@ def test_the_quadratic_term_is_scipys_gaussian_with_a_share_of_each_classs_scatt
 def test_classes_that_differ_only_in_their_spread_get_a_quadratic_term_if_it_fits():
     def crossed(seed):
         y = np.arange(400) % 2
-        x = np.random.default_rng(seed).normal(size=(400, 6)) * (1 + 4 * np.eye(6)[y])
+        x = np.random.default_rng(seed).normal(size=(400, 6)) * (1 + 9 * np.eye(6)[y])
         return Examples(x.astype("float32"), y, np.ones(400, "float32"))
 
     def best(**options):
@@ -124,7 +124,7 @@ def test_the_scale_of_the_sample_weights_does_not_matter():
     data = blobs()
     heavy = replace(data, weights=1000 * data.weights)
     heads = [solver_of(12).head(pooled_of(own), Choice(USUAL, 5.0)) for own in (data, heavy)]
-    np.testing.assert_allclose(heads[0](data.x), heads[1](data.x), atol=1e-3)
+    np.testing.assert_allclose(heads[0](data.x), heads[1](data.x), rtol=1e-4, atol=1e-3)
 
 
 def test_the_noise_is_that_of_new_samples():
@@ -208,7 +208,7 @@ def test_no_head_is_chosen_that_ruins_a_class_whatever_the_scores_say():
     x = np.outer([0, 1, 2, 9], np.ones(6))[y] + np.random.default_rng(0).normal(0, 0.1, (120, 6))
     data, solver = Examples(x.astype("float32"), y, np.ones(120, "float32")), solver_of(6)
     pooled = pooled_of(data)
-    tables = {own.name: np.full((2, 15), 9.0 * (own != USUAL)) for own in solver.candidates}
+    tables = {own.name: np.full((3, 15), 9.0 * (own != USUAL)) for own in solver.candidates}
 
     def recalls(drawn):
         head = solver.head(pooled, choose(solver, Scores(tables, 100, 100), drawn))

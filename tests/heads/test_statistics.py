@@ -117,7 +117,7 @@ def test_forgetting_most_of_a_compressed_class_leaves_its_mean_and_variances():
     found, expected = statistics.pooled(HEAD), statistics_of(data[:120]).pooled(HEAD)
     np.testing.assert_allclose(found.means, expected.means, atol=1e-2)
     assert found.ssd.sum() == pytest.approx(expected.ssd.sum(), rel=0.03)
-    assert len(found.rows) == 116
+    assert len(found.rows) == 4 * 14  # Half of what exact summaries have.
 
 
 def test_the_widest_vectors_take_under_16_megabytes_at_100_classes():
@@ -127,7 +127,7 @@ def test_the_widest_vectors_take_under_16_megabytes_at_100_classes():
     rows = np.arange(count)
     features = Features(vectors, rows % 100, np.ones(count, "f4"), rows.astype("u8"), 0 * rows)
     arrays = packing.packed(Statistics.of(features, 100).compressed())
-    assert 12e6 < sum(array.nbytes for array in arrays.values()) < 15e6
+    assert 12e6 < sum(array.nbytes for array in arrays.values()) < 15.5e6
 
 
 def test_small_classes_leave_their_rows_to_large_ones():

@@ -170,7 +170,7 @@ class Summarised(Kind, abc.ABC):
 
     def reclass(self, change: Change, config: TaskConfig, places: np.ndarray) -> Task:
         self._check_can_change(change, "merge or remove classes")
-        statistics = self.relabelled(change.parts.unpacked(), places, len(config.classes))
+        statistics = self.relabelled(change.statistics(self), places, len(config.classes))
         return change.solved(self, config, statistics)
 
     def digests(self, task: Task, given: FitArguments) -> np.ndarray:

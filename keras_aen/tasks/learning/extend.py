@@ -103,7 +103,10 @@ def extend(kind: "Summarised", change: Change, given: FitArguments, source: str 
     held = None
     if found_out.predictions and found_out.choice:
         held = found_out.predictions.logits(found_out.choice)
-        hazards.warn_of_close_classes(held, kind.counts(before) == 0, config.classes)
+        is_new = kind.counts(before) == 0
+        hazards.warn_of_close_classes(
+            found_out.predictions, found_out.choice, is_new, config.classes
+        )
     task, statistics = _next_version(kind, change, config, before, found_out, held, lesson.removed)
     if given.validation_data is not None:
         _validate(kind, task, given, change)
@@ -145,7 +148,7 @@ def _with_room_for(
         assert config.solver is not None
         weights = stored_weights(given.class_weight, classes)
         config = replace(config, solver=replace(config.solver, class_weights=weights))
-    return config, kind.relabelled(change.parts.unpacked(), places, len(classes))
+    return config, kind.relabelled(change.statistics(kind), places, len(classes))
 
 
 def _lesson(

@@ -33,7 +33,7 @@ def forget(
     source: str | None,
     keep_adapters: bool,
 ) -> Task:
-    before = change.parts.unpacked()
+    before = change.statistics(kind)
     if given is None:
         assert source is not None
         entries = entries_of_source(before, source)

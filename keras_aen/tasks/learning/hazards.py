@@ -7,7 +7,9 @@ import numpy as np
 from keras_aen.aliases import Label
 from keras_aen.data.checks import refuse
 from keras_aen.data.strings import warn_of
-from keras_aen.heads.examples import HEAD, Examples, Features
+from keras_aen.heads.examples import HEAD, Features
+from keras_aen.heads.selection import Predictions
+from keras_aen.heads.solver import Choice
 from keras_aen.heads.statistics import Statistics
 
 _HUGE = 50  # Times the usual activations or weight. Pixels of 16 bits are 257 times those of 8.
@@ -42,12 +44,15 @@ def swamping_check(statistics: Statistics) -> Callable[[Features], None]:
     return check
 
 
-def warn_of_close_classes(held: Examples, is_new: np.ndarray, classes: Sequence[Label]) -> None:
-    """Names each earlier class that the `held` samples of a new one are often taken for."""
+def warn_of_close_classes(
+    held: Predictions, choice: Choice, is_new: np.ndarray, classes: Sequence[Label]
+) -> None:
+    """Names each earlier class that the `held` samples of a new one often look most like."""
     if held.targets.ndim == 2:
         return
-    pairs = np.column_stack([held.targets, held.x.argmax(axis=1)])
-    pairs, counts = np.unique(pairs, axis=0, return_counts=True)
+    # Without the priors, by which a large new class wins even the earlier one's samples.
+    nearest = held.scores[held.candidates.index(choice.candidate)].argmax(axis=1)
+    pairs, counts = np.unique(np.column_stack([held.targets, nearest]), axis=0, return_counts=True)
     least = np.maximum(_CONFUSED * np.bincount(held.targets), _FEWEST_CONFUSED)
     close = [
         f"{classes[earlier]!r} to {classes[new]!r}"

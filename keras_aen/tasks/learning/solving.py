@@ -60,7 +60,6 @@ def solved_task(
         depths=depths,
         axes=head.axes_a_class,
         solved=True,
-        fingerprint=None,
         record=replace(config.record, candidate=candidate.name, depths=names),
     )
     with wrapped.strategy.scope():

@@ -10,6 +10,7 @@ import numpy as np
 from keras_aen.aliases import Label
 from keras_aen.data.feeds.feed import PROBED
 from keras_aen.data.feeds.samples import Samples
+from keras_aen.files.migrate_statistics import with_scores_of_head
 from keras_aen.heads.pooled import NO_CLASS
 from keras_aen.heads.solver import Choice
 from keras_aen.heads.statistics import Statistics
@@ -51,6 +52,15 @@ class Change:
         return replace(
             config, family=self.parts.family, precedence=config.precedence + self.is_copy
         )
+
+    def statistics(self, kind: "Summarised") -> Statistics:
+        """The earlier ones."""
+        parts = self.parts
+        statistics = parts.unpacked()
+        if parts.config.record.candidate or statistics.scores().weight:
+            return statistics
+        solver = solver_of(kind, parts.backbone, parts.config, parts.adapter_cost())
+        return with_scores_of_head(statistics, solver, parts.head.kernel.numpy())
 
     def same_weights(self, config: TaskConfig) -> Task:
         """A version with another `config`, and the same outputs."""

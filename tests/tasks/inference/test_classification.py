@@ -76,6 +76,14 @@ def test_own_images_are_known_and_strangers_are_not(model, tmp_path):
     np.testing.assert_allclose(served["confidence"], model.classify(x).confidence, atol=1e-4)
 
 
+def test_with_one_image_a_class_only_close_matches_are_known(model):
+    x, y = colours(60)
+    first = np.unique(y, return_index=True)[1]
+    model.learn("few", x[first], y[first], epochs=0, verbose=0)
+    assert model.classify(x[first] + 1, task="few").known.all()
+    assert not model.classify(stripes(50)[0], task="few").known.any()
+
+
 def test_only_a_few_of_many_tasks_run(model, monkeypatch):
     x, y = colours(60)
     for index in range(6):

@@ -100,7 +100,9 @@ def test_balanced_follows_the_classes_as_they_grow(model, at_once):
     is_first = (Y != 5) | (np.arange(480) < 24)
     model.learn("t", X[is_first], Y[is_first], class_weight="balanced", **ONE_PASS)
     model.extend("t", X[~is_first], Y[~is_first], verbose=0)
-    assert np.mean(model.classify(TEST[0]).label == at_once.classify(TEST[0]).label) > 0.96
+    found, expected = (own.classify(TEST[0]) for own in (model, at_once))
+    assert np.mean((found.label == expected.label)[expected.confidence > 0.7]) > 0.98
+    assert np.mean(found.label == 5) == pytest.approx(np.mean(expected.label == 5), abs=0.015)
 
 
 @pytest.mark.parametrize("form", ["folder", "arrays", "data set"])
