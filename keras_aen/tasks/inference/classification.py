@@ -73,8 +73,15 @@ def classify(
         size = runner.backbone.batch_size(parts[0].shapes, 256)
         request = request._replace(batch_size=max(size, 32))
     top = min(top, max(len(own.config.classes) or 1 for own in parts))
-    route = partial(_route_batch, runner, router, list(tasks.values()), top)
-    found = inference.over_batches(route, tasks, request)
+    sizes = inference.by_photo_size(tasks, request.x)
+    if len(sizes) == 1:
+        found = _routed(runner, router, tasks, request, top)
+    else:
+        # Features at different sizes cannot be compared, so the size that fits best answers.
+        each = [_routed(runner, router_of(alike), alike, request, top) for alike in sizes]
+        best = np.argmax([own["familiarity"] for own in each], axis=0)
+        rows = np.arange(len(best))
+        found = {field: np.stack([own[field] for own in each])[best, rows] for field in each[0]}
     is_mixed = len({type(label) for own in parts for label in own.config.classes[:1]}) > 1
     if not is_mixed:
         found["labels"] = np.array(found["labels"].tolist())
@@ -83,8 +90,15 @@ def classify(
     for name, task in tasks.items():
         if task.thresholds and task.thresholds.outdated:
             warn(outdated_notice(name, task.thresholds))
-    found["task"] = np.array(list(tasks))[found["task"]]
     return Classification(**found, known=found["familiarity"] >= LEAST_KNOWN)
+
+
+def _routed(
+    runner: Runner, router: Router, tasks: Mapping[str, Task], request: inference.Request, top: int
+) -> dict[str, np.ndarray]:
+    route = partial(_route_batch, runner, router, list(tasks.values()), top)
+    found = inference.over_batches(route, tasks, request)
+    return found | {"task": np.array(list(tasks))[found["task"]]}
 
 
 def answer_batch(batch: BatchRun, task: Task) -> tuple[np.ndarray, np.ndarray]:

@@ -146,6 +146,13 @@ def over_batches(
     return keras.tree.map_structure(lambda *arrays: np.concatenate(arrays)[rows], *parts)
 
 
+def by_photo_size(tasks: Mapping[str, Task], x: Data) -> list[dict[str, Task]]:
+    """The tasks that read the files of `x` at each size."""
+    if _backbone_of(tasks).takes != "images":
+        return [dict(tasks)]
+    return _grouped(tasks, partial(_way_of_reading, x))
+
+
 def _grouped(tasks: Mapping[str, Task], key: Callable[[Task], object]) -> list[dict[str, Task]]:
     groups: dict[object, dict[str, Task]] = {}
     for name, task in tasks.items():

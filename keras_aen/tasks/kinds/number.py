@@ -74,7 +74,7 @@ class Number(Summarised):
         return super().extend(change, given, source)
 
     def compile(self, task: Task) -> None:
-        metrics = [keras.metrics.MeanAbsoluteError(name="mae"), RSquared()]
+        metrics = [keras.metrics.MeanMetricWrapper(absolute_error, name="mae"), RSquared()]
         task.compile(optimizer=None, loss=squared_error, metrics=metrics)
 
     def compile_for_training(self, task: keras.Model, objective: VectorObjective) -> None:
@@ -107,9 +107,14 @@ class Number(Summarised):
 
 
 @keras.saving.register_keras_serializable("keras_aen")
-def squared_error(y_true: Tensor, y_pred: Tensor) -> Tensor:
+def absolute_error(y_true: Tensor, y_pred: Tensor) -> Tensor:
     """Of each sample. Keras's own would average a vector of them before their weights apply."""
-    return keras.ops.square(keras.ops.reshape(y_true, (-1,)) - keras.ops.reshape(y_pred, (-1,)))
+    return keras.ops.abs(keras.ops.reshape(y_true, (-1,)) - keras.ops.reshape(y_pred, (-1,)))
+
+
+@keras.saving.register_keras_serializable("keras_aen")
+def squared_error(y_true: Tensor, y_pred: Tensor) -> Tensor:
+    return keras.ops.square(absolute_error(y_true, y_pred))
 
 
 def _refuse_class_weight(given: FitArguments) -> None:
