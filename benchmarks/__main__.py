@@ -14,7 +14,7 @@ from pathlib import Path
 from benchmarks import tables
 
 
-def commands(data: Path, torch_python: str | None) -> dict[str, list[str]]:
+def commands(data: Path, torch_python: str | None, release: str | None) -> dict[str, list[str]]:
     """For each name, a module and its flags."""
     everything = f"--data={data}"
     cifar = f"--data={data / 'cifar10'}"
@@ -22,20 +22,26 @@ def commands(data: Path, torch_python: str | None) -> dict[str, list[str]]:
     growing = f"--data={data / 'growing'}"
     grocery = f"--data={data / 'growing/grocery'}"
     texts = f"--data={data / 'text'}"
+    earlier = [f"--release={release}"] if release else []
     torch = [f"--torch_python={torch_python}"] if torch_python else []
     return {
-        "cifar100": ["cifar100", f"--data={data / 'cifar100'}", "--skip=The same*"],
+        "cifar100": ["cifar100", f"--data={data / 'cifar100'}"],
         "five_tasks": ["five_tasks", cifar],
         "baselines": ["baselines", cifar],
         "paper": ["paper", cifar],
         "domains": ["domains", domains],
         "placement": ["placement", everything],
         "choice": ["choice", everything],
-        "growing": ["growing", growing, "--skip=*defaults", "--skip=pacs*"],
+        "growing": ["growing", growing],
         "histories": ["histories", everything],
         "edits": ["edits", growing],
         "routing": ["routing", domains],
         "strangers": ["strangers", everything],
+        "traffic": ["traffic", everything],
+        "known": ["known", everything],
+        "kinds": ["kinds", everything],
+        "cifar50": ["cifar50", f"--data={data / 'cifar100'}"],
+        "corrections": ["corrections", domains, *earlier],
         "review": ["review", everything],
         "heat_maps": ["heat_maps", everything],
         "text_tasks": ["text_tasks", texts],
@@ -43,7 +49,7 @@ def commands(data: Path, torch_python: str | None) -> dict[str, list[str]]:
         "detection": ["detection", f"--data={data / 'detection'}", "--alone=bccd"],
         "speed": ["speed", cifar, *torch],
         "transformer_peers": ["transformer_peers", domains, *torch],
-        "scaling": ["scaling", "--skip=* of 10 classes"],
+        "scaling": ["scaling"],
         "latency": ["latency"],
         "opening": ["opening"],
         "exports": ["exports", grocery],
@@ -65,8 +71,9 @@ def main() -> int:
     parser.add_argument("names", nargs="*", metavar="NAME", help="the default is all")
     parser.add_argument("--data", type=Path, required=True, help="the folder of the data sets")
     parser.add_argument("--torch_python", help="a Python with torch, timm, transformers and peft")
+    parser.add_argument("--release", help="a checkout of release 0.3")
     options = parser.parse_args()
-    known = commands(options.data, options.torch_python)
+    known = commands(options.data, options.torch_python, options.release)
     if unknown := set(options.names) - set(known):
         parser.error(f"expected some of {', '.join(known)}; received {', '.join(unknown)}")
     failed = []

@@ -62,7 +62,6 @@ def main(_: Sequence[str]) -> None:
         "Nearest class mean": (frozen.nearest_class_mean, "last_map"),
         "RanPAC's head": (frozen.ranpac_head, "last_map"),
         "Logistic regression, all at once": (frozen.logistic_regression, "last_map"),
-        "The same, on all the depths that we read": (frozen.logistic_regression, "all_depths"),
     }
     for name, arguments in peers.items():
         results.measure(name, partial(peer, *arguments))

@@ -17,7 +17,8 @@ from benchmarks.photos import Pairs, only
 from keras_aen import atomic
 from keras_aen.adapters.training.measuring import Vectors, traced_values
 from keras_aen.backbones.graph.depths import candidate_depths
-from keras_aen.data.feeds.samples import digest
+from keras_aen.data.feeds import sources
+from keras_aen.data.feeds.samples import Samples, digest
 from keras_aen.heads.novelty import LEAST_KNOWN
 from keras_aen.model import wrapped_of
 from keras_aen.tasks.learning import reader
@@ -29,26 +30,27 @@ FEATURES = flags.DEFINE_string(
 RANDOM_FEATURES = 10_000
 RIDGES = 10.0 ** np.arange(-4, 4)  # Of the mean squared norm of those features.
 INVERSE_PENALTIES = (0.3, 1.0, 3.0, 10.0, 30.0)  # Each is divided by the number of features.
-_BATCH_SIZE, _IMAGES_A_FILE = 32, 1024
+_BATCH_SIZE, _SAMPLES_A_FILE = 32, 1024
 
 
 class Frozen:
-    """Every vector that a task with no adapters, or a peer, may read of these images."""
+    """Every vector that a task with no adapters, or a peer, may read of these images or texts."""
 
     def __init__(self, model: keras_aen.TaskSequence, x: np.ndarray) -> None:
         backbone = self._backbone = wrapped_of(model).backbone
-        layouts = backbone.layouts_for((x.shape[1:],))
+        self._samples = sources.unlabelled(x, backbone)
+        layouts = backbone.layouts if x.ndim == 1 else backbone.layouts_for((x.shape[1:],))
         self._depths = [
             d.output for d in candidate_depths(backbone.blocks(), backbone.maps, layouts)
         ]
         wanted = [backbone.features, *backbone.descriptors, *self._depths]
         compute = traced_values(backbone, backbone.folded(()), wanted)
         fingerprint, parts = np.array([backbone.fingerprint()], "S"), []
-        for some in np.split(x, range(_IMAGES_A_FILE, len(x), _IMAGES_A_FILE)):
-            name = f"{digest([fingerprint, np.array(wanted), some]).hex()}.npz"
-            parts.append(_vectors(compute, some, Path(FEATURES.value, name)))
+        for rows in np.split(np.arange(len(x)), range(_SAMPLES_A_FILE, len(x), _SAMPLES_A_FILE)):
+            name = f"{digest([fingerprint, np.array(wanted), x[rows]]).hex()}.npz"
+            parts.append(_vectors(compute, self._samples.subset(rows), Path(FEATURES.value, name)))
         joined = map(np.concatenate, zip(*parts, strict=True))
-        self._values, self._x = dict(zip(wanted, joined, strict=True)), x
+        self._values = dict(zip(wanted, joined, strict=True))
 
     @property
     def last_map(self) -> np.ndarray:
@@ -61,13 +63,14 @@ class Frozen:
     @contextlib.contextmanager
     def standing_in(self) -> Iterator[None]:
         """`learn` with `epochs=0` and `extend` look these up, in place of running the backbone."""
-        row_of = {digest([image]): row for row, image in enumerate(self._x)}
+        each = (batch.inputs[0][0] for batch in self._samples.in_order(1))
+        row_of = {self._key(sample): row for row, sample in enumerate(each)}
 
         def looking_up(backbone, graph, wanted, structures, frozen, traced) -> Vectors:
             assert not structures
 
             def vectors(inputs: list[np.ndarray]) -> list[np.ndarray]:
-                rows = [row_of[digest([image])] for image in inputs[0]]
+                rows = [row_of[self._key(sample)] for sample in inputs[0]]
                 return [self._values[tensor][rows] for tensor in (*wanted, *frozen)]
 
             return vectors
@@ -84,18 +87,24 @@ class Frozen:
 
     def familiarity(self, task: keras_aen.Task) -> np.ndarray:
         """What `classify` says when `task` is the only one."""
-        profile = parts_of(task).profile
-        return np.asarray(profile.novelty.familiarity([self._values[t] for t in profile.reads]))
+        parts = parts_of(task)
+        return parts.novelty.familiarity([self._values[t] for t in parts.summary.descriptors])
 
     def known(self, task: keras_aen.Task) -> np.ndarray:
         return self.familiarity(task) >= LEAST_KNOWN
 
+    def _key(self, sample: np.ndarray) -> bytes:
+        """A text's tokens are padded with zeros to the longest of its batch."""
+        return digest([sample[sample != 0] if self._backbone.takes == "text" else sample])
 
-def _vectors(compute: Vectors, x: np.ndarray, file: Path) -> list[np.ndarray]:
+
+def _vectors(compute: Vectors, samples: Samples, file: Path) -> list[np.ndarray]:
     if file.exists():
         return list(np.load(file).values())
-    batches = [compute([batch]) for batch in np.split(x, range(_BATCH_SIZE, len(x), _BATCH_SIZE))]
-    vectors = list(map(np.concatenate, zip(*batches, strict=True)))
+    parts = samples.quickest_parts(_BATCH_SIZE)
+    order = np.argsort(np.concatenate(parts))
+    batches = [compute(samples.read(rows)) for rows in parts]
+    vectors = [np.concatenate(each)[order] for each in zip(*batches, strict=True)]
     with atomic.replacing(file) as temporary:
         np.savez(temporary, *vectors)
     return vectors

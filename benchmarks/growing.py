@@ -1,4 +1,4 @@
-"""A task that gains classes or styles step by step, with no old images, beside its peers."""
+"""A task that gains classes step by step, with no old images, beside its peers."""
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -15,9 +15,8 @@ from benchmarks.frozen import Frozen
 from benchmarks.photos import Pairs
 from benchmarks.results import Results, Row
 
-DATA = flags.DEFINE_string("data", None, "A folder with cifar100, grocery and pacs.", required=True)
+DATA = flags.DEFINE_string("data", None, "A folder with cifar100 and grocery.", required=True)
 STEPS = {"cifar100": 10, "grocery": 9}
-STYLES = ("photo", "art_painting", "cartoon", "sketch")
 FINE_TUNING = {"epochs": 2, "batch_size": 16, "rate": 1e-3}
 DRAWN = ("extend", "RanPAC's head", "nearest class mean", "sequential fine-tuning")
 
@@ -54,15 +53,6 @@ def without_adapters(name: str, calls: Callable[[str], list[np.ndarray]]) -> Row
     return {"Accuracy": curve[-1], "_curve": curve}
 
 
-def with_adapters(name: str, calls: Callable[[str], list[np.ndarray]]) -> Row:
-    model, train, (first, *later) = new_model(name), data(name, "train"), calls(name)
-    task = model.learn("t", *photos.only(train, first), seed=0, verbose=0)
-    for classes in later:
-        model.extend("t", *photos.only(train, classes), verbose=0)
-    accuracy = photos.scored(model, "t", data(name, "test"))[0]
-    return {"Accuracy": accuracy, "Adapters": len(task.active_sites)}
-
-
 def at_once(name: str) -> list[np.ndarray]:
     return seen(name)[-1:]
 
@@ -83,21 +73,6 @@ def fine_tuned(name: str) -> Row:
         peer.learn(0, photos.only(train, new))
         curve.append(100 * peer.accuracy(0, photos.only(test, so_far)))
     return {"Accuracy": curve[-1], "_curve": curve}
-
-
-def styles(epochs: int | None) -> Row:
-    model, names = new_model("pacs"), [f"pacs/{style}" for style in STYLES]
-
-    def scores() -> list[float]:
-        return [photos.scored(model, "t", data(name, "test"))[0] for name in names]
-
-    task = model.learn("t", *data(names[0], "train"), epochs=epochs, seed=0, verbose=0)
-    first = scores()
-    for name in names[1:]:
-        model.extend("t", *data(name, "train"), verbose=0)
-    last = scores()
-    row = {"Accuracy": float(np.mean(last)), "Adapters": len(task.active_sites)}
-    return row | {"_photos_alone": first, "_styles": last}
 
 
 def plot(rows: dict[str, Row]) -> Figure:
@@ -134,15 +109,11 @@ def main(_: Sequence[str]) -> None:
         methods = {
             "all at once": partial(without_adapters, name, at_once),
             "extend": partial(without_adapters, name, steps),
-            "extend, after the defaults": partial(with_adapters, name, steps),
             "RanPAC's head": partial(on_last_map, frozen.ranpac_head, name),
             "nearest class mean": partial(on_last_map, frozen.nearest_class_mean, name),
             "sequential fine-tuning": partial(processes.as_peer, fine_tuned, name),
         }
         rows |= {f"{name}: {method}": run for method, run in methods.items()}
-    rows["grocery: all at once, defaults"] = partial(with_adapters, "grocery", at_once)
-    rows["pacs: extend"] = partial(styles, 0)
-    rows["pacs: extend, after the defaults"] = partial(styles, None)
     for name, run in rows.items():
         results.measure(name, run)
     plot(results.rows).savefig(results.path.with_suffix(".png"))

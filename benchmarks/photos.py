@@ -15,11 +15,17 @@ Pairs = tuple[np.ndarray, np.ndarray]
 
 
 @cache
-def read(folder: Path, split: str, size: int) -> Pairs:
-    """As `learn` would read them for a backbone of this size. Labels count from 0."""
+def read(folder: Path, split: str, size: int, most: int | None = None, step: int = 1) -> Pairs:
+    """As `learn` would read them for a backbone of this size. Labels count from 0.
+
+    Args:
+        most: Takes only so many images of each class, from the first.
+        step: Takes only every such class.
+    """
     photos = open_labelled(folder, split)
-    samples = from_photos(photos, _backbone(size), None)
-    return samples.read(np.arange(len(photos)))[0], np.unique(photos.labels, return_inverse=True)[1]
+    y = np.unique(photos.labels, return_inverse=True)[1]
+    rows = np.flatnonzero((ranks_in_class(y) < (most or len(y))) & (y % step == 0))
+    return from_photos(photos, _backbone(size), None).read(rows)[0], y[rows] // step
 
 
 def only(data: Pairs, classes: np.ndarray) -> Pairs:

@@ -28,9 +28,17 @@ def five_domains() -> Row:
     for name in model.tasks:
         known = {other: own.known(model[name]) for other, own in features.items()}
         own, strangers = known.pop(name), np.concatenate(list(known.values()))
-        alone[name] = {"own known": own.mean(), "others refused": 1 - strangers.mean()}
-        alone[name]["each refused"] = {other: 1 - each.mean() for other, each in known.items()}
-    return photos.routed(model, tests) | {"_as_the_only_task": alone}
+        alone[name] = {
+            "Accuracy": 100 * float(np.mean(features[name].labels(model[name]) == tests[name][1])),
+            "Own images known": 100 * float(own.mean()),
+            "The other sets' refused": 100 * float(1 - strangers.mean()),
+            "Added weights": model[name].added_params,
+        }
+    each = Results("one_pass", image_size=IMAGE_SIZE)
+    mean = float(np.mean([row["Accuracy"] for row in alone.values()]))
+    for name, row in (alone | {"Mean": {"Accuracy": mean}}).items():
+        each.put(name, row)
+    return photos.routed(model, tests)
 
 
 def main(_: Sequence[str]) -> None:

@@ -1,4 +1,4 @@
-"""How the time and memory of `epochs=0` grow with the images and the classes, through `tf.data`."""
+"""How the time and memory of `epochs=0` grow with the classes, through `tf.data`."""
 
 import time
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ import keras_aen
 from benchmarks import memory, processes
 from benchmarks.results import Results, Row
 
-IMAGES, SIDE, BATCH_SIZE = 4000, 32, 50
+SIDE, BATCH_SIZE = 32, 50
 MANY_CLASSES, EACH = (100, 1000, 10_000), 3
 
 
@@ -45,7 +45,7 @@ def one_pass(images: int, classes: int) -> Row:
 def main(_: Sequence[str]) -> None:
     results = Results("scaling", backbone="resnet18", image_size=SIDE)
     many = [(EACH * classes, classes) for classes in MANY_CLASSES]
-    for images, classes in ((IMAGES, 10), (10 * IMAGES, 10), *many):
+    for images, classes in many:
         name = f"{images:,} images of {classes:,} classes"
         results.measure(name, partial(processes.alone, one_pass, images, classes))
     first = next(iter(results.rows.values()))

@@ -15,13 +15,19 @@ from benchmarks.results import Results, Row
 from keras_aen.heads.novelty import LEAST_KNOWN
 
 DATA = flags.DEFINE_string("data", None, "A folder with domains and growing.", required=True)
-SETS = ("growing/grocery", "growing/cifar100", "domains/dtd", "domains/flowers")
-IMAGE_SIZE = 112
+# The backbone, the set and the size of its images.
+SETS = (
+    ("resnet18", "growing/grocery", 112),
+    ("dinov2_small", "growing/grocery", 112),
+    ("resnet18", "domains/cifar100", 64),
+    ("resnet18", "domains/dtd", 64),
+    ("resnet18", "domains/flowers", 64),
+)
 
 
-def measured(backbone: str, name: str) -> Row:
-    train, (x, y) = (photos.read(Path(DATA.value, name), s, IMAGE_SIZE) for s in ("train", "test"))
-    model = keras_aen.wrap(getattr(keras_aen.backbones, backbone)(IMAGE_SIZE))
+def measured(backbone: str, name: str, size: int) -> Row:
+    train, (x, y) = (photos.read(Path(DATA.value, name), s, size) for s in ("train", "test"))
+    model = keras_aen.wrap(getattr(keras_aen.backbones, backbone)(size))
     seen = [label for label in np.unique(y) if label % 4 != 3]
     with Frozen(model, train[0]).standing_in():
         task = model.learn("t", *photos.only(train, seen), epochs=0, seed=0, verbose=0)
@@ -35,14 +41,10 @@ def measured(backbone: str, name: str) -> Row:
 
 
 def main(_: Sequence[str]) -> None:
-    results = Results("strangers", image_size=IMAGE_SIZE)
-    for backbone in ("resnet18", "dinov2_small"):
-        for name in SETS:
-            results.measure(f"{backbone}: {Path(name).name}", partial(measured, backbone, name))
-    results.rows.pop("Mean", None)
-    rows = list(results.rows.values())
-    results.rows["Mean"] = {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}
-    results.save()
+    results = Results("strangers")
+    for backbone, name, size in SETS:
+        row = f"{Path(name).name}, {backbone} at {size} px"
+        results.measure(row, partial(measured, backbone, name, size))
     print(results.table())
 
 
