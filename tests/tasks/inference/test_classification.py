@@ -77,11 +77,11 @@ def test_own_images_are_known_and_strangers_are_not(model, tmp_path):
 
 
 def test_with_one_image_a_class_only_close_matches_are_known(model):
-    x, y = colours(60)
-    first = np.unique(y, return_index=True)[1]
-    model.learn("few", x[first], y[first], epochs=0, verbose=0)
-    assert model.classify(x[first] + 1, task="few").known.all()
-    assert not model.classify(stripes(50)[0], task="few").known.any()
+    x = np.tile(20 + 200 * np.eye(3, dtype="uint8")[:, None, None], (1, 12, 12, 1))
+    model.learn("few", x, ["red", "green", "blue"], epochs=0, verbose=0)
+    assert model.classify(x + 5, task="few").known.all()
+    noise = np.random.default_rng(0).integers(0, 256, (50, 12, 12, 3), "uint8")
+    assert not model.classify(noise, task="few").known.any()
 
 
 def test_only_a_few_of_many_tasks_run(model, monkeypatch):
