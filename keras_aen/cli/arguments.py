@@ -75,6 +75,7 @@ def _teaching(commands: Any) -> None:
     add = _command(commands, "teaching", "learn", "learn a new task", task=_TASK, data=_DATA)
     add("--kind", choices=_KINDS, help="number, to predict one; the data shows any other kind")
     add("--source", metavar="NAME", help=_SOURCE)
+    add("--time_limit", type=_seconds, metavar="SECONDS", help="end with the best task by then")
     add("--epochs", type=_whole, metavar="N", help="0 tries no adapters, and takes one pass")
     add("--balanced", action="store_true", help=_BALANCED)
     add("--max_params", type=_positive, metavar="N", help="most weights that the task may add")
@@ -101,6 +102,11 @@ def _teaching(commands: Any) -> None:
     add("--keep_adapters", action="store_true", help="go ahead although adapters trained on it")
     add("--name", metavar="NEW", help=_NEW_NAME)
 
+    summary = "store the thresholds that give a precision on labelled real traffic"
+    add = _command(commands, "teaching", "calibrate", summary, task=_TASK, data=_DATA)
+    add("--precision", type=_share, default=0.95, metavar="P", help=_PRECISION)
+    add("--name", metavar="NEW", help=_NEW_NAME)
+
     summary = "go back to a task's version before its last change"
     _command(commands, "catalogue", "undo", summary, task=_TASK)
 
@@ -116,6 +122,11 @@ def _using(commands: Any) -> None:
     add("--familiarity", action="store_true", help="add how much it is like that, from 0 to 1")
     add("--format", choices=("csv", "json"), default="csv")
     add("--draw", metavar="FOLDER", help="where to write the images with their boxes drawn")
+
+    summary = "print groups of unlabelled inputs that are worth a label"
+    add = _command(commands, "predicting", "suggest", summary, task=_TASK, inputs=_INPUT)
+    add("--count", type=_positive, default=20, metavar="N", help="most groups (default 20)")
+    add("--format", choices=("csv", "json"), default="csv")
 
     add = _command(commands, "serving", "serve", "answer over HTTP, and follow the store's changes")
     add("--host", default="127.0.0.1", help="any but loopback needs KERAS_AEN_TOKEN")
@@ -160,6 +171,13 @@ def _port(text: str) -> int:
     if not text.isdecimal() or int(text) > 65535:
         raise argparse.ArgumentTypeError(f"expected a port from 0 to 65535, not {text!r}")
     return int(text)
+
+
+def _seconds(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if float(text) > 0:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a positive number of seconds, not {text!r}")
 
 
 def _share(text: str) -> float:

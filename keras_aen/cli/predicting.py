@@ -1,6 +1,5 @@
-"""`predict`: a row for each input, or for each of its labels or boxes."""
+"""The commands for unlabelled inputs: `predict` and `suggest`."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TextIO
@@ -18,10 +17,11 @@ from keras_aen.detection.drawing import drawn
 from keras_aen.detection.scoring import Found
 from keras_aen.model import TaskSequence
 from keras_aen.store import Store
+from keras_aen.tasks.account import counted
 from keras_aen.tasks.detection_task import DetectionTask
 from keras_aen.tasks.inference.classification import can_classify, routable
 from keras_aen.tasks.kinds.base import Answers
-from keras_aen.tasks.task import Task, parts_of
+from keras_aen.tasks.task import parts_of
 
 _MIN_SCORE_OF_BOXES = 0.5
 
@@ -43,9 +43,7 @@ def run_predict(
     task = _only_choice(opened) if task is None else task
     model = opened.model if task is None else opened.model_with(task)
     chosen = None if task is None else model[task]
-    extras = [name for name, wanted in (("known", known), ("familiarity", familiarity)) if wanted]
-    if extras:
-        _check_can_tell_strangers(model, task, extras[0])
+    extras = _extra_columns(model, task, known, familiarity)
     if draw and not isinstance(chosen, DetectionTask):
         raise ValueError("--draw needs boxes. Name a detection task with --task.")
     samples, heading, names = open_inputs(model, inputs)
@@ -53,7 +51,7 @@ def run_predict(
 
     if task is not None and isinstance(chosen, DetectionTask):
         least = _MIN_SCORE_OF_BOXES if min_score is None else min_score
-        boxes = _box_rows(task, chosen, samples, least, top, draw)
+        boxes = _box_rows(task, chosen, samples.data, least, top, draw)
         write_rows(results, format, [*columns, "x1", "y1", "x2", "y2"], boxes)
         return
     if top is None and min_score is not None:
@@ -67,6 +65,21 @@ def run_predict(
     write_rows(results, format, [*columns, *extras], rows)
 
 
+def run_suggest(
+    results: TextIO, store: FilePath, task: str, inputs: Source, count: int, format: str
+) -> None:
+    model = Store(store).model_with(task)
+    samples, heading, names = open_inputs(model, inputs)
+    groups = model.suggest(task, samples, count, verbose=verbosity())
+    rows = (
+        (number, names[index], index == group.example)
+        for number, group in enumerate(groups, 1)
+        for index in group.members
+    )
+    write_rows(results, format, ["group", heading, "example"], rows)
+    say(f"Found {counted(len(groups), 'group')} among {counted(len(names), 'input')}.")
+
+
 def _only_choice(store: Store) -> str | None:
     """The task to use, or `None` if it is for `classify` to pick one, or to say why it cannot."""
     model = store.model
@@ -77,21 +90,24 @@ def _only_choice(store: Store) -> str | None:
     return model.tasks[0]
 
 
-def _check_can_tell_strangers(model: TaskSequence, task: str | None, flag: str) -> None:
-    if task is not None and not can_classify(model[task]):
-        raise ValueError(f"The task {task!r} keeps no measure of its inputs. Leave --{flag} out.")
-    for name, asked in _asked(model, task).items():
-        if not parts_of(asked).novelty:
-            warnings.warn(
-                f"The task {name!r} takes every input as known: it is from format version 1, or "
-                "had too few samples. Learn it again.",
-                stacklevel=1,
-            )
-
-
-def _asked(model: TaskSequence, task: str | None) -> dict[str, Task]:
+def _extra_columns(
+    model: TaskSequence, task: str | None, known: bool, familiarity: bool
+) -> list[str]:
+    """Fields of `Classification`. The model has only the `task`, if one was named."""
     tasks = {name: model[name] for name in model.tasks}
-    return routable(tasks) if task is None else tasks
+    asked = routable(tasks) if task is None else tasks
+    flags = [
+        name for name, is_given in (("known", known), ("familiarity", familiarity)) if is_given
+    ]
+    for name, own in asked.items() if flags else ():
+        if not (can_classify(own) and parts_of(own).novelty):
+            raise ValueError(
+                f"The task {name!r} cannot tell what is known: it finds boxes, has a head of your "
+                f"own, had too few samples or is from an earlier release. Leave --{flags[0]} out, "
+                "or learn it again."
+            )
+    is_calibrated = any(own.thresholds for own in asked.values())
+    return [*flags, "accepted"] if is_calibrated else flags
 
 
 def _answers(
@@ -101,7 +117,7 @@ def _answers(
     if task is not None and not extras:
         parts = parts_of(model[task])
         outputs = model.predict(samples, task=task, verbose=verbosity())
-        return [task] * len(samples), parts.kind.answers(outputs, parts.config, top), []
+        return [task] * len(outputs), parts.kind.answers(outputs, parts.config, top), []
     found = model.classify(samples, task=task, top=top, verbose=verbosity())
     answers = Answers(
         found.label.tolist(), found.confidence, found.labels.tolist(), found.confidences

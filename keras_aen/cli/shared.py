@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from keras_aen.aliases import Data, FilePath
 from keras_aen.cli.inputs import photos_in, texts_in
-from keras_aen.data.source import Source
+from keras_aen.data.source import Source, read
 from keras_aen.model import TaskSequence, wrapped_of
 from keras_aen.store import Store
 
@@ -19,9 +19,9 @@ def open_inputs(model: TaskSequence, inputs: Source) -> tuple[Data, str, Sequenc
     """The samples, the heading of the column that tells them apart, and that column."""
     if takes_text(model):
         texts = texts_in(inputs)
-        return texts, "text", texts.texts
+        return read(texts, check=inputs.check), "text", texts.texts
     photos = photos_in(inputs)
-    return photos, "file", photos.names
+    return read(photos, check=inputs.check), "file", photos.names
 
 
 def takes_text(model: TaskSequence) -> bool:

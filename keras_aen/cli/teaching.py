@@ -57,6 +57,12 @@ def run_forget(results: TextIO, store: FilePath, task: str, data: Data, **option
     version.announce(results, "Took samples out of", changed, can_be_undone=False)
 
 
+def run_calibrate(results: TextIO, store: FilePath, task: str, data: Data, **options: Any) -> None:
+    version = _NextVersion(store, task, options["name"])
+    changed = version.store.calibrate(task, data, verbose=_verbose(), **options)
+    version.announce(results, "Calibrated", changed)
+
+
 class _NextVersion:
     """A change that is about to be made to a stored task, or to its copy `name`."""
 

@@ -1,16 +1,18 @@
 """`Store`: a folder of tasks on one backbone, which programs and commands teach together."""
 
 import contextlib
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from operator import methodcaller
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from keras_aen.aliases import Data, FilePath, Label
+from keras_aen.data.strings import warn
 from keras_aen.files import task_file
-from keras_aen.files.store_folder import ConflictError, StoreFolder
-from keras_aen.model import TaskSequence, wrapped_of
+from keras_aen.files.store_folder import ConflictError, Replacement, StoreFolder
+from keras_aen.model import TaskSequence, keep_scores, wrapped_of
 from keras_aen.store import backbone_choice, forgetting
 from keras_aen.store.backbone_choice import BackboneChoice
 from keras_aen.store.forgetting import Unwanted
@@ -18,6 +20,11 @@ from keras_aen.store.loaded import LoadedStore
 from keras_aen.tasks.account import conclude, held_conclusions
 from keras_aen.tasks.learning.forget import NothingToForget
 from keras_aen.tasks.task import Task
+
+if TYPE_CHECKING:
+    from keras_aen.review.result import Review
+
+_NO_TIME = 0.001  # Seconds. The first pass always finishes.
 
 
 class Store:
@@ -68,15 +75,18 @@ class Store:
         *,
         backbone: BackboneChoice = None,
         image_size: int | None = None,
+        time_limit: float | None = None,
         **options: Any,
     ) -> Task:
-        """Learn a new task.
+        """Learn a new task. That of the first pass is stored at once, and stays if this is stopped.
 
         Args:
             backbone: For a new store: a model, its file, or the name of a built-in one. The
                 default suits the data.
             image_size: For a new store's built-in backbone.
+            time_limit: In seconds. It includes the reading of the backbone.
         """
+        start = time.monotonic()
         self._folder.check_usable()
         self._folder.check_free(name)
         if self.exists:
@@ -86,9 +96,28 @@ class Store:
             model = backbone_choice.first_model(backbone, image_size, x, y)
         backbone_choice.check_image_size(model, image_size)
         backbone_choice.check_suits(model, x, y)
-        with held_conclusions():
-            task = model.learn(name, x, y, **options)
-            self._add(model, name, task)
+        if isinstance(time_limit, float | int) and time_limit > 0:  # `learn` refuses the rest.
+            time_limit = max(time_limit - (time.monotonic() - start), _NO_TIME)
+        with held_conclusions(), contextlib.ExitStack() as stack:
+            first: Replacement | None = None
+
+            def store_first(task: Task) -> None:
+                nonlocal first
+                # The turn is kept, since the final task would overwrite a correction.
+                stack.enter_context(self._folder.turn(name))
+                self._add(model, name, task)
+                first = stack.enter_context(self._folder.replace(name))
+                stack.enter_context(_noting(f"{name!r} is stored, as its first pass made it."))
+                if options.get("verbose", True):
+                    print("The task is stored. Ctrl+C keeps it as it is now.", flush=True)
+
+            # A run that goes on from its checkpoint must find its name free.
+            on_first = None if options.get("checkpoint_dir") else store_first
+            task = model.learn(name, x, y, time_limit=time_limit, on_first=on_first, **options)
+            if first is None:
+                self._add(model, name, task)
+            else:
+                self._commit(first, model, name, task, keep_old=False)
         return task
 
     def extend(
@@ -151,6 +180,33 @@ class Store:
         """Store the thresholds that give a `precision` on labelled real traffic."""
         return self._change(task, name, methodcaller("calibrate", task, x, y, name=name, **options))
 
+    def review(
+        self, task: str, x: Data, y: Data = None, *, against: str | None = None, **options: Any
+    ) -> "Review":
+        """How a task does on labelled data. Its scores are stored for the report, with no history.
+
+        Args:
+            against: Another task, or `"previous"` for the version that `undo` would bring back.
+        """
+        if against == "previous" and (task == against or not self._folder.files_of(against)):
+            previous = self._folder.previous(task)
+            against = f"{task[:900]} (previous)"
+            model = self.model_with(task)
+            model.load_task(previous, name=against)
+        else:
+            model = self.model_with(task, *filter(None, [against]))
+        review = model.review(task, x, y, against=against, **options)
+
+        def rescore(latest: TaskSequence) -> Task:
+            is_same = latest[task] is model[task]
+            return keep_scores(latest, task, review) if is_same else latest[task]
+
+        try:
+            self._change(task, None, rescore, keep_old=False)
+        except OSError as error:
+            warn(f"The store does not keep these scores. {error}")
+        return review
+
     def undo(self, task: str) -> Task:
         """Go back to the version before the task's last change."""
         self._folder.undo(task)
@@ -181,10 +237,15 @@ class Store:
             earlier = model[task]
             changed = change(model)
             if changed is not earlier:
-                with self._writing(task):
-                    replacement.commit(partial(task_file.save, changed, task), keep_old)
-                self._loaded.note(replacement.current, task, changed, model)
+                self._commit(replacement, model, task, changed, keep_old)
         return changed
+
+    def _commit(
+        self, replacement: Replacement, model: TaskSequence, name: str, task: Task, keep_old: bool
+    ) -> None:
+        with self._writing(name):
+            replacement.commit(partial(task_file.save, task, name), keep_old)
+        self._loaded.note(replacement.current, name, task, model)
 
     def _add(self, model: TaskSequence, name: str, task: Task) -> None:
         fingerprint = wrapped_of(model).backbone.fingerprint()
@@ -213,3 +274,12 @@ class Store:
             else:  # Only the last flush failed.
                 outcome = f"The new {name!r} is in place, but may not have reached the disk."
             raise OSError(f"Cannot write to '{self.path}': {cause}. {outcome}") from error
+
+
+@contextlib.contextmanager
+def _noting(note: str) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        error.add_note(note)
+        raise

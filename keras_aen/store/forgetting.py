@@ -14,7 +14,7 @@ from keras_aen.data.feeds.streams import is_read_once
 from keras_aen.data.opening import applying
 from keras_aen.data.source import as_source
 from keras_aen.data.strings import warn
-from keras_aen.files.store_folder import StoreFolder
+from keras_aen.files.store_layout import StoreLayout
 from keras_aen.tasks.account import counted
 from keras_aen.tasks.task import Task, parts_of
 
@@ -55,13 +55,13 @@ class Unwanted:
             return None
 
 
-def spares_of(folder: StoreFolder, task: str) -> list[Path]:
+def spares_of(folder: StoreLayout, task: str) -> list[Path]:
     """The task's spare files, and those of tasks that have gone."""
     others = set(map(folder.owner_of, folder.task_files())) - {task}
     return [file for file in folder.spare_files() if folder.owner_of(file) not in others]
 
 
-def warn_of_holders(folder: StoreFolder, unwanted: Unwanted) -> None:
+def warn_of_holders(folder: StoreLayout, unwanted: Unwanted) -> None:
     files = [*folder.task_files(), *folder.spare_files()]
     for name in sorted({folder.owner_of(file) for file in files if unwanted.is_in(file)}):
         warn(

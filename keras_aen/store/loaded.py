@@ -11,7 +11,7 @@ from keras_aen.aliases import FilePath
 from keras_aen.data.strings import warn
 from keras_aen.files.keras_file import read_keras_file
 from keras_aen.files.model_file import cause_of
-from keras_aen.files.store_folder import CURE_OF_DAMAGE, StoreFolder
+from keras_aen.files.store_layout import CURE_OF_DAMAGE, StoreLayout
 from keras_aen.files.task_checks import check_shapes, check_values
 from keras_aen.fingerprints import same_backbone
 from keras_aen.model import TaskSequence, sibling_of, wrapped_of
@@ -26,7 +26,7 @@ def load(path: FilePath) -> TaskSequence:
     What is then learned or deleted in the model does not change the store. For that, use `Store`.
     """
     if not os.path.isfile(path):
-        with contextlib.closing(LoadedStore(StoreFolder(path))) as loaded:
+        with contextlib.closing(LoadedStore(StoreLayout(path))) as loaded:
             return loaded.contents().model
     model = read_keras_file(path)
     if not isinstance(model, TaskSequence):
@@ -61,7 +61,7 @@ class LoadedStore:
     All the models that it gives share one backbone, and what has been traced on it.
     """
 
-    def __init__(self, folder: StoreFolder) -> None:
+    def __init__(self, folder: StoreLayout) -> None:
         self._folder = folder
         self._lock = threading.RLock()
         self._base: TaskSequence | None = None

@@ -14,6 +14,7 @@ import keras_aen
 from keras_aen.cli.main import main
 from keras_aen.cli.startup import UNUSED_BY_COMMANDS
 from keras_aen.files.store_folder import StoreFolder
+from keras_aen.tasks.task import parts_of
 from tests.toys import ONE_PASS, colours, convnet, stripes, tints, write_folder
 
 LABELS = np.array(["=1+1", "<b>", "007"])
@@ -73,11 +74,14 @@ def test_a_new_process_imports_and_says_only_what_it_needs(place, tmp_path, monk
     unneeded = {"fastapi", "jinja2", "scipy.stats", "tf2onnx", "tokenizers", *UNUSED_BY_COMMANDS}
     assert set(modules.split()) & {"keras", *unneeded} == {"keras"}
     assert learned.startswith("Learned 't'")
-    starts = [re.sub(r"\d", "N", line[:3]) for line in said]
-    assert starts == ["Fou", "N/N", "N c", "Val", "The"], said
     assert re.match(r"Found 60 images of \d classes \(class folders in", said[0])
-    assert "val_accuracy" in said[1]
-    assert "lasso" not in said[1]
+    assert said[1].startswith("The task is stored")
+    assert said[-1].startswith("The task has")
+    (epoch,) = [line for line in said if re.match(r"\d+/\d+", line)]
+    assert "val_accuracy" in epoch
+    assert "lasso" not in epoch
+    # Each other line is a sentence of ours, and none is from TensorFlow's log.
+    assert all(re.fullmatch(r"([A-Z][a-z]+|\d) .*\.", line) for line in said if line != epoch), said
 
 
 def test_commands_that_run_no_model_import_no_tensorflow(run, place, copy):
@@ -334,3 +338,47 @@ def test_predict_picks_no_task_while_one_is_damaged(run, copy):
     StoreFolder(copy).find(TASK).write_bytes(b"half")
     assert "keras-aen undo" in run("predict", copy, "tints", code=1)
     assert len(rows_of(run("predict", copy, "tints", "--task", "greys"))) == 60
+
+
+def test_ctrl_c_keeps_the_first_pass(place, tmp_path, monkeypatch, capsys):
+    def interrupted(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("keras_aen.tasks.learning.run.Run.train", interrupted)
+    options = ["--backbone", place / "net.keras", "--epochs", 1]
+    assert main([*map(str, ["learn", tmp_path, "t", place / "tints", *options])]) == 130
+    out, err = capsys.readouterr()
+    assert (out, err.splitlines()[-1]) == ("", "'t' is stored, as its first pass made it.")
+    assert keras_aen.load(tmp_path)["t"].classes == sorted(LABELS)
+
+
+def test_a_time_limit_that_has_passed_leaves_the_first_pass(run, copy):
+    assert "0 adapters" in run("learn", copy, "t", "tints", "--epochs", 99, "--time_limit", 0.01)
+    assert parts_of(keras_aen.load(copy)["t"]).config.record.steps == 0
+
+
+def test_calibrate_adds_the_column_accepted(run, copy, tmp_path):
+    x, y = colours(90, seed=2)
+    traffic = write_folder(tmp_path / "traffic", x, LABELS[y])
+    write_folder(traffic, stripes(15)[0], ["stranger"] * 15)
+    assert run("calibrate", copy, TASK, traffic, "--precision", 0.9).startswith("Calibrated")
+    model = keras_aen.load(copy)
+    assert model[TASK].thresholds.precision == 0.9
+    records = json.loads(run("predict", copy, traffic, "--format", "json"))
+    accepted = [record["accepted"] for record in records]
+    assert accepted == model.classify(traffic).accepted.tolist()
+    assert set(accepted) == {True, False}
+    run("undo", copy, TASK)
+    assert "accepted" not in run("predict", copy, "tints/007")
+
+
+def test_suggest_prints_the_groups_of_python(run, tmp_path):
+    photos = write_folder(tmp_path, stripes(30)[0], ["new"] * 30) / "new"
+    files = sorted(map(str, photos.iterdir()))
+    groups = keras_aen.load("store").suggest(TASK, files, count=3)
+    rows = rows_of(run("suggest", "store", TASK, "--count", 3, photos))
+    assert len(groups) > 1
+    for number, group in enumerate(groups, 1):
+        own = [row for row in rows if row["group"] == str(number)]
+        assert [row["file"] for row in own] == [files[index] for index in group.members]
+        assert [row["file"] for row in own if row["example"] == "True"] == [files[group.example]]

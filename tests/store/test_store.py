@@ -2,12 +2,15 @@ import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import keras
 import numpy as np
 import pytest
 
 import keras_aen
+from keras_aen.tasks.task import parts_of
+from tests.store.sharing import shared_backbones  # noqa: F401
 from tests.text_toys import encoder, requests
-from tests.toys import ONE_PASS, colours, convnet, stripes, tiny_vit, write_folder
+from tests.toys import ONE_PASS, ONE_SITE, QUICK, colours, convnet, stripes, tiny_vit, write_folder
 
 X = colours(9, seed=5)[0]
 GREYS = stripes(20, seed=1)[0] // 8
@@ -138,3 +141,39 @@ def test_a_released_store_goes_on_with_its_history(tmp_path):
     with pytest.warns(UserWarning, match="copy of the other"):
         store.delete("old")
     assert not list(store.path.rglob("*-old.safetensors"))
+
+
+class Meanwhile(keras.callbacks.Callback):
+    def __init__(self, action):
+        super().__init__()
+        self.on_train_begin = lambda logs=None: action()
+
+
+def test_the_first_pass_is_served_while_adapters_are_tried_and_no_correction_is_lost(store):
+    other = keras_aen.Store(store.path)
+    with ThreadPoolExecutor(1) as pool:
+        corrections = []
+
+        def correct():
+            assert other.model["t"].active_sites == []
+            corrections.append(pool.submit(other.edit, "t", {"along": "down"}))
+
+        options = QUICK | {"recipe": ONE_SITE, "callbacks": [Meanwhile(correct)]}
+        final = store.learn("t", *stripes(), **options)
+        assert "down" in corrections[0].result().classes
+    assert len(final.active_sites) == 1
+    assert store.model["t"].active_sites == final.active_sites
+    assert "along" in store.undo("t").classes
+    with pytest.raises(ValueError, match="no earlier version"):
+        store.undo("t")
+
+
+def test_a_review_keeps_its_scores_and_makes_no_history(store):
+    store.edit("tints", rename={0: 5})
+    before = outputs(store.model)
+    x, y = colours(45, seed=3)
+    review = store.review("tints", x, np.where(y, y, 5), against="previous")
+    kept = parts_of(keras_aen.load(store.path)["tints"]).config.record.validation
+    assert (kept.value, kept.samples) == (review.accuracy, 45)
+    np.testing.assert_array_equal(outputs(store.model), before)
+    assert store.undo("tints").classes == [0, 1, 2]
