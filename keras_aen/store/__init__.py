@@ -93,7 +93,7 @@ class Store:
             model = self.model_with()
             backbone_choice.check_same_backbone(model, backbone)
         else:
-            model = backbone_choice.first_model(backbone, image_size, x, y)
+            model, x = backbone_choice.first_model(backbone, image_size, x, y)
         backbone_choice.check_image_size(model, image_size)
         backbone_choice.check_suits(model, x, y)
         if isinstance(time_limit, float | int) and time_limit > 0:  # `learn` refuses the rest.

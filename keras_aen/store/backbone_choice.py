@@ -1,8 +1,12 @@
 """What `backbone` and `image_size` mean, for a new store and for one that exists."""
 
+import itertools
 import os
+from dataclasses import replace
+from typing import TypeAlias
 
 import keras
+import numpy as np
 
 from keras_aen import backbones
 from keras_aen.aliases import Data, FilePath
@@ -16,24 +20,35 @@ from keras_aen.backbone_names import (
 )
 from keras_aen.backbones.graph.inputs import first_resizer
 from keras_aen.data.boxes.annotated import has_boxes
+from keras_aen.data.feeds import streams
 from keras_aen.data.images import has_image_suffix
+from keras_aen.data.opening import brings_labels
 from keras_aen.data.source import as_source
-from keras_aen.data.tables.in_memory import as_paths
 from keras_aen.data.texts import LabelledTexts, holds_texts
 from keras_aen.files.keras_file import read_h5_file, read_keras_file
 from keras_aen.fingerprints import same_backbone
 from keras_aen.model import TaskSequence, wrap, wrapped_of
 
-BackboneChoice = FilePath | keras.Model | None
+BackboneChoice: TypeAlias = FilePath | keras.Model | None
 
 
-def first_model(choice: BackboneChoice, size: int | None, x: Data, y: Data) -> TaskSequence:
-    """The model of a new store, on the backbone that was chosen or else that suits the data."""
+def first_model(
+    choice: BackboneChoice, size: int | None, x: Data, y: Data
+) -> tuple[TaskSequence, Data]:
+    """The model of a new store, on the backbone that was chosen or else that suits the data.
+
+    It also returns the data to use in place of `x`, since a look at a generator uses some up.
+    """
     if has_boxes(x, y):  # A detector sees images at their own size.
-        return wrap(_backbone(choice or DEFAULT_FOR_BOXES, size))
+        return wrap(_backbone(choice or DEFAULT_FOR_BOXES, size)), x
     if choice is None:
-        choice = DEFAULT_FOR_TEXTS if _are_texts(x) else DEFAULT_FOR_IMAGES
-    return wrap(_backbone(choice, size or DEFAULT_IMAGE_SIZE))
+        if y is None and brings_labels(x):
+            are_texts = holds_texts(x)
+        else:
+            first, x = _first_input(x)
+            are_texts = isinstance(first, LabelledTexts) or _is_text(first)
+        choice = DEFAULT_FOR_TEXTS if are_texts else DEFAULT_FOR_IMAGES
+    return wrap(_backbone(choice, size or DEFAULT_IMAGE_SIZE)), x
 
 
 def check_same_backbone(model: TaskSequence, choice: BackboneChoice) -> None:
@@ -71,10 +86,23 @@ def check_image_size(model: TaskSequence, size: int | None) -> None:
         )
 
 
-def _are_texts(x: Data) -> bool:
-    if strings := as_paths(as_source(x).data):
-        return not has_image_suffix(strings[0])
-    return isinstance(x, LabelledTexts) or holds_texts(x)
+def _first_input(x: Data) -> tuple[Data, Data]:
+    """The first value in a list, an array or a stream, or else the data itself. Then the data."""
+    source = as_source(x)
+    inputs = source.data
+    if streams.is_stream(inputs):
+        inputs = list(itertools.islice(streams.elements(inputs), 1))
+        if streams.is_read_once(source.data):
+            x = replace(source, data=itertools.chain(inputs, source.data))
+    while isinstance(inputs, list | tuple) and inputs:
+        inputs = inputs[0]
+    if hasattr(inputs, "__array__"):
+        inputs = next(np.asarray(inputs).flat, None)
+    return inputs, x
+
+
+def _is_text(value: Data) -> bool:
+    return isinstance(value, str | bytes) and not has_image_suffix(os.fsdecode(value))
 
 
 def _is_backbone_of(model: TaskSequence, choice: FilePath | keras.Model) -> bool:

@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -85,8 +85,8 @@ def _digests_in(task: Task) -> np.ndarray:
 
 def read_twice(x: Data) -> tuple[Data, Data]:
     """A generator gives its samples only once, so they are kept for the second reader."""
-    data = as_source(x).data
-    if not is_read_once(data):
+    source = as_source(x)
+    if not is_read_once(source.data):
         return x, x
-    first, second = itertools.tee(data)
-    return first, second
+    first, second = itertools.tee(source.data)
+    return replace(source, data=first), replace(source, data=second)

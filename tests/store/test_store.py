@@ -4,15 +4,20 @@ from pathlib import Path
 
 import keras
 import numpy as np
+import pandas as pd
 import pytest
+import tensorflow as tf
 
 import keras_aen
+from keras_aen import backbone_names as names
+from keras_aen.store.backbone_choice import first_model
 from keras_aen.tasks.task import parts_of
 from tests.store.sharing import shared_backbones  # noqa: F401
-from tests.text_toys import encoder, requests
+from tests.text_toys import requests
 from tests.toys import ONE_PASS, ONE_SITE, QUICK, colours, convnet, stripes, tiny_vit, write_folder
 
 X = colours(9, seed=5)[0]
+BOXES = [{"boxes": [[1, 1, 9, 9]], "labels": ["a"]}] * len(X)
 GREYS = stripes(20, seed=1)[0] // 8
 
 
@@ -88,20 +93,39 @@ def test_it_follows_a_store_that_is_made_anew_on_another_backbone(store):
 
 
 def test_the_first_data_chooses_the_backbone(tmp_path, monkeypatch):
-    default = keras_aen.backbone_names.DEFAULT_FOR_IMAGES
-    monkeypatch.setattr(keras_aen.backbones, default, lambda size: convnet())
-    monkeypatch.setattr(keras_aen.backbones, "text_encoder", lambda: encoder(128))
-    files = sorted(write_folder(tmp_path / "photos", *colours(12)).glob("*/*"))
-    for name, data, is_for_images in (
-        ("texts", requests(), False),
-        ("arrays", colours(12), True),
-        ("files", (files, [file.parent.name for file in files]), True),
-    ):
-        store = keras_aen.Store(tmp_path / name)
-        assert not store.exists
-        task = store.learn("t", *data, **ONE_PASS)
-        assert store.exists
-        assert (task.backbone.name == "convnet") == is_for_images
+    def chosen_for(x, y=None):
+        return first_model(None, None, x, y)[0]
+
+    monkeypatch.setattr("keras_aen.store.backbone_choice.wrap", lambda backbone: backbone)
+    monkeypatch.setattr("keras_aen.store.backbone_choice._backbone", lambda *choice: choice)
+    images, labels = colours(12)
+    files = sorted(map(str, write_folder(tmp_path, images, labels).glob("*/*")))
+    texts, topics = requests(12)
+    table = pd.DataFrame({"text": texts, "label": topics})
+    batches = tf.data.Dataset.from_tensor_slices
+    for_texts = [
+        (texts, topics),
+        (pd.Series([*texts[1:], None]), topics),
+        (table[["text"]], topics),
+        (table,),
+        (keras_aen.data.read(table, input="text"),),
+        (batches((texts, topics)).batch(4),),
+        (zip(texts, topics, strict=True),),
+    ]
+    for_images = [(images, labels), (files, labels), (tmp_path,), (batches((images, labels)),)]
+    assert {chosen_for(*data)[0] for data in for_texts} == {names.DEFAULT_FOR_TEXTS}
+    assert {chosen_for(*data)[0] for data in for_images} == {names.DEFAULT_FOR_IMAGES}
+    assert chosen_for(X, BOXES) == (names.DEFAULT_FOR_BOXES, None)
+
+
+def test_a_generator_loses_no_sample_to_that_choice(tmp_path, monkeypatch):
+    monkeypatch.setattr(keras_aen.backbones, names.DEFAULT_FOR_IMAGES, lambda size: convnet())
+    store = keras_aen.Store(tmp_path / "new")
+    assert not store.exists
+    batches = (colours(6, seed) for seed in range(3))
+    task = store.learn("t", batches, steps_per_epoch=3, source="all", **ONE_PASS)
+    assert store.exists
+    assert task.sources == {"all": 18}
 
 
 def test_a_store_keeps_its_backbone(store):
@@ -110,10 +134,9 @@ def test_a_store_keeps_its_backbone(store):
         store.learn("other", *colours(12), backbone=convnet(seed=1), **ONE_PASS)
 
 
-def test_boxes_get_a_cnn_or_the_cure(tmp_path):
-    boxes = [{"boxes": [[1, 1, 9, 9]], "labels": ["a"]}] * len(X)
+def test_boxes_on_a_transformer_get_the_cure(tmp_path):
     with pytest.raises(ValueError, match=r"Boxes need a convolutional backbone.*new store"):
-        keras_aen.Store(tmp_path).learn("t", X, boxes, backbone=tiny_vit())
+        keras_aen.Store(tmp_path).learn("t", X, BOXES, backbone=tiny_vit())
     assert not list(tmp_path.iterdir())
 
 
