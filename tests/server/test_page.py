@@ -83,12 +83,13 @@ def test_a_photo_gets_its_top_three_and_a_stranger_none_of_these(browser, photos
         shown = first.locator(".share").first.inner_text().strip("<>%")
         assert float(shown) == pytest.approx(100 * expected.confidence[0], abs=1.01)
         expect(second.locator("h3")).to_have_text("None of these")
+        expect(second.locator(".share").first).to_be_hidden()
         expect(third).to_contain_text("Cannot read an image")
         expect(page.locator("#tasks .classes").first.locator("li")).to_have_text(sorted(COLOURS))
         expect(page.locator("button:visible")).to_have_text(
             ["Ask again", "Clear"]
         )  # It cannot teach.
-        page.get_by_label("Only those in doubt").check()
+        page.get_by_label("Only doubts").check()
         expect(page.locator(".result:visible")).to_have_count(2)
 
 
@@ -130,7 +131,7 @@ def test_a_token_a_text_and_a_new_class_by_keyboard(browser, texts):
         page.keyboard.type("refund my money back\n")
         expect(page.locator(".result h3")).to_have_text("refund")
         page.keyboard.type("rain snow wind sun\n")
-        name = page.locator(".result").first.get_by_label("Another or a new class")
+        name = page.locator(".result").first.get_by_label("Other or new class")
         expect(page.locator(".result h3")).to_have_count(2)
         for _ in range(9):
             if not name.evaluate("field => field === document.activeElement"):
@@ -150,7 +151,7 @@ def test_one_press_corrects_and_one_undoes(browser, photos):
         expect(page.locator("#said")).to_have_text("Learned “0.png” as “green”.")
         expect(card).to_contain_text("It needs more examples")
         assert photos.model[TINTS] is not before
-        card.get_by_label("Another or a new class").fill("GREEN ")
+        card.get_by_label("Other or new class").fill("GREEN ")
         page.keyboard.press("Enter")
         expect(page.locator("#said")).to_have_text("It had already learned “0.png” as “green”.")
         press(page, "Undo")
@@ -185,7 +186,7 @@ def test_a_suggested_group_is_seen_and_named(browser, photos):
         expect(group.get_by_role("checkbox", checked=True)).to_have_accessible_name("33.png")
         press(group, "Tick all")
         group.get_by_role("checkbox", name="2.png", exact=True).uncheck()
-        group.get_by_label("Name of their class").fill("grey")
+        group.get_by_label("Their class").fill("grey")
         press(group, "Teach 3 photos")
         expect(page.locator("#said")).to_have_text("Learned 3 photos as “grey”.")
         # These very photos are all that the class has.
@@ -256,7 +257,7 @@ def test_tags_and_a_number_are_corrected(browser, photos):
         card = choose(page, "tags", x[1:2])
         expect(card.locator("h3")).to_have_text("any, tag 1")
         card.get_by_label("any", exact=True).uncheck()
-        card.get_by_label("Another or a new tag").fill("ripe")
+        card.get_by_label("Other or new tag").fill("ripe")
         press(card, "Teach the ticked tags")
         expect(card.locator(".done")).to_have_text("✓ Learned as “tag 1”, “ripe”")
         assert "ripe" in photos.model["tags"].classes

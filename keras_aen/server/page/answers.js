@@ -16,7 +16,7 @@ class Card {
     this.taught = null; // What the user said that it is, in words.
     this.body = element("div", "stack", element("p", "quiet", "Waiting…"));
     const isText = typeof input === "string";
-    const caption = Object.assign(element("p", isText ? "asked" : "asked quiet", isText ? input : input.name), { dir: "auto" });
+    const caption = Object.assign(element("p", isText ? "asked" : "asked quiet", isText ? input : pathOf(input)), { dir: "auto" });
     if (this.kind === "boxes") {
       const image = Object.assign(element("img"), { alt: input.name });
       this.picture = element("div", "picture", image);
@@ -93,7 +93,7 @@ function labelView(card, result) {
     const choice = store.teach && Object.assign(button("It is this", () => teachAs(label)), { ariaLabel: `It is ${label}` });
     return element("li", "row", score(label, result.confidences[index]), choice);
   });
-  const other = classField("Another or a new class", result.task);
+  const other = classField("Other or new class", result.task);
   const hints = {
     unsure: "It is like what was learned, but could be any of these:",
     unknown: "It is unlike anything that was learned. The nearest classes:",
@@ -120,7 +120,7 @@ function tagsView(card, result) {
   for (const tag of result.label) if (!result.labels.includes(tag)) add(tag, String(tag), true);
   if (!store.teach) return [title, rows];
 
-  const other = classField("Another or a new tag", result.task, { required: false });
+  const other = classField("Other or new tag", result.task, { required: false });
   const addOther = () => {
     const tag = classNamed(result.task, other.value);
     if (tag) add(tag, tag, true);

@@ -2,6 +2,8 @@
 // The view "Find what is new": groups of unlabelled inputs, for the user to name.
 
 const MOST_UNLABELLED = 1000;
+const MOST_GROUPS = 20;
+const INPUTS_A_GROUP = 16; // Only a quarter of them are grouped, and a group of one is of little use.
 
 async function findGroups(inputs) {
   const task = byId("task").value;
@@ -13,7 +15,8 @@ async function findGroups(inputs) {
   try {
     // Small copies are enough to group by. A lesson sends the photo itself, so that `forget` knows it.
     const sent = typeof taken[0] === "string" ? taken : await Promise.all(taken.map(smallCopy));
-    const { groups } = await post("suggest", { task }, sent);
+    const count = Math.min(Math.max(Math.round(taken.length / INPUTS_A_GROUP), 3), MOST_GROUPS);
+    const { groups } = await post("suggest", { task, count }, sent);
     byId("groups").append(...groups.map(({ example, members }, index) => {
       const others = members.filter((member) => member !== example);
       return groupCard(task, [example, ...others].map((member) => taken[member]), index + 1);
@@ -35,12 +38,12 @@ function groupCard(task, members, number) {
     const shown = isText ? element("bdi", "grows", input) : thumbnail(input);
     return element("li", "", element("label", isText ? "tick" : "member", ticks[index], shown, notes[index]));
   });
-  const name = classField("Name of their class", task);
+  const name = classField("Their class", task);
   const submit = element("button", "main");
   const ticked = () => [...members.keys()].filter((index) => ticks[index].checked);
   const update = () => {
-    submit.textContent = `Teach ${counted(ticked().length, isText ? "text" : "photo")}`;
     submit.disabled = !ticked().length;
+    submit.textContent = submit.disabled ? "Teach" : `Teach ${counted(ticked().length, isText ? "text" : "photo")}`;
   };
   const tickAll = button("Tick all", () => {
     for (const tick of ticks) tick.checked = !tick.disabled;

@@ -8,6 +8,7 @@ const folderOf = new WeakMap(); // The name of the folder in which a dropped fil
 const smallCopies = new WeakMap();
 const shrinkInTurn = inTurn(); // Hundreds of photos, decoded at once, would fill a phone's memory.
 
+const pathOf = (file) => (folderOf.has(file) ? `${folderOf.get(file)}/${file.name}` : file.name);
 const linesOf = (text) => text.split("\n").map((line) => line.trim()).filter(Boolean);
 const countedInputs = (inputs) => counted(inputs.length, typeof inputs[0] === "string" ? "text" : "photo");
 

@@ -11,8 +11,14 @@ function say(message, isTrouble = false) {
   byId("bar").hidden = false;
   byId("bar").classList.toggle("failed", isTrouble);
   byId("said").textContent = message;
-  byId("undo").hidden = !lessons.length;
+  byId("undo").hidden = isTrouble || !lessons.length;
   byId("undo").title = lessons.length ? `Take back ${lessons.at(-1).what}` : "";
+}
+
+// Behind a message of trouble, the last lesson can still be taken back.
+function closeBar() {
+  if (byId("undo").hidden && lessons.length) say(`The last lesson was ${lessons.at(-1).what}.`);
+  else byId("bar").hidden = true;
 }
 
 // Resolves to whether all was stored. `what` describes the lesson, and `undone` is called if it is taken back.
@@ -63,12 +69,12 @@ function undo() {
         lesson.versions.pop();
       }
       await refresh();
-      say(`Took back ${lesson.what}.`);
+      say(`Took back ${lesson.what}.${lessons.length ? ` Before that it learned ${lessons.at(-1).what}.` : ""}`);
       lesson.undone();
     } catch (error) {
       if (!error.status || error.status >= 500) lessons.push(lesson); // It may work later.
       say(`Could not take back ${lesson.what}. ${error.message}`, true);
     }
-    if (!lessons.length) focusOn(byId("said"));
+    if (byId("undo").hidden) focusOn(byId("said"));
   });
 }

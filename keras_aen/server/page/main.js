@@ -96,6 +96,7 @@ function showView(wanted) {
 
 function takeInputs(inputs) {
   if (!inputs.length) return;
+  if (!lessons.length) byId("bar").hidden = true;
   if (view === "make") draftFolders(inputs);
   else if (view === "find") whileBusy(byId("ask"), () => findGroups(inputs));
   else tryInputs(inputs);
@@ -153,6 +154,7 @@ byId("clear").onclick = () => {
 byId("takes").onchange = () => showView(view);
 byId("another").onclick = () => addDraft().name.focus();
 onSubmit(byId("make"), makeTask);
+byId("close").onclick = closeBar;
 byId("undo").onclick = () => whileBusy(byId("undo"), undo);
 
 for (const name of ["dragover", "dragleave", "drop"]) {
