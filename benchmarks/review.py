@@ -1,4 +1,4 @@
-"""Whether a review's threshold holds on new images, and its suspects are the wrong labels."""
+"""Whether a review's suspects are the wrong labels."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,52 +10,21 @@ from absl import app, flags
 import keras_aen
 from benchmarks import photos
 from benchmarks.results import Results, Row
-from keras_aen.review.thresholds import Curve
 
-DATA = flags.DEFINE_string("data", None, "A folder with domains and growing.", required=True)
-SIZES = {"domains/gtsrb": 64, "domains/flowers": 64, "domains/cifar100": 64, "growing/grocery": 112}
-WITH_WRONG_LABELS = ("domains/gtsrb", "domains/flowers")
-PRECISION, LEAST_PRECISION = 0.95, 0.94
-HALVINGS = 200
+DATA = flags.DEFINE_string("data", None, "A folder with domains.", required=True)
+SETS = ("domains/gtsrb", "domains/flowers")
+IMAGE_SIZE = 64
 WRONG_SHARE = 0.05
 
 
 def data(name: str, split: str) -> photos.Pairs:
-    return photos.read(Path(DATA.value, name), split, SIZES[name])
+    return photos.read(Path(DATA.value, name), split, IMAGE_SIZE)
 
 
 def learned(name: str, labels: np.ndarray) -> keras_aen.TaskSequence:
-    model = keras_aen.wrap(keras_aen.backbones.resnet18(SIZES[name]))
+    model = keras_aen.wrap(keras_aen.backbones.resnet18(IMAGE_SIZE))
     model.learn("t", data(name, "train")[0], labels, epochs=0, seed=0, verbose=0)
     return model
-
-
-def thresholds(name: str) -> Row:
-    """The images run once. `Curve` is what `Review.threshold` calls, as the first half checks."""
-    model, (x, y) = learned(name, data(name, "train")[1]), data(name, "test")
-    found = model.predict(x, task="t", verbose=0)
-    confidence, right = found.max(axis=1), found.argmax(axis=1) == y
-    ours, plain, covered = [], [], []
-    for seed in range(HALVINGS):
-        first, second = np.array_split(np.random.default_rng(seed).permutation(len(y)), 2)
-        curve = Curve.of(confidence[first], right[first])
-        threshold = curve.threshold(PRECISION)
-        if seed == 0:
-            public = model.review("t", x[first], y[first]).threshold(PRECISION)
-            np.testing.assert_allclose(public or 2, threshold or 2, atol=1e-3)
-        if threshold is not None:
-            ours.append(right[second][confidence[second] >= threshold].mean())
-            covered.append(np.mean(confidence[second] >= threshold))
-        for no_margin in curve.thresholds[curve.precision >= PRECISION][:1]:
-            plain.append(right[second][confidence[second] >= no_margin].mean())
-    return {
-        "Accuracy": 100 * right.mean(),
-        "A threshold found": 100 * len(ours) / HALVINGS,
-        "Precision": 100 * np.mean(ours),
-        "Covered": 100 * np.mean(covered),
-        "Reaches 94": 100 * np.mean(np.array(ours) >= LEAST_PRECISION),
-        "Reaches 94 with no margin": 100 * np.mean(np.array(plain) >= LEAST_PRECISION),
-    }
 
 
 def with_wrong_labels(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -77,14 +46,10 @@ def suspects(name: str) -> Row:
 
 
 def main(_: Sequence[str]) -> None:
-    for table, run, names in (
-        ("review_thresholds", thresholds, SIZES),
-        ("review_suspects", suspects, WITH_WRONG_LABELS),
-    ):
-        results = Results(table, sizes=SIZES)
-        for name in names:
-            results.measure(Path(name).name, partial(run, name))
-        print(results.table())
+    results = Results("review_suspects", size=IMAGE_SIZE)
+    for name in SETS:
+        results.measure(Path(name).name, partial(suspects, name))
+    print(results.table())
 
 
 if __name__ == "__main__":

@@ -52,7 +52,7 @@ def _overview(tasks: dict[str, Task], ids: dict[str, str]) -> Table:
     rows: list[Row] = [
         [
             Cell(name, "name", link=ids[name]),
-            Cell(task.kind, "name"),
+            task.kind,
             f"{len(task.classes):,}" if task.classes else "–",
             Cell(_last_score(_record(task)), "name"),
         ]
@@ -94,8 +94,13 @@ def _findings(task: Task) -> Iterator[Finding]:
         yield Finding("", fact, "Run `keras-aen calibrate` again.")
     yield from words.about_confusion(_confused(record), task.classes)
     if len(task.classes) > 1:
-        weakest = [(label, own.value, _on_samples(own)) for label, own in _by_score(task)]
-        yield from words.about_weakest(weakest)
+        yield from words.about_weakest(
+            [
+                (label, own.value, _on_samples(own))
+                for label, own in _by_score(task)
+                if round((1 - own.value) * own.samples) != 1  # One mistake is no pattern.
+            ]
+        )
 
 
 def _about(task: Task) -> Iterator[Part]:
@@ -104,7 +109,7 @@ def _about(task: Task) -> Iterator[Part]:
     yield Plain(f"Kind: {task.kind}. Score: {_last_score(record)}.")
     if own := task.thresholds:
         yield Plain(
-            f"It accepts an answer from {words.rule(own)}. On {own.day} that gave "
+            f"It accepts an answer from {words.rule(own)}. On {own.day} that gave at least "
             f"{100 * own.precision:g}% precision, and accepted {own.coverage:.0%} of "
             f"{counted(own.samples, 'sample')}."
         )

@@ -73,8 +73,8 @@ def _refusals(outcome: Outcome, exhibits: Exhibits) -> Iterator[Section]:
         rows = rows[np.argsort(traffic.familiarity[rows], kind="stable")]
         note = (
             "These are of the task's own classes, and `classify` would not accept its answer. "
-            f"Under a familiarity of {sureness(LEAST_KNOWN)} a sample is not `known`, which is "
-            "meant to befall about one in twenty."
+            f"Under a familiarity of {sureness(LEAST_KNOWN)} a sample is not `known`. Expect "
+            "that of about one in twenty."
         )
         yield Section("refused", "Refused", [note, exhibits.gallery(rows, caption, 12)])
     rows = np.flatnonzero(outcome.is_accepted & traffic.is_stranger)

@@ -1,4 +1,4 @@
-"""Where in an image a task found its label."""
+"""Where in an image a task found its label, or its number."""
 
 from collections.abc import Sequence
 
@@ -39,6 +39,7 @@ class HeatMaps:
                 "shows none. If a custom layer hides them, build the model from its parts."
             )
         self.attribution = Attribution(task, tensors)
+        self._has_classes = bool(task.classes)
 
     def __call__(self, inputs: Sequence[Tensor], columns: np.ndarray | None = None) -> np.ndarray:
         """Maps from 0 to 1, as large as the images. One is all 0 if no place stands out."""
@@ -53,7 +54,10 @@ class HeatMaps:
         baselines = self.attribution.values([blank], [effect.tensor for effect in effects])
         for (tensor, values, gradient), baseline in zip(effects, baselines, strict=True):
             by_channel = as_map(gradient * (values - baseline), self._backbone.layouts[tensor])
-            own = tf.reduce_sum(tf.nn.leaky_relu(by_channel, _WEIGHT_AGAINST), axis=-1)
+            if self._has_classes:
+                own = tf.reduce_sum(tf.nn.leaky_relu(by_channel, _WEIGHT_AGAINST), axis=-1)
+            else:  # What lowers a number explains it as much as what raises it.
+                own = tf.abs(tf.reduce_sum(by_channel, axis=-1))
             # For each unit of area, so that fine and coarse blocks add up.
             heat += _resized(own * own.shape[1] * own.shape[2], (_CELLS, _CELLS))
         heat = ndimage.gaussian_filter(heat, _BLUR * _CELLS, mode="constant", axes=(1, 2))

@@ -1,15 +1,28 @@
+from dataclasses import replace
+
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
 from keras import layers
+from sklearn.linear_model import Ridge
 
 import keras_aen
 from keras_aen.backbones.transformer import transformer
+from keras_aen.model import sibling_of
 from keras_aen.tasks.task import parts_of
 from tests import text_toys
 from tests.review.scenes import COLOURS, share_of_peaks_on, squares
-from tests.toys import EVERY_SITE, ONE_PASS, QUICK, TINY_VIT, convnet, randomized, write_folder
+from tests.toys import (
+    EVERY_SITE,
+    ONE_PASS,
+    QUICK,
+    TINY_VIT,
+    accuracy,
+    convnet,
+    randomized,
+    write_folder,
+)
 
 X, Y, _ = squares(90)
 NEW, NEW_Y, MASKS = squares(30, seed=1)
@@ -73,6 +86,37 @@ def test_a_trained_head_is_explained_even_when_it_is_sure(model, head, classes):
     kernel, bias = centred.T, -centred @ means.mean(axis=0)
     task.head.set_weights([kernel, bias] if classes == 3 else [kernel[:, 1:], bias[1:]])
     assert share_of_peaks_on(MASKS[own], model.explain(NEW[own])) >= 0.9
+
+
+def test_a_head_that_is_all_quadratic_is_explained(solved):
+    """Each class scores the square of its own colour's evidence, which one class has negated."""
+    linear = parts_of(solved["squares"])
+    config = replace(linear.config, axes=1)
+    task = linear.kind.task(linear.backbone, config, "curved")
+    features = np.hstack(tf.nest.flatten(linear.network().features(linear.feed(X))[0]))
+    is_of = np.equal.outer(Y, task.classes).astype(float)
+    fit = Ridge(1e-3).fit(features, 3 * is_of * [1, -1, 1])
+    task.head.axes.assign(fit.coef_.T)
+    task.head.shifts.assign(fit.intercept_)
+    model = sibling_of(solved, {"curved": task})
+    assert accuracy(model, "curved", NEW, NEW_Y) > 0.9
+    assert share_of_peaks_on(MASKS, model.explain(NEW)) >= 0.9
+
+
+@pytest.mark.parametrize("slope", [1, -50])
+def test_the_peak_is_on_what_raises_or_lowers_a_number(solved, slope):
+    def scenes(count, seed):
+        left, _, red = squares(count, seed, (24, 12))
+        right, _, blue = squares(count, seed + 1, (24, 12))
+        reds, blues = np.random.default_rng(seed).integers(130, 250, (2, count))
+        left[red] = np.repeat(reds, 64)[:, None] * [1, 0, 0]
+        right[blue] = np.repeat(blues, 64)[:, None] * [0, 0, 1]
+        return np.concatenate([left, right], 2), slope * reds, np.concatenate([red, 0 * blue], 2)
+
+    model = sibling_of(solved, {})
+    model.learn("redness", *scenes(120, 0)[:2], kind="number", **ONE_PASS)
+    x, _, masks = scenes(20, 2)
+    assert share_of_peaks_on(masks, model.explain(x)) >= 0.9
 
 
 def test_every_form_of_data_gives_the_same_maps(solved, tmp_path):

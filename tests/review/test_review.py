@@ -179,7 +179,7 @@ def test_a_number_is_reviewed_by_its_worst_errors(model, tmp_path):
     x, _ = tints(200)
     y = x[..., 0].mean(axis=(1, 2))
     model.learn("red", x[:120], y[:120], kind="number", **ONE_PASS)
-    x, y = x[120:], y[120:] + 0
+    x, y = x[120:], y[120:]
     y[[5, 60]] += [90, -70]
     review = model.review("red", x, y, against="red")
     found = model.predict(x, task="red", verbose=0)
@@ -188,7 +188,7 @@ def test_a_number_is_reviewed_by_its_worst_errors(model, tmp_path):
     assert review.scores == pytest.approx(scores, rel=1e-3)
     assert review.suspects[:2].tolist() == [5, 60]
     page = Page.of(review, tmp_path)
-    assert page.sections["suspects"].startswith(f"Worst errors Labelled {y[5]:.3g}. Answer: ")
+    assert page.sections["suspects"].startswith(f"Worst errors Labelled {y[5]:.1f}. Answer: ")
     shown = page.photos["suspects"][0].mean(axis=(0, 1))
     np.testing.assert_allclose(shown, x[5].mean(axis=(0, 1)), atol=3)
 

@@ -60,14 +60,19 @@ class NumberReview(Review):
     def _median_error(self) -> float:
         return self._mae(np.median(self._given[self._scored]))
 
+    def _shown(self, number: float) -> str:
+        """With the decimals that give the mean error two digits."""
+        decimals = 1 - int(np.floor(np.log10(self.mae or 1)))
+        return f"{number:,.{max(decimals, 0)}f}"
+
     def _lead(self) -> list[str]:
         samples = counted(self.samples, "sample")
         lines = [
-            f"The mean error is {_shown(self.mae)} on {samples}, and R² is {self.r2:.2f}.",
-            f"To give them all their median would be off by {_shown(self._median_error())}.",
+            f"The mean error is {self._shown(self.mae)} on {samples}, and R² is {self.r2:.2f}.",
+            f"One number for all, their median, would have {self._shown(self._median_error())}.",
         ]
         if self._other:
-            error = _shown(self._mae(self._before[0]))
+            error = self._shown(self._mae(self._before[0]))
             lines.append(f"The mean error of {quoted(self._other)} is {error}.")
         return lines + about_learned(self._data.is_learned, self._scored)
 
@@ -81,10 +86,11 @@ class NumberReview(Review):
         # A shift that is both beyond chance and a good part of the error.
         shift = errors.mean()
         if abs(shift) > max(3 * errors.std() / np.sqrt(len(errors)), np.abs(errors).mean() / 2):
-            fact = f"On average it is {_shown(abs(shift))} too {'high' if shift > 0 else 'low'}."
+            side = "high" if shift > 0 else "low"
+            fact = f"On average it is {self._shown(abs(shift))} too {side}."
             found.append(Finding("answers", fact, "Add samples like these with `extend`."))
         if len(self._worst):
-            fact = f"Its largest error is {_shown(np.abs(errors).max())}."
+            fact = f"Its largest error is {self._shown(np.abs(errors).max())}."
             advice = "Wrong numbers gather among the worst errors, so check those first."
             found.append(Finding("suspects", fact, advice))
         if len(self.refused):
@@ -97,10 +103,10 @@ class NumberReview(Review):
         from keras_aen.review.exhibits import Exhibits  # It imports matplotlib.
 
         def caption(row: int) -> str:
-            return (
-                f"Labelled {_shown(self._given[row])}. Answer: {_shown(self._unseen[row])}, "
-                f"familiarity {sureness(self._familiarity[row])}"
-            )
+            label = self._shown(self._given[row])
+            answer = self._shown(self._unseen[row])
+            familiarity = sureness(self._familiarity[row])
+            return f"Labelled {label}. Answer: {answer}, familiarity {familiarity}"
 
         exhibits = Exhibits(self._data)
         chart = Chart.of(self._scatter(), "A point on the line is exactly right.")
@@ -134,7 +140,3 @@ class NumberReview(Review):
 
 def _r2(given: np.ndarray, found: np.ndarray) -> float:
     return float(r2_score(given, found)) if len(given) > 1 else 0.0
-
-
-def _shown(number: float) -> str:
-    return f"{number:,.0f}" if abs(number) >= 999.5 else f"{number:.3g}"
