@@ -138,7 +138,7 @@ def kills(store: Path, files: list[Path]) -> Row:
 
     def keep_reading() -> None:
         """Over HTTP, and from the files as a command would."""
-        while not done.wait(0.2):
+        while not done.wait(0.5):
             reads.append(outages.attempt(lambda: Client(port).label(files[0])))
             reads.append(TASK in StoreFolder(store).entries(print))
 

@@ -2,7 +2,9 @@
 
 import contextlib
 import gc
+import itertools
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 
 from keras_aen.backbones.devices.hardware import return_memory
@@ -12,6 +14,7 @@ from keras_aen.store import Store
 
 # Polling also works on network shares and in containers, where notifications get lost.
 _POLL_SECONDS = 0.5
+_POLLS_A_COLLECTION = 20  # A collection holds up every request for about 0.2 s.
 
 
 class Follower:
@@ -26,7 +29,6 @@ class Follower:
         self._store = store
         self._say = say
         self._lock = threading.Lock()
-        self._has_garbage = False
         self.snapshot = Snapshot(None)
         self.problems: list[str] = []
         self._catch_up()
@@ -49,9 +51,15 @@ class Follower:
         stopped = threading.Event()
 
         def follow() -> None:
-            while not stopped.wait(_POLL_SECONDS):
-                self._free_replaced_tasks()
+            collected = weakref.ref(self.snapshot)
+            for turn in itertools.count(1):
+                if stopped.wait(_POLL_SECONDS):
+                    return
                 self.refresh()
+                if turn % _POLLS_A_COLLECTION == 0 and collected() is not self.snapshot:
+                    collected = weakref.ref(self.snapshot)
+                    gc.collect()  # Replaced tasks are freed only as cycles.
+                    return_memory()
 
         thread = threading.Thread(target=follow, name="store")
         thread.start()
@@ -68,14 +76,7 @@ class Follower:
         if latest != self.snapshot:
             latest.rehearse(self.snapshot)
             self.snapshot = latest
-            self._has_garbage = True
         self.problems = self._store.problems
-
-    def _free_replaced_tasks(self) -> None:
-        if self._has_garbage:
-            self._has_garbage = False
-            gc.collect()  # Traced functions are freed only as cycles.
-            return_memory()
 
 
 def _changes(before: Snapshot, after: Snapshot) -> Iterator[str]:
