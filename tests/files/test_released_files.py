@@ -202,6 +202,21 @@ def test_version_3_gives_its_outputs_and_knows_its_samples(file):
     np.testing.assert_allclose(smaller(expected["x"]), expected["after"], atol=0.1)
 
 
+def test_a_version_3_task_that_refused_its_own_kind_knows_it():
+    """Release 0.3 knows 1 of these 500. To keep the file small, its scatter had 48 rows for 192."""
+    x = inputs = keras.Input((192,))
+    for _ in range(2):
+        x = keras.layers.Dense(192, "relu", kernel_initializer="identity")(x)
+    model = keras_aen.wrap(keras.Model(inputs, x))
+    model.load_task(V3 / "refusing.safetensors")
+    mix = np.linalg.qr(np.random.default_rng(0).normal(size=(192, 192)))[0]
+    centres = 0.7 * np.random.default_rng(0).normal(size=(3, 192))
+    points = centres[np.arange(500) % 3] + np.random.default_rng(2).normal(size=(500, 192))
+    own = np.maximum(3 * points / np.sqrt(np.arange(1, 193)) @ mix + 2, 0).astype("float32") ** 2
+    assert model.classify(own).known.mean() > 0.85
+    assert not model.classify(own[:, ::-1]).known.any()
+
+
 def test_a_version_2_checkpoint_with_narrow_adapters_finishes_with_them(tmp_path):
     shutil.copytree(V2 / "narrow_checkpoint", tmp_path / "run")
     model = keras_aen.load(V1 / "store")
