@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 _MOST_GROWTH = math.log(1000 / 16)
@@ -25,23 +26,39 @@ def area(boxes: tf.Tensor) -> tf.Tensor:
 
 def overlaps(boxes: tf.Tensor, others: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """For each pair, the intersection over the union, and over the area of the first."""
-    a, b = tf.unstack(boxes[..., :, None, :], 4, -1), tf.unstack(others[..., None, :, :], 4, -1)
+    a = tf.unstack(boxes[..., :, None, :], 4, -1)
+    b = tf.unstack(others[..., None, :, :], 4, -1)
     width, height = (
         tf.nn.relu(tf.minimum(a[i + 2], b[i + 2]) - tf.maximum(a[i], b[i])) for i in (0, 1)
     )
-    shared, own = width * height, area(boxes)[..., :, None]
+    shared = width * height
+    own = area(boxes)[..., :, None]
     return shared / (own + area(others)[..., None, :] - shared + _TINY), shared / (own + _TINY)
+
+
+def pairwise_overlaps(
+    boxes: np.ndarray, others: np.ndarray, is_crowd: np.ndarray | bool = False
+) -> np.ndarray:
+    """Intersection over union in NumPy. With a crowd, it is the share of the box within it."""
+    a = boxes[:, None].astype("float64")
+    b = others[None].astype("float64")
+    sides = np.minimum(a[..., 2:], b[..., 2:]) - np.maximum(a[..., :2], b[..., :2])
+    shared = np.maximum(sides, 0).prod(-1)
+    return shared / np.maximum(np.where(is_crowd, area(a), area(a) + area(b) - shared), _TINY)
 
 
 def encode(boxes: tf.Tensor, references: tf.Tensor, weights: Sequence[float]) -> tf.Tensor:
     """The shifts of centre and the logarithms of growth that turn `references` into `boxes`."""
-    (centre, size), (old_centre, old_size) = _centred(boxes), _centred(references)
-    size, old_size = tf.maximum(size, 1e-6), tf.maximum(old_size, 1e-6)
+    centre, size = _centred(boxes)
+    old_centre, old_size = _centred(references)
+    size = tf.maximum(size, 1e-6)
+    old_size = tf.maximum(old_size, 1e-6)
     return tf.concat([(centre - old_centre) / old_size, tf.math.log(size / old_size)], -1) * weights
 
 
 def decode(deltas: tf.Tensor, references: tf.Tensor, weights: Sequence[float]) -> tf.Tensor:
-    deltas, (centre, size) = deltas / weights, _centred(references)
+    deltas = deltas / weights
+    centre, size = _centred(references)
     centre += deltas[..., :2] * size
     size *= tf.exp(tf.minimum(deltas[..., 2:], _MOST_GROWTH))
     return tf.concat([centre - size / 2, centre + size / 2], -1)

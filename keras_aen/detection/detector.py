@@ -1,14 +1,14 @@
 """Predicting and scoring, which a `FasterRCNN` and a detection task do alike."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_aen.aliases import Data, Outputs, Verbosity
+from keras_aen.aliases import Data, Label, Outputs, Verbosity
 from keras_aen.backbones.devices.hardware import is_slow_on_one_sample
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.checks import check_count
@@ -22,8 +22,10 @@ from keras_aen.data.feeds.samples import EMPTY
 from keras_aen.data.labelled import LabelledImages
 from keras_aen.detection import scoring
 from keras_aen.detection.drawing import drawn
-from keras_aen.detection.samples import indexed
+from keras_aen.detection.samples import indexed, renamed
 from keras_aen.detection.scoring import Found
+
+Read = Callable[[int], np.ndarray]  # From an image's index to its pixels.
 
 DRAWN_SCORE = 0.5
 _BATCH_SIZE = 8
@@ -44,6 +46,10 @@ class Detector:
     def _input_range(self) -> Range | None:
         """Of the pixels that it learned on, if it remembers."""
         return None
+
+    def _former_names(self) -> Mapping[str, Label | None]:
+        """What has become of the names that are no longer classes."""
+        return {}
 
     def _on_fitted(self, images: tf.Tensor) -> dict[str, tf.Tensor]:
         """The head's detections, for images of the fitter's size."""
@@ -86,7 +92,7 @@ class Detector:
     ) -> Outputs:
         """COCO's `mAP` and `mAP50`, and `mAP50_voc07`, the 11-point figure. All are from 0 to 1."""
         scoring.pycocotools()
-        data = as_boxed(x, y, "test")
+        data = renamed(as_boxed(x, y, "test"), self._former_names())
         labels.class_indices(np.array(data.classes), self.classes)
         truth = [indexed(objects, self.classes) for objects in data.objects]
         if all(objects.ignored.all() for objects in truth):
@@ -113,21 +119,24 @@ class Detector:
     def detect_each(
         self, x: Data, size: int | None, verbose: Verbosity, steps: int | None
     ) -> Iterator[tuple[np.ndarray, Found]]:
+        """Each image as it was given, with its detections. `size` is that of a batch."""
         check_count("batch_size", size)
-        size, fitter, done = size or _BATCH_SIZE, self._fitter(), 0
+        size = size or _BATCH_SIZE
+        fitter = self._fitter()
+        done = 0
         images, count = _images(x, self._frozen(), size, steps)
         progress = keras.utils.Progbar(count, verbose=1 if verbose == "auto" else verbose)
         while batch := list(itertools.islice(images, size)):
             if not done:
                 warn_of_scale(batch[0][None], self._frozen(), {"": self._input_range()})
             fitted = [fitter(image) for image in batch]
-            # A lone last image goes twice: oneDNN on AVX2 is very slow with one.
-            found = self._on_fitted(
-                np.stack(fitted * (2 if done and len(batch) < 2 <= size else 1))
-            )
+            if done and len(batch) == 1 < size:
+                fitted *= 2  # oneDNN on AVX2 is very slow with one image.
+            found = self._on_fitted(np.stack(fitted))
             sizes = [image.shape[1::-1] for image in batch]
             yield from zip(batch, unpadded(found, sizes), strict=True)
-            progress.update(done := done + len(batch), finalize=False)
+            done += len(batch)
+            progress.update(done, finalize=False)
         if not done:
             raise ValueError(EMPTY)
         progress.update(done, finalize=True)
@@ -163,13 +172,19 @@ def _images(
         elements = streams.input_elements(x, backbone, steps)
         batches = (np.asarray(element) for element in elements)
         return (as_image(i) for b in batches for i in (b if b.ndim > 3 else [b])), None
+    read, count = image_reader(x)
+    count = min(count, steps * size) if steps else count
+    return (as_image(read(index)) for index in range(count)), count
+
+
+def image_reader(x: Data) -> tuple[Read, int]:
+    """For image files, a list or a batch of images, or one image. Also gives their number."""
+    if streams.is_stream(x):
+        raise ValueError("Expected images or their paths. Received: a stream")
     x = sources.open_photos(x)
     if isinstance(x, LabelledImages):
-        read = x.read
-    else:
-        x = x if isinstance(x, list | tuple) else np.asarray(x)
-        is_one = isinstance(x, np.ndarray) and (x.ndim == 2 or x.shape[2:] == (3,))
-        x = x[None] if is_one else x
-        read = x.__getitem__
-    count = min(len(x), steps * size) if steps else len(x)
-    return (as_image(read(index)) for index in range(count)), count
+        return x.read, len(x)
+    if not isinstance(x, list | tuple):
+        x = np.asarray(x)
+        x = x[None] if x.ndim == 2 or x.shape[2:] == (3,) else x
+    return x.__getitem__, len(x)

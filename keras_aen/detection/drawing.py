@@ -15,7 +15,8 @@ _LONGEST_LABEL = 30
 def drawn(image: np.ndarray, found: Found, classes: Sequence[Label], least: float) -> np.ndarray:
     """A uint8 RGB copy, with the detections that score at least `least`."""
     picture = Image.fromarray(np.clip(image, 0, 255).astype("uint8"))
-    pen, unit = ImageDraw.Draw(picture), max(picture.size) / 320
+    pen = ImageDraw.Draw(picture)
+    unit = max(picture.size) / 320
     font = ImageFont.load_default(max(10 * unit, 9))
     shown = [row for row in zip(*found, strict=True) if row[1] >= least][::-1]
     for box, _, label in shown:
@@ -24,7 +25,8 @@ def drawn(image: np.ndarray, found: Found, classes: Sequence[Label], least: floa
         name = "".join(c if c.isprintable() else " " for c in str(classes[label]))
         text = f"{name[:_LONGEST_LABEL]} {score:.2f}"
         *_, width, height = pen.textbbox((2, 1), text, font)
-        x, y = max(min(box[0], picture.width - width - 2), 0), max(box[1] - height - 1, 0)
+        x = max(min(box[0], picture.width - width - 2), 0)
+        y = max(box[1] - height - 1, 0)
         pen.rectangle((x, y, x + width + 2, y + height + 1), _colour(label))
         pen.text((x + 2, y), text, "black", font)
     return np.array(picture)

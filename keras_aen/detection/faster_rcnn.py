@@ -64,7 +64,7 @@ class FasterRCNN(Detector, HeadedModel, MultiWorkerFit):
         **kwargs: Any,
     ) -> None:
         MultiWorkerFit.__init__(self, **(kwargs | {"autocast": False, "dtype": "float32"}))
-        size = (image_size,) * 2 if isinstance(image_size, int) else image_size
+        size = (image_size, image_size) if isinstance(image_size, int) else image_size
         height, breadth = size or _SIZE_UNTIL_FITTED
         counts = {"image_size": min(height, breadth), "width": width, "proposals": proposals}
         for name, value in counts.items():
@@ -131,7 +131,8 @@ class FasterRCNN(Detector, HeadedModel, MultiWorkerFit):
                 "This detector is frozen, as `wrap` leaves it, since its tasks rely on its "
                 "weights. Train a copy that you load from a file."
             )
-        data, listeners = as_boxed(x, y, "train"), list(callbacks or ())
+        data = as_boxed(x, y, "train")
+        listeners = list(callbacks or ())
         labels.class_indices(np.array(data.classes), self.classes)
         if validation_data is not None:
             listeners.insert(0, _Validation(as_boxed(validation_data, None, "validation"), self))
@@ -189,9 +190,12 @@ class _Batches(keras.utils.PyDataset):
 
     def __init__(self, train: BoxSamples, size: int, flip: bool, jitter: bool) -> None:
         super().__init__()
-        self._train, self._size, self._changes = train, size, (flip, jitter)
+        self._train = train
+        self._size = size
+        self._changes = (flip, jitter)
         # Python's generator is the one that `keras.utils.set_random_seed` seeds.
-        self._seed, self._epoch = random.randrange(2**31), -1
+        self._seed = random.randrange(2**31)
+        self._epoch = -1
         self.on_epoch_end()
 
     def __len__(self) -> int:
@@ -199,9 +203,9 @@ class _Batches(keras.utils.PyDataset):
 
     def __getitem__(self, index: int) -> Any:
         batch = self._train.samples.take(self._order[index])
-        images, targets = batch.inputs[0], self._train.targets(batch.labels)
+        targets = self._train.targets(batch.labels)
         chance = np.random.default_rng((self._seed, self._epoch, index, 1))
-        images, targets = box_samples.augmented(images, targets, *self._changes, chance)
+        images, targets = box_samples.augmented(batch.inputs[0], targets, *self._changes, chance)
         return images, targets, batch.weights
 
     def on_epoch_end(self) -> None:

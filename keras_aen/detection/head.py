@@ -16,7 +16,8 @@ from keras_aen.detection.neck import Neck
 from keras_aen.layers.shared import offset_seed
 
 _CANDIDATES_A_PROPOSAL = 8
-_PROPOSAL_OVERLAP, _DETECTION_OVERLAP = 0.7, 0.5
+_PROPOSAL_OVERLAP = 0.7
+_DETECTION_OVERLAP = 0.5
 _LEAST_SCORE = 0.05
 _LEAST_DETECTIONS = 100
 _OBJECT_PRIOR = 0.01
@@ -48,8 +49,12 @@ class DetectionHead(MapHead):
     ) -> None:
         super().__init__(**(kwargs | {"dtype": "float32"}))
         self.supports_jit = False  # XLA has no kernel for suppression, nor for cropping.
-        self.classes, self.taps, self.extra_levels = classes, tuple(taps), extra_levels
-        self.width, self.proposals, self.seed = width, proposals, seed
+        self.classes = classes
+        self.taps = tuple(taps)
+        self.extra_levels = extra_levels
+        self.width = width
+        self.proposals = proposals
+        self.seed = seed
 
         def dense(index: int, units: int, spread: float, bias: float = 0) -> keras.Layer:
             kernel = keras.initializers.RandomNormal(0, spread, offset_seed(seed, 100 + index))
@@ -76,6 +81,12 @@ class DetectionHead(MapHead):
             )
         extra = anchors.extra_levels(max(strides.values()))
         return cls(classes, list(strides), extra, width, proposals, seed, name="detection_head")
+
+    @property
+    def settings(self) -> Config:
+        """The arguments that make another like it."""
+        names = ("classes", "extra_levels", "width", "proposals", "seed")
+        return {name: getattr(self, name) for name in names} | {"taps": list(self.taps)}
 
     def share(self, top: keras.Layer | None) -> None:
         if top is None:
@@ -107,12 +118,12 @@ class DetectionHead(MapHead):
         return first if training else self.detections(first)
 
     def detections(self, first: dict[str, Outputs]) -> dict[str, tf.Tensor]:
-        proposals = self._propose(first)
-        logits, deltas = self._second_stage(first, proposals)
-        found = tf.clip_by_value(boxes.decode(deltas, proposals, losses.BOX_WEIGHTS), 0, 1)
-        scores = tf.nn.softmax(logits)[..., 1:] * _has_area(found)
-        most = max(_LEAST_DETECTIONS, self.proposals // 2)
-        return boxes.suppress(found, scores, most, _DETECTION_OVERLAP, _LEAST_SCORE)._asdict()
+        return best_detections(*self._refined(first), self.proposals)
+
+    def objects(self, maps: list[tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
+        """Every refined proposal, and the chance that it holds an object of any class."""
+        found, scores = self._refined(self._first_stage(maps))
+        return found, tf.reduce_sum(scores, -1)
 
     def loss_of(self, first: dict[str, Outputs], targets: tf.Tensor) -> tf.Tensor:
         """For each image."""
@@ -131,9 +142,7 @@ class DetectionHead(MapHead):
         return own + (0 if self._is_shared else self.neck().macs(shapes, cells, self.proposals))
 
     def get_config(self) -> Config:
-        names = ("classes", "extra_levels", "width", "proposals", "seed")
-        own = {name: getattr(self, name) for name in names} | {"taps": list(self.taps)}
-        return super().get_config() | own
+        return super().get_config() | self.settings
 
     def get_build_config(self) -> None:
         return None  # Its owner builds it, once it is known whose neck it uses.
@@ -159,13 +168,11 @@ class DetectionHead(MapHead):
         return tf.constant(anchors.anchors(sizes))
 
     def _propose(self, first: dict[str, Outputs]) -> tf.Tensor:
-        logits, deltas = (tf.stop_gradient(first[key]) for key in ("logits", "deltas"))
+        logits = tf.stop_gradient(first["logits"])
         most = min(_CANDIDATES_A_PROPOSAL * self.proposals, logits.shape[1])
         logits, best = tf.math.top_k(logits, most)
-        deltas, starts = (
-            tf.gather(deltas, best, batch_dims=1),
-            tf.gather(self._anchors(first), best),
-        )
+        deltas = tf.gather(tf.stop_gradient(first["deltas"]), best, batch_dims=1)
+        starts = tf.gather(self._anchors(first), best)
         found = tf.clip_by_value(boxes.decode(deltas, starts, losses.PROPOSAL_WEIGHTS), 0, 1)
         # Cropping fails on NaN, which would hide the clear error that a NaN loss gets.
         found = tf.where(tf.math.is_nan(found), 0.0, found)
@@ -175,6 +182,19 @@ class DetectionHead(MapHead):
     def _second_stage(self, first: dict[str, Outputs], proposals: tf.Tensor) -> list[tf.Tensor]:
         hidden = self.neck().for_boxes(first["levels"], proposals)
         return [predictor(hidden) for predictor in self.predictors[2:]]
+
+    def _refined(self, first: dict[str, Outputs]) -> tuple[tf.Tensor, tf.Tensor]:
+        """The second stage's boxes, and their score for each class."""
+        proposals = self._propose(first)
+        logits, deltas = self._second_stage(first, proposals)
+        found = tf.clip_by_value(boxes.decode(deltas, proposals, losses.BOX_WEIGHTS), 0, 1)
+        return found, tf.nn.softmax(logits)[..., 1:] * _has_area(found)
+
+
+def best_detections(found: tf.Tensor, scores: tf.Tensor, proposals: int) -> dict[str, tf.Tensor]:
+    """The fields of `boxes.Kept`. `scores` has a column for each class."""
+    most = max(_LEAST_DETECTIONS, proposals // 2)
+    return boxes.suppress(found, scores, most, _DETECTION_OVERLAP, _LEAST_SCORE)._asdict()
 
 
 def _has_area(found: tf.Tensor) -> tf.Tensor:

@@ -16,7 +16,8 @@ BOX_WEIGHTS = (10.0, 10.0, 5.0, 5.0)
 
 _MATCH = 0.5
 _BACKGROUND = 0.4
-_FOCUS, _OBJECT_WEIGHT = 2, 0.25
+_FOCUS = 2
+_OBJECT_WEIGHT = 0.25
 _LEAST_MATCHES = 4.0  # An image with nothing in it must not outweigh the others.
 
 

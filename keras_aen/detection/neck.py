@@ -27,7 +27,8 @@ class Neck(keras.layers.Layer):
 
     def __init__(self, width: int, maps: int, seed: int | None) -> None:
         super().__init__(dtype="float32", name="neck")
-        self.width, self.hidden = width, _HIDDEN_FACTOR * width
+        self.width = width
+        self.hidden = _HIDDEN_FACTOR * width
         seeds = (offset_seed(seed, offset) for offset in range(2 * maps + 3))
 
         def common() -> Config:
@@ -53,7 +54,8 @@ class Neck(keras.layers.Layer):
 
     def call(self, maps: Sequence[tf.Tensor]) -> list[tf.Tensor]:
         """The pyramid, finest first."""
-        levels, above = [], None
+        levels = []
+        above = None
         for index in reversed(range(len(maps))):
             x = self.norms[index](self.laterals[index](tf.cast(maps[index], tf.float32)))
             above = x if above is None else x + _enlarged(above, x.shape[1:3])
@@ -69,7 +71,8 @@ class Neck(keras.layers.Layer):
 
     def for_boxes(self, levels: Sequence[tf.Tensor], boxes: tf.Tensor) -> tf.Tensor:
         """A vector for each box, read from the level on which it is 5 to 10 cells wide."""
-        count, flat = boxes.shape[1], tf.reshape(boxes, (-1, 4))
+        count = boxes.shape[1]
+        flat = tf.reshape(boxes, (-1, 4))
         side = tf.sqrt(area(flat) * math.prod(levels[0].shape[1:3]))
         chosen = tf.floor(tf.math.log(tf.maximum(side / _CELLS, 1.0)) / math.log(2))
         chosen = tf.minimum(tf.cast(chosen, tf.int32), len(levels) - 1)

@@ -1,6 +1,7 @@
 """A detection data set as batches of one size: images, and targets as `losses` reads them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +20,9 @@ _SMALL_BOX = 32  # Pixels that the smallest objects should have, as far as the i
 _SMALL_SHARE = 0.05
 _SIDES = (192, 640)  # Of a square with the area of a chosen size.
 _STEP = 32
-_ZOOM, _STRETCH, _SHIFT = 0.25, 0.1, 0.1
+_ZOOM = 0.25
+_STRETCH = 0.1
+_SHIFT = 0.1
 _LEAST_VISIBLE = 0.4
 
 
@@ -43,30 +46,51 @@ def fitter_for(backbone: Backbone, size: Sequence[int]) -> PhotoFitter:
     return PhotoFitter(backbone, (*size[:2], 3), list)
 
 
-def most_boxes(data: BoxedImages) -> int:
-    return max(1, *(len(objects.boxes) for objects in data.objects))
-
-
 def indexed(objects: Objects, classes: Sequence[Label]) -> Objects:
     """With each label as its index in `classes`."""
     return objects._replace(labels=labels.class_indices(objects.labels, classes))
 
 
+def renamed(data: BoxedImages, names: Mapping[str, Label | None]) -> BoxedImages:
+    """With the labels that `names` gives in place of its own. `None` drops a label's boxes."""
+    if not names.keys() & set(map(str, data.classes)):
+        return data
+    earlier = [label for label in data.classes if names.get(str(label), label) is not None]
+    later = np.array([names.get(str(label), label) for label in earlier])
+    objects = []
+    for own in data.objects:
+        stays = np.array([label in earlier for label in own.labels.tolist()], bool)
+        kept = Objects(*(field[stays] for field in own))
+        objects.append(kept._replace(labels=later[labels.class_indices(kept.labels, earlier)]))
+    return replace(data, objects=objects)
+
+
+def subset(data: BoxedImages, rows: Sequence[int]) -> BoxedImages:
+    names = [data.names[row] for row in rows]
+    objects = [data.objects[row] for row in rows]
+    return BoxedImages(names, data.sizes[list(rows)], objects, lambda index: data.read(rows[index]))
+
+
 class BoxSamples:
-    """Attributes:
-    samples: The images at `size`. Each one's label is its index in `data`.
+    """A detection data set as training reads it.
+
+    Attributes:
+        samples: The images at `size`. Each one's label is its index in `data`.
+        objects: Those of each image, with their labels as indices.
+        rows: Of one image's targets.
     """
 
     def __init__(
         self,
         data: BoxedImages,
         backbone: Backbone,
-        size: Size,
+        size: Sequence[int],
         classes: Sequence[Label],
         weights: Data = None,
     ) -> None:
         labels.class_indices(np.array(data.classes), classes)  # Names all unknown ones at once.
-        self.data, self.rows = data, most_boxes(data)
+        self.data = data
+        self.rows = max(1, *(len(objects.boxes) for objects in data.objects))
         self.objects = [indexed(objects, classes) for objects in data.objects]
         read = photo_reader(data.read, len(data), backbone, (*size, 3))
         self.samples = Samples(read, np.arange(len(data)), checked_weights(weights, len(data)))
@@ -95,7 +119,8 @@ def augmented(
     corners = targets[..., :4].reshape(count, -1, 2, 2)
     corners = np.sort((corners - 0.5 - shift[:, None, None]) / scale[:, None, None] + 0.5, axis=2)
     whole = corners.reshape(count, -1, 4)
-    visible, classes = np.clip(whole, 0, 1), targets[..., 4:]
+    visible = np.clip(whole, 0, 1)
+    classes = targets[..., 4:]
     is_cut = _extents(visible).prod(-1) < _LEAST_VISIBLE * _extents(whole).prod(-1)
     classes = np.where(is_cut[..., None] & (classes >= 0), IGNORED, classes)
     visible = np.where(classes == PADDING, 0, visible)

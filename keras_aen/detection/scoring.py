@@ -9,6 +9,7 @@ import numpy as np
 
 from keras_aen.aliases import Config
 from keras_aen.data.boxes.boxed import Objects
+from keras_aen.detection.boxes import pairwise_overlaps
 
 
 class Found(NamedTuple):
@@ -32,10 +33,13 @@ def voc_verdicts(found: Sequence[Found], truth: Sequence[Objects]) -> Verdicts:
     """By Pascal VOC's rule: each detection claims the object of its class that it overlaps most."""
     rows = []
     for detections, objects in zip(found, truth, strict=True):
-        overlaps = _overlaps(detections.boxes, objects)
+        overlaps = pairwise_overlaps(detections.boxes, objects.boxes, objects.crowd)
         overlaps *= detections.labels[:, None] == objects.labels
-        claimed, ignored = set(), objects.ignored
-        for overlap, label, score in zip(overlaps, *detections[:0:-1], strict=True):
+        claimed = set()
+        ignored = objects.ignored
+        for overlap, label, score in zip(
+            overlaps, detections.labels, detections.scores, strict=True
+        ):
             nearest = int(overlap.argmax()) if overlap.max(initial=0) >= 0.5 else None
             if nearest is None or not ignored[nearest]:
                 rows.append((label, score, nearest is not None and nearest not in claimed))
@@ -46,22 +50,29 @@ def voc_verdicts(found: Sequence[Found], truth: Sequence[Objects]) -> Verdicts:
 
 
 def mean_precision(verdicts: Verdicts, points: int) -> float:
-    """Over classes, and over `points` levels of recall: 11 in VOC 2007, and 101 in COCO."""
-    means = []
+    """The mean over classes of `class_precisions`."""
+    precisions = list(class_precisions(verdicts, points).values())
+    return float(np.mean(precisions)) if precisions else 0.0
+
+
+def class_precisions(verdicts: Verdicts, points: int) -> dict[int, float]:
+    """Averaged over `points` levels of recall: 11 in VOC 2007, and 101 in COCO."""
+    precisions = {}
     for label, count in zip(*np.unique(verdicts.wanted, return_counts=True), strict=True):
         own = verdicts.labels == label
         hits = np.cumsum(verdicts.hits[own][np.argsort(-verdicts.scores[own], kind="stable")])
         precision = np.append(hits / np.arange(1, len(hits) + 1), 0)
         best_from = np.maximum.accumulate(precision[::-1])[::-1]
         needed = np.arange(points) * count / (points - 1)
-        means.append(best_from[np.searchsorted(hits, needed)].mean())
-    return float(np.mean(means)) if means else 0.0
+        precisions[int(label)] = float(best_from[np.searchsorted(hits, needed)].mean())
+    return precisions
 
 
 def coco_scores(found: Sequence[Found], truth: Sequence[Objects], most: int) -> dict[str, float]:
     """`most` detections of a class count in each image."""
     coco, cocoeval = pycocotools()
-    objects, detections = [], []
+    objects = []
+    detections = []
     for image, (ours, theirs) in enumerate(zip(found, truth, strict=True)):
         for box, label, difficult, crowd in zip(*theirs, strict=True):
             # An area outside the scored range is how COCO ignores a single object.
@@ -80,7 +91,8 @@ def coco_scores(found: Sequence[Found], truth: Sequence[Objects], most: int) -> 
             }
             indexed.createIndex()
         scorer = cocoeval.COCOeval(*sets, "bbox")
-        scorer.params.areaRng, scorer.params.maxDets = [[0, 2]], [most]
+        scorer.params.areaRng = [[0, 2]]
+        scorer.params.maxDets = [most]
         scorer.evaluate()
         scorer.accumulate()
     precision = np.ma.masked_less(scorer.eval["precision"], 0)
@@ -98,12 +110,3 @@ def pycocotools() -> tuple[Any, Any]:
 def _entry(image: int, box: np.ndarray, label: int) -> Config:
     x1, y1, x2, y2 = box.tolist()
     return {"image_id": image, "category_id": int(label), "bbox": [x1, y1, x2 - x1, y2 - y1]}
-
-
-def _overlaps(boxes: np.ndarray, objects: Objects) -> np.ndarray:
-    """With a crowd, the share of the detection that lies in it."""
-    a, b = boxes[:, None].astype("float64"), objects.boxes[None].astype("float64")
-    sides = np.minimum(a[..., 2:], b[..., 2:]) - np.maximum(a[..., :2], b[..., :2])
-    shared = np.maximum(sides, 0).prod(-1)
-    own, other = ((x[..., 2:] - x[..., :2]).prod(-1) for x in (a, b))
-    return shared / np.maximum(np.where(objects.crowd, own, own + other - shared), 1e-12)

@@ -1,5 +1,6 @@
 """The Keras model of a task that finds boxes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import keras
@@ -15,6 +16,7 @@ from keras_aen.data.feeds.photos import PhotoFitter
 from keras_aen.data.feeds.pixel_scale import Range
 from keras_aen.detection.detector import Detector
 from keras_aen.detection.samples import fitter_for
+from keras_aen.tasks.kinds.boxes_memory import Memory
 from keras_aen.tasks.parts import TaskParts
 from keras_aen.tasks.task import Task
 
@@ -27,6 +29,11 @@ class DetectionTask(Detector, Task):  # type: ignore[misc]  # Its `evaluate` tak
         Task.__init__(self, parts, name)
         self.supports_jit = False
         self._photos = fitter_for(parts.backbone, parts.config.shapes[0])
+
+    @property
+    def sources(self) -> dict[str, int]:
+        """How many of its images came under each `source` name."""
+        return Memory.of(self._parts).images_by_source() if self._parts.statistics else {}
 
     def call(self, inputs: Outputs, training: bool | None = None) -> dict[str, tf.Tensor]:
         with self._parts.pinned():
@@ -64,6 +71,9 @@ class DetectionTask(Detector, Task):  # type: ignore[misc]  # Its `evaluate` tak
 
     def _input_range(self) -> Range | None:
         return self._parts.config.input_range
+
+    def _former_names(self) -> Mapping[str, Label | None]:
+        return self._parts.config.renamed
 
     def _fitter(self) -> PhotoFitter:
         return self._photos

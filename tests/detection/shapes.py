@@ -1,6 +1,7 @@
 """Drawn scenes that a tiny detector can learn, and their annotations as files."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 from PIL import Image
@@ -9,7 +10,9 @@ from keras_aen import Recipe
 from tests.toys import convnet
 
 COLOURS = {"red": (230, 40, 40), "blue": (40, 60, 230), "green": (40, 200, 60)}
+COLOURS["rust"] = (200, 70, 30)  # Near enough to red to be proposed.
 SMALL = Recipe(detection_size=64, detection_width=16, flip=True)
+TWO_SITES = replace(SMALL, max_sites=2, gates=False)
 
 
 def backbone(shape=(None, None, 3), seed=0):
@@ -35,6 +38,20 @@ def scenes(count=32, seed=0, classes=("red", "blue"), size=(64, 64)):
             image[box[1] : box[3], box[0] : box[2]] = COLOURS[label]
         entries.append({"boxes": boxes, "labels": labels})
     return images, entries
+
+
+def labelled(data, *classes):
+    """The same images, with only the boxes of these classes."""
+    entries = []
+    for entry in data[1]:
+        rows = [row for row, label in enumerate(entry["labels"]) if label in classes]
+        entries.append({key: [values[row] for row in rows] for key, values in entry.items()})
+    return data[0], entries
+
+
+def first_lesson():
+    """Its green rectangles have no boxes, so a detector learns to pass over them."""
+    return labelled(scenes(48, 0, ("red", "blue", "green")), "red", "blue")
 
 
 def voc_xml(filename, size, objects):

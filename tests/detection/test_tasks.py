@@ -11,10 +11,10 @@ from PIL import Image
 import keras_aen
 from keras_aen.cli.main import main
 from keras_aen.detection import FasterRCNN
-from tests.detection.shapes import SMALL, backbone, scenes, write_voc
-from tests.toys import HEAD_ALONE, QUICK, assert_same_task, colours, convnet, run_python
+from keras_aen.model import sibling_of
+from tests.detection.shapes import SMALL, TWO_SITES, backbone, scenes, write_voc
+from tests.toys import ONE_PASS, assert_same_task, colours, convnet, run_python
 
-TWO_SITES = replace(SMALL, max_sites=2, gates=False)
 UNSEEN = scenes(16, seed=1)
 
 
@@ -23,11 +23,10 @@ def found_by(detector, x=UNSEEN[0][:4]):
 
 
 @pytest.fixture(scope="module")
-def taught():
-    model = keras_aen.wrap(backbone())
-    model.learn("shapes", *scenes(), epochs=30, recipe=TWO_SITES, seed=0, verbose=0)
+def taught(shapes_model):
+    model = sibling_of(shapes_model, {"shapes": shapes_model["shapes"]})
     model.first_boxes = lambda boxes=found_by(model["shapes"]): boxes  # noqa: B008
-    model.learn("tints", *colours(), recipe=HEAD_ALONE, **QUICK)
+    model.learn("tints", *colours(), **ONE_PASS)
     return model
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import keras
@@ -23,6 +23,7 @@ from keras_aen.backbones.devices.distribution import Cluster
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.backbones.graph.graph import Graph
 from keras_aen.data.boxes.annotated import as_boxed, open_boxed
+from keras_aen.data.boxes.boxed import BoxedImages, Objects
 from keras_aen.data.feeds.feed import SampleFeed, shard_of
 from keras_aen.data.feeds.pixel_scale import warn_of_scale
 from keras_aen.data.labelled import brings_labels
@@ -34,35 +35,51 @@ from keras_aen.detection.samples import BoxSamples
 from keras_aen.tasks.config import TaskConfig
 from keras_aen.tasks.parts import TaskParts
 
-_BATCH_SIZES = (4, 16)
 HEAD_RATE = 0.3
-_PROPOSALS_A_BOX, _PROPOSALS = 4, (128, 1024)
+NO_BOXES = "The data has no boxes, so there is nothing to learn. Check its labels."
+
+_BATCH_SIZES = (4, 16)
+_PROPOSALS_A_BOX = 4
+_PROPOSALS = (128, 1024)
+_RECALLS = 101
 _SMALLEST_FOUND = 8  # Pixels.
 
 
 class DetectionObjective(Objective):
+    """What training a `DetectionHead` needs.
+
+    Args:
+        size: At which it sees the images. With `None`, it chooses one.
+
+    Attributes:
+        data: All the images that it was given, with any that it holds out.
+    """
+
     def __init__(
-        self, given: FitArguments, backbone: Backbone, recipe: Recipe, seed: int, cluster: Cluster
+        self,
+        given: FitArguments,
+        backbone: Backbone,
+        recipe: Recipe,
+        seed: int,
+        cluster: Cluster,
+        size: Sequence[int] | None = None,
     ) -> None:
         # A detector has no one output whose gradient could be taken.
         recipe = replace(recipe, sensitivity=recipe.sensitivity and "loss")
         super().__init__(given, backbone, recipe, seed, cluster)
         if given.epochs == 0:
             raise ValueError(
-                "A detector's head has no closed form, so it needs at least one epoch. "
+                "A new detector must train to find boxes, so it needs at least one epoch. "
                 "Received: epochs=0"
             )
-        if given.class_weight is not None and len(given.class_weight):
-            raise ValueError("Detection takes no `class_weight`. Give images a `sample_weight`.")
+        refuse_class_weight(given)
         DetectionHead.on(backbone, 1, 1, 1, seed)  # Refuses a wrong backbone before any reading.
-        data = as_boxed(given.x, given.y, "train")
+        self.data = data = as_boxed(given.x, given.y, "train")
         self.classes = sorted(set(itertools.chain(*cluster.gather(data.classes))))
         if not self.classes:
-            raise ValueError(
-                "The data has no boxes, so there is nothing to learn. Check its labels."
-            )
-        height, width = cluster.from_chief(box_samples.choose_size(data, recipe.detection_size))
-        size = box_samples.fitter_for(backbone, (height, width)).size
+            raise ValueError(NO_BOXES)
+        size = size or cluster.from_chief(box_samples.choose_size(data, recipe.detection_size))
+        size = box_samples.fitter_for(backbone, size).size
         self._boxes = BoxSamples(data, backbone, size, self.classes, given.sample_weight)
         self._boxes.rows = max(cluster.gather(self._boxes.rows))
         found = [objects.labels for objects in self._boxes.objects]
@@ -77,9 +94,11 @@ class DetectionObjective(Objective):
         self.validation_origin = None if validation is None else getattr(validation, "origin", "")
         # By each image's rarest class, so that holding out takes none away.
         groups = np.array([min(own, key=counts.__getitem__, default=-1) for own in found])
-        samples, hold = self._boxes.samples, self._hold_out(validation is not None)
+        samples = self._boxes.samples
+        hold = self._hold_out(validation is not None)
         self.feed = SampleFeed(samples, hold, seed, shard_of(samples, cluster), groups)
-        self._checking, self.validation = self._boxes, self.feed.validation
+        self._checking = self._boxes
+        self.validation = self.feed.validation
         if validation is not None:
             data = as_boxed(validation, None, "validation")
             self._checking = BoxSamples(data, backbone, size, self.classes)
@@ -95,15 +114,18 @@ class DetectionObjective(Objective):
             most = min(len(self.validation), given.validation_steps * self.batch_size)
             self.validation = self.validation.subset(np.arange(most))
 
+    def validation_images(self) -> BoxedImages:
+        return box_samples.subset(self._checking.data, self.validation.labels.tolist())
+
     def task_config(self) -> TaskConfig:
-        top, recipe = self.backbone.top, self.recipe
-        width = top.width if top else recipe.detection_width
+        top = self.backbone.top
+        width = top.width if top else self.recipe.detection_width
         proposals = int(np.clip(_PROPOSALS_A_BOX * self._boxes.rows, *_PROPOSALS))
         head = DetectionHead.on(self.backbone, len(self.classes), width, proposals, self.seed)
         described = keras.saving.serialize_keras_object(head)
         return TaskConfig(
             kind="boxes",
-            recipe=recipe,
+            recipe=self.recipe,
             classes=self.classes,
             seed=self.seed,
             shapes=self.shapes,
@@ -149,24 +171,45 @@ class DetectionObjective(Objective):
     def validate(
         self, features: HeadInputs, head: keras.Layer, batch_size: int
     ) -> dict[str, float]:
-        checking, found, losses = self._checking, [], []
+        checking = self._checking
+        found = []
+        losses = []
         for batch in self.validation.in_order(batch_size):
             first = head(features(batch.inputs), training=True)
             losses += head.loss_of(first, checking.targets(batch.labels)).numpy().tolist()
             found += unpadded(head.detections(first), checking.data.sizes[batch.labels])
         truth = [checking.objects[index] for index in self.validation.labels]
-        parts = self.cluster.gather_arrays(scoring.voc_verdicts(found, truth)._asdict())
-        verdicts = (np.concatenate([p[key] for p in parts]) for key in scoring.Verdicts._fields)
+        self.validated = scored(found, truth, len(self.classes), self.cluster)
         losses = list(itertools.chain(*self.cluster.gather(losses)))
         self.losses = Losses(np.array(losses), np.ones(len(losses)))
-        if not losses:
+        if self.validated.score is None:
             return {}
-        score = scoring.mean_precision(scoring.Verdicts(*verdicts), 101)
-        self.validated = Validated(Score.today("mAP50", score, len(losses)))
-        return {"val_loss": float(np.mean(losses)), "val_mAP50": score}
+        return {"val_loss": float(np.mean(losses)), "val_mAP50": self.validated.score.value}
 
 
-def _warn_if_too_small(train: BoxSamples, size: tuple[int, int]) -> None:
+def scored(
+    found: Sequence[scoring.Found], truth: Sequence[Objects], classes: int, cluster: Cluster
+) -> Validated:
+    """Average precision at an overlap of 0.5, over the images of all workers."""
+    parts = cluster.gather_arrays(scoring.voc_verdicts(found, truth)._asdict())
+    fields = (np.concatenate([part[key] for part in parts]) for key in scoring.Verdicts._fields)
+    verdicts = scoring.Verdicts(*fields)
+    images = sum(cluster.gather(len(truth)))
+    if not images:
+        return Validated()
+    of_classes: list[Score | None] = [None] * classes
+    for column, precision in scoring.class_precisions(verdicts, _RECALLS).items():
+        of_classes[column] = Score.today("AP50", precision, np.sum(verdicts.wanted == column))
+    mean = Score.today("mAP50", scoring.mean_precision(verdicts, _RECALLS), images)
+    return Validated(mean, of_classes)
+
+
+def refuse_class_weight(given: FitArguments) -> None:
+    if given.class_weight is not None and len(given.class_weight):
+        raise ValueError("Detection takes no `class_weight`. Give images a `sample_weight`.")
+
+
+def _warn_if_too_small(train: BoxSamples, size: Sequence[int]) -> None:
     targets = train.targets(np.arange(min(len(train.data), 200)))
     sides = (targets[..., 2:4] - targets[..., :2])[targets[..., 4] >= 0] * size[::-1]
     if len(sides) and np.quantile(np.sqrt(sides.prod(-1)), 0.25) < _SMALLEST_FOUND:
