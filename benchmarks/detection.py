@@ -1,9 +1,7 @@
-"""Three detection sets in sequence on ResNet-18, and then the paper's setting. Scores are mAP50."""
+"""Three detection sets in sequence on ResNet-18. Scores are mAP50."""
 
 import math
-import time
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -22,7 +20,6 @@ from keras_aen.tasks.kinds.boxes_objective import HEAD_RATE
 DATA = flags.DEFINE_string("data", None, "A folder of the VOC folders.", required=True)
 WORK = flags.DEFINE_string("work", "detection_models", "Folder for the trained models.")
 SETS = ("bccd", "raccoon", "fruit")
-ALONE = flags.DEFINE_enum("alone", None, SETS, "Measure only keras-aen, on only this set.")
 RATES = (1e-4, 3e-4, 1e-3)
 BATCH_SIZE = 4
 HEAD_ALONE = Recipe(max_sites=0)
@@ -30,17 +27,7 @@ HEAD_ALONE = Recipe(max_sites=0)
 
 @cache
 def data(name: str, split: str) -> BoxedImages:
-    if name != "dark fruit":
-        return keras_aen.data.detection(Path(DATA.value, name), split)
-    bright = data("fruit", split)
-
-    def darkened(index: int) -> np.ndarray:
-        """A synthetic night: a fifth of the light, bluish, with sensor noise."""
-        image = 255 * (bright[index]["image"] / 255) ** 2 * (0.15, 0.18, 0.27)
-        noise = np.random.default_rng((index, len(bright))).normal(0, 6, image.shape)
-        return (image + noise).clip(0, 255).astype("uint8")
-
-    return replace(bright, read=darkened)
+    return keras_aen.data.detection(Path(DATA.value, name), split)
 
 
 def backbone() -> keras.Model:
@@ -60,24 +47,20 @@ def summary(scores: dict[str, float], **more: object) -> Row:
     return {**scores, "Mean": float(np.mean(list(scores.values()))), **more}
 
 
-def learned(base: keras.Model, names: Sequence[str], recipe: Recipe, file: str) -> Row:
-    """With the outputs of each task, and of a wrapped detector, compared before and after."""
-    before = {"fruit": (base, outputs(base, "fruit"))} if isinstance(base, FasterRCNN) else {}
-    model, seconds = keras_aen.wrap(base), 0.0
-    for name in names:
-        start = time.process_time()
+def learned(recipe: Recipe) -> Row:
+    """With the outputs of each task compared before and after the later ones."""
+    model = keras_aen.wrap(backbone())
+    before = {}
+    for name in SETS:
         task = model.learn(name, data(name, "train"), recipe=recipe, seed=0, verbose=2)
-        seconds += time.process_time() - start
-        before[name] = (task, outputs(task, name))
-        model.save(Path(WORK.value, f"{file}.keras"))
-    same = all(outputs(detector, name) == old for name, (detector, old) in before.items())
+        before[name] = outputs(task, name)
+    same = all(outputs(model[name], name) == before[name] for name in SETS)
     details = {
-        "Added weights": sum(model[name].added_params for name in names),
+        "Added weights": sum(model[name].added_params for name in SETS),
         "Earlier boxes": "identical" if same else "changed",
-        "_sites": {name: model[name].active_sites for name in names},
-        "_processor_seconds": seconds,
+        "_sites": {name: model[name].active_sites for name in SETS},
     }
-    return summary({name: score(model[name], name) for name in names}, **details)
+    return summary({name: score(model[name], name) for name in SETS}, **details)
 
 
 def fine_tuned(base: keras.Model, name: str, rate: float, steps: int) -> FasterRCNN:
@@ -133,24 +116,14 @@ def sequentially(rate: float) -> Row:
 
 
 def main(_: Sequence[str]) -> None:
-    if name := ALONE.value:
-        alone = Results(f"detection_{name}", batch_size=BATCH_SIZE)
-        return alone.measure("keras-aen", lambda: learned(backbone(), [name], Recipe(), name))
     results = Results("detection", batch_size=BATCH_SIZE)
-    results.measure("keras-aen", lambda: learned(backbone(), SETS, Recipe(), "ours"))
-    results.measure("Frozen backbone", lambda: learned(backbone(), SETS, HEAD_ALONE, "frozen"))
+    results.measure("keras-aen", partial(learned, Recipe()))
+    results.measure("Frozen backbone", partial(learned, HEAD_ALONE))
     results.measure("_tuning", tune)
     if "_tuning" in results.rows:
         rate = results.rows["_tuning"]["_chosen"]
         results.measure("A fine-tuned detector each", partial(separately, rate))
         results.measure("Sequential fine-tuning", partial(sequentially, rate))
-        later, new = Results("detection_wrapped", batch_size=BATCH_SIZE), ("raccoon", "dark fruit")
-        later.measure(
-            "As it is", lambda: {"dark fruit": score(stored("fruit", rate), "dark fruit")}
-        )
-        for name, recipe in (("Adapters and predictors", Recipe()), ("Predictors", HEAD_ALONE)):
-            later.measure(name, lambda n=name, r=recipe: learned(stored("fruit", rate), new, r, n))
-        print(later.table())
     print(results.table())
 
 

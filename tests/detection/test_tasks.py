@@ -1,6 +1,7 @@
 import csv
 import io
 from dataclasses import replace
+from functools import partial
 
 import keras
 import numpy as np
@@ -11,7 +12,10 @@ from PIL import Image
 import keras_aen
 from keras_aen.cli.main import main
 from keras_aen.detection import FasterRCNN
+from keras_aen.files.store_folder import StoreFolder
 from keras_aen.model import sibling_of
+from keras_aen.tasks.learning.run import Run
+from keras_aen.tasks.task import parts_of
 from tests.detection.shapes import SMALL, TWO_SITES, backbone, scenes, write_voc
 from tests.toys import ONE_PASS, assert_same_task, colours, convnet, run_python
 
@@ -170,22 +174,37 @@ def test_mistakes_are_named(taught):
     assert taught.tasks == ["shapes", "tints"]
 
 
-def test_the_command_line(tmp_path, capsys, monkeypatch):
+def test_the_command_line(taught, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_voc(tmp_path / "voc", *scenes(14))
-    convnet((32, 32, 3), (4, 4, 4, 4)).save("net.keras")
+    manifest = {"backbone": "net", "fingerprint": parts_of(taught["shapes"]).config.fingerprint}
+    write = partial(taught.save_task, "shapes")
+    StoreFolder("store").add("shapes", write, manifest, taught.backbone.save)
 
     def run(line):
         assert main(line.split()) == 0
         return capsys.readouterr().out
 
-    assert "validation mAP50" in run("learn store t voc --backbone net.keras --epochs 12 --seed 0")
-    assert run("evaluate store t voc").startswith("mAP: 0.")
-    printed = run("predict store voc/JPEGImages/002.png --task t --min_score 0 --draw drawn")
+    scores = taught.evaluate("voc", task="shapes", return_dict=True, verbose=0)
+    assert scores["mAP50"] > 0.8
+    printed = run("evaluate store shapes voc").splitlines()
+    assert all(f"{name}: {value:.4f}" in printed for name, value in scores.items())
+    printed = run("predict store voc/JPEGImages/002.png --task shapes --min_score 0 --draw drawn")
     rows = list(csv.DictReader(io.StringIO(printed)))
-    expected = found_by(keras_aen.load("store")["t"], "voc/JPEGImages/002.png")
+    expected = found_by(taught["shapes"], "voc/JPEGImages/002.png")
     assert [row["label"] for row in rows] == expected["labels"][0].tolist() != []
     assert float(rows[0]["x2"]) == pytest.approx(expected["boxes"][0][0, 2], abs=0.06)
     assert Image.open("drawn/0001-002.boxes.png").size == (64, 64)
     run("report store report.html")
     assert "% mAP50 on " in (tmp_path / "report.html").read_text()
+
+
+def test_the_command_line_learns_from_boxes(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_voc(tmp_path / "voc", *scenes(14))
+    convnet((32, 32, 3), (4, 4, 4, 4)).save("net.keras")
+    # With adapters, tracing would take most of the test's time.
+    monkeypatch.setattr(Run, "sites", lambda *_: [])
+    assert main(["learn", "store", "t", "voc", "--backbone", "net.keras", "--epochs", "1", "--seed", "0"]) == 0
+    assert "validation mAP50" in capsys.readouterr().out
+    assert keras_aen.load("store")["t"].classes == ["blue", "red"]
