@@ -1,18 +1,19 @@
 """Predicting and scoring, which a `FasterRCNN` and a detection task do alike."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_aen.aliases import Data, Label, Outputs, Verbosity
+from keras_aen.aliases import Data, Outputs, Verbosity
 from keras_aen.backbones.devices.hardware import is_slow_on_one_sample
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.checks import check_count
 from keras_aen.data.boxes.annotated import as_boxed
+from keras_aen.data.boxes.boxed import BoxedImages
 from keras_aen.data.boxes.in_memory import as_image
 from keras_aen.data.feeds import labels, sources, streams
 from keras_aen.data.feeds.order import warn_if_shuffled
@@ -22,7 +23,7 @@ from keras_aen.data.feeds.samples import EMPTY
 from keras_aen.data.labelled import LabelledImages
 from keras_aen.detection import scoring
 from keras_aen.detection.drawing import drawn
-from keras_aen.detection.samples import indexed, renamed
+from keras_aen.detection.samples import indexed
 from keras_aen.detection.scoring import Found
 
 Read = Callable[[int], np.ndarray]  # From an image's index to its pixels.
@@ -47,9 +48,9 @@ class Detector:
         """Of the pixels that it learned on, if it remembers."""
         return None
 
-    def _former_names(self) -> Mapping[str, Label | None]:
-        """What has become of the names that are no longer classes."""
-        return {}
+    def _to_score(self, data: BoxedImages) -> BoxedImages:
+        """The images and labels that `evaluate` counts."""
+        return data
 
     def _on_fitted(self, images: tf.Tensor) -> dict[str, tf.Tensor]:
         """The head's detections, for images of the fitter's size."""
@@ -92,7 +93,7 @@ class Detector:
     ) -> Outputs:
         """COCO's `mAP` and `mAP50`, and `mAP50_voc07`, the 11-point figure. All are from 0 to 1."""
         scoring.pycocotools()
-        data = renamed(as_boxed(x, y, "test"), self._former_names())
+        data = self._to_score(as_boxed(x, y, "test"))
         labels.class_indices(np.array(data.classes), self.classes)
         truth = [indexed(objects, self.classes) for objects in data.objects]
         if all(objects.ignored.all() for objects in truth):

@@ -1,9 +1,9 @@
 """The Keras model of a task that finds boxes."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from keras_aen.adapters.network import Network
@@ -12,11 +12,14 @@ from keras_aen.aliases import Config, Data, Outputs, Tensor
 from keras_aen.backbones.devices.hardware import full_float32
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.backbones.graph.graph import Graph
+from keras_aen.data.boxes.boxed import BoxedImages
 from keras_aen.data.feeds.photos import PhotoFitter
 from keras_aen.data.feeds.pixel_scale import Range
 from keras_aen.detection.detector import Detector
-from keras_aen.detection.samples import fitter_for
+from keras_aen.detection.samples import fitter_for, renamed, subset
+from keras_aen.tasks.inference import learned
 from keras_aen.tasks.kinds.boxes_memory import Memory
+from keras_aen.tasks.kinds.boxes_reading import digests_of
 from keras_aen.tasks.parts import TaskParts
 from keras_aen.tasks.task import Task
 
@@ -72,8 +75,13 @@ class DetectionTask(Detector, Task):  # type: ignore[misc]  # Its `evaluate` tak
     def _input_range(self) -> Range | None:
         return self._parts.config.input_range
 
-    def _former_names(self) -> Mapping[str, Label | None]:
-        return self._parts.config.renamed
+    def _to_score(self, data: BoxedImages) -> BoxedImages:
+        """Without the images that it has learned. Labels may be the classes' former names."""
+        digests = learned.learned_digests(self)
+        if len(digests):
+            is_learned = np.isin(digests_of(data.read, len(data)), digests)
+            data = subset(data, learned.to_score(is_learned, data.is_held_out).tolist())
+        return renamed(data, self._parts.config.renamed)
 
     def _fitter(self) -> PhotoFitter:
         return self._photos

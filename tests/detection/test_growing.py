@@ -114,6 +114,14 @@ def test_a_removed_class_is_not_found_under_another_name(model):
     assert back.evaluate(*scenes(8, 2, ["red"]), verbose=0)[1] > 0.8
 
 
+def test_learned_images_are_left_out_of_a_score(model):
+    old_x, old_y = first_lesson()
+    x, y = scenes(8, 1)
+    with pytest.warns(UserWarning, match="leaves out 8 of 16"):
+        mixed = model["shapes"].evaluate([*old_x[:8], *x], old_y[:8] + y, verbose=0)
+    assert mixed == model["shapes"].evaluate(x, y, verbose=0)
+
+
 def test_forgetting_takes_a_folder(model, tmp_path):
     folder = write_voc(tmp_path, *RUST)
     model.extend("shapes", folder, **ONE_PASS)

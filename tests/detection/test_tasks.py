@@ -176,7 +176,7 @@ def test_mistakes_are_named(taught):
 
 def test_the_command_line(taught, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    write_voc(tmp_path / "voc", *scenes(14))
+    write_voc(tmp_path / "voc", *UNSEEN)
     manifest = {"backbone": "net", "fingerprint": parts_of(taught["shapes"]).config.fingerprint}
     write = partial(taught.save_task, "shapes")
     StoreFolder("store").add("shapes", write, manifest, taught.backbone.save)
@@ -205,6 +205,22 @@ def test_the_command_line_learns_from_boxes(tmp_path, capsys, monkeypatch):
     convnet((32, 32, 3), (4, 4, 4, 4)).save("net.keras")
     # With adapters, tracing would take most of the test's time.
     monkeypatch.setattr(Run, "sites", lambda *_: [])
-    assert main(["learn", "store", "t", "voc", "--backbone", "net.keras", "--epochs", "1", "--seed", "0"]) == 0
+    assert (
+        main(
+            [
+                "learn",
+                "store",
+                "t",
+                "voc",
+                "--backbone",
+                "net.keras",
+                "--epochs",
+                "1",
+                "--seed",
+                "0",
+            ]
+        )
+        == 0
+    )
     assert "validation mAP50" in capsys.readouterr().out
     assert keras_aen.load("store")["t"].classes == ["blue", "red"]

@@ -6,6 +6,7 @@ import numpy as np
 
 from keras_aen.adapters.training.objective import FitArguments
 from keras_aen.data.boxes.annotated import as_boxed, has_boxes
+from keras_aen.data.source import unchecked
 from keras_aen.data.strings import warn
 from keras_aen.detection.detector import Read, image_reader
 from keras_aen.heads.ledger import Ledger
@@ -57,10 +58,9 @@ def forget(
 
 def opened(given: FitArguments) -> tuple[Read, np.ndarray]:
     """A reader of the images, and their digests. Their boxes do not matter, and may be left out."""
-    if has_boxes(given.x, given.y):
-        data = as_boxed(given.x, given.y, "train")
-        return data.read, digests_of(data.read, len(data))
-    read, count = image_reader(given.x)
+    with unchecked():
+        x = as_boxed(given.x, given.y, "train") if has_boxes(given.x, given.y) else given.x
+        read, count = image_reader(x)
     return read, digests_of(read, count)
 
 

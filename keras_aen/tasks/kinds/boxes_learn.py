@@ -10,6 +10,7 @@ import numpy as np
 from keras_aen.adapters.prune import Cost, check_head_fits
 from keras_aen.adapters.training.objective import FitArguments
 from keras_aen.adapters.training.scores import Validated
+from keras_aen.adapters.training.timetable import Overhead
 from keras_aen.backbones.devices.distribution import Cluster
 from keras_aen.data.boxes.boxed import BoxedImages
 from keras_aen.detection import naming
@@ -154,6 +155,8 @@ def _train(kind: Kind, run: Run, objective: DetectionObjective) -> Trained:
     graph = run.graph(objective, [*parts.structures, *parts.head_inputs])
     with run.wrapped.strategy.scope():
         start = objective.initialize(parts, graph)
-    trained = run.train(parts, objective, graph, start, room)
+    held = len(objective.validation)
+    overhead = Overhead(measured=held, closing=len(objective.data) + 3 * held)
+    trained = run.train(parts, objective, graph, start, room, overhead)
     release_optimizer(trained.task)  # Users' callbacks still hold that model.
     return trained

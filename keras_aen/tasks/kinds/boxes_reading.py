@@ -12,6 +12,7 @@ from scipy import sparse
 from keras_aen.adapters.network import Network
 from keras_aen.aliases import Data, Label
 from keras_aen.backbones.devices.distribution import Cluster
+from keras_aen.backbones.devices.hardware import full_float32
 from keras_aen.data.boxes.boxed import BoxedImages
 from keras_aen.data.boxes.in_memory import as_image
 from keras_aen.data.feeds.labels import class_indices
@@ -129,7 +130,8 @@ class Images:
         for start in range(0, len(digests), _BATCH_SIZE):
             batch = digests[start : start + _BATCH_SIZE]
             images = np.stack([fit(as_image(self._read(self._rows[int(own)]))) for own in batch])
-            maps = keras.tree.flatten(network.features(parts.feed(images))[0])
+            with parts.pinned(), full_float32:
+                maps = keras.tree.flatten(network.features(parts.feed(images))[0])
             yield maps, [np.flatnonzero(entries.digests == own) for own in batch]
 
 
