@@ -16,6 +16,8 @@ from keras_aen.adapters.training.trainee import Trainee
 from keras_aen.layers import ExpandableStructure, GumbelGate
 
 FIXED_LOGIT = 1e4
+# By this share of its steps, a cosine schedule has spent nine tenths of all its learning rate.
+SECOND_LOOK = 0.6
 RUNS = 4  # Neighbours stand in for each other, so one site alone shows too little to measure.
 
 HeldOutLosses = Callable[[], Losses]  # With the gates as they are now.
@@ -27,6 +29,7 @@ class Placement:
     Attributes:
         end: The step before which all gates are fixed; `None` if they learn to the last.
         gains: Each site that was measured, with the held-out loss that its run of sites saved.
+        loss_to_beat: The held-out loss with no adapter, while those that stay have yet to beat it.
     """
 
     def __init__(self, parts: Trainee, total_steps: int, room: Cost, tried: list[int]) -> None:
@@ -37,6 +40,7 @@ class Placement:
         self._by_held_out = recipe.search_share is not None
         self.end: int | None = None
         self.gains: list[tuple[str, float]] | None = None
+        self.loss_to_beat: float | None = None
         halfway = -(-total_steps // 2)  # The adapters that stay need time to take over.
         if recipe.search_share is not None:
             least, most = recipe.search_steps
@@ -103,6 +107,12 @@ class Placement:
         self._fix(sites, False)
         self._fix(prune.affordable(best_first, self._parts.site_costs(False), self._room), True)
 
+    def look_again(self, losses: HeldOutLosses) -> None:
+        """Closes the sites that stayed on trust, unless they lower the loss by now."""
+        if self.loss_to_beat is not None and losses().mean >= self.loss_to_beat:
+            self._fix(self._gates, False)
+        self.loss_to_beat = None
+
     def _measured(self, sites: list[int], losses: HeldOutLosses) -> dict[int, float]:
         """Opens each run of sites in turn, from the first, and closes it again unless it pays.
 
@@ -117,13 +127,18 @@ class Placement:
         runs = [part.tolist() for part in np.array_split(sites, count)]
         gains: dict[int, float] = {}
         worth: dict[int, float] = {}
+        self.loss_to_beat = so_far.mean
         for run in runs:
             self._fix(run, True)
             gain, error = (with_run := losses()).saving(so_far)
-            # On data like the backbone's own, early sites have little to mend and late ones
-            # overfit. The middle ones gain, but that shows only once the learning rate has fallen.
-            gets_time = run is runs[(len(runs) - 1) // 2] and max(worth.values(), default=0) <= 0
-            surplus = gain + (2 * error if gets_time else -error) - sum(prices[s] for s in run)
+            surplus = gain - error - sum(prices[site] for site in run)
+            if surplus > 0:
+                self.loss_to_beat = None
+            elif run is runs[(len(runs) - 1) // 2] and self.loss_to_beat is not None:
+                # On data like the backbone's own, early sites have little to mend and late ones
+                # overfit. The middle ones may gain, but that shows only once the learning rate has
+                # fallen. So they stay on trust, unless they are two standard errors short.
+                surplus += 3 * error
             gains |= dict.fromkeys(run, gain)
             worth |= dict.fromkeys(run, surplus / sum(costs[site].params for site in run))
             if surplus > 0:

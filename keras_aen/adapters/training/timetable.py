@@ -48,11 +48,13 @@ class Overhead(NamedTuple):
         measured: Each time that it measures the held-out loss.
         closing: After its last step.
         seconds: For each sample. With `None`, as long as a step takes for one.
+        solving: Seconds for the head, at the very end.
     """
 
     measured: int
     closing: int
     seconds: float | None = None
+    solving: float = 0.0
 
     def samples(self, measurements: int) -> int:
         return measurements * self.measured + self.closing
@@ -98,8 +100,8 @@ class Timetable:
         self._durations.append(duration)
         pace = max(statistics.median_low(self._durations), 1e-9)
         each = self._overhead.seconds or pace / self._batch_size
-        reserved = each * self._overhead.samples(measurements)
-        if measurements:  # The step is then traced again, for the sites that stay.
+        reserved = each * self._overhead.samples(measurements) + self._overhead.solving
+        if measurements > 1:  # After the search, the step is traced for the sites that stay.
             reserved += self._tracing
         if self._clock.is_limited:
             more = max(int((self._clock.left() - reserved) / pace), 0)

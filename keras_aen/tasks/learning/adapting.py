@@ -31,8 +31,9 @@ from keras_aen.tasks.task import Task
 # Luck moves a count of mistakes by up to twice its root. With fewer than this, even adapters that
 # mended half of them could hardly be told from luck.
 _LEAST_MISTAKES = 20
-_STEP_COST = 2.5  # A sample's way forward and back, against its way through the first pass.
-_ADAPTED_COST = 1.2  # The same for its way forward, past adapters.
+_STEP_COST = 3.0  # A sample's way forward and back, against its way forward.
+_ADAPTED_COST = 1.2  # Its way forward past adapters, against that through the frozen backbone.
+_TRACING_COST = 20  # Tracing and optimising a step, against building its adapters.
 
 
 class FirstPass(NamedTuple):
@@ -40,7 +41,7 @@ class FirstPass(NamedTuple):
 
     Attributes:
         own_loss: Of the `head`, on the samples that it was solved from.
-        seconds: That each sample took, with its share of solving and validating the head.
+        reading, solving: The seconds that the backbone took, and those that the head did.
     """
 
     config: TaskConfig
@@ -48,7 +49,8 @@ class FirstPass(NamedTuple):
     scorer: Scorer
     head: ScoredHead
     own_loss: float
-    seconds: float
+    reading: float
+    solving: float
 
 
 class Trial(NamedTuple):
@@ -84,22 +86,20 @@ def try_adapters(
 
     if not is_asked_for and is_stopped_by(_too_few_mistakes(objective, first.head)):
         return untried
+    start = run.clock.elapsed()
     parts, room = _parts_to_train(run, objective, first)
+    tracing = _TRACING_COST * (run.clock.elapsed() - start)
     sites = hopeful_sites(parts, loss, objective.effort)
     if not is_asked_for and is_stopped_by(None if sites else "no site is worth its weights"):
         return untried
-    overhead = _overhead(objective, first)
-    measurements = 1 + run_count(len(sites), len(parts.structures)) if run.recipe.gates else 0
-    reading = _ADAPTED_COST * first.seconds * overhead.samples(measurements)
-    step = _STEP_COST * first.seconds * objective.batch_size
-    steps = objective.epochs * objective.steps
-    if is_stopped_by(_too_little_time(run, reading + step * min(steps, LEAST_STEPS))):
+    shortest, longest = (
+        tracing + seconds for seconds in _durations(objective, first, parts, sites)
+    )
+    if is_stopped_by(_too_little_time(run, shortest)):
         return untried
 
     on_start(untried)
-    run.say(
-        f"Trying adapters, for up to {in_words(min(reading + step * steps, run.clock.left()))}."
-    )
+    run.say(f"Trying adapters, for about {in_words(min(longest, run.clock.left()))} at most.")
     try:
         return _trained(run, objective, first, parts, room)
     except OutOfTimeError:
@@ -157,8 +157,8 @@ def _too_few_mistakes(objective: VectorObjective, frozen: ScoredHead) -> str | N
     if mistakes >= _LEAST_MISTAKES:
         return None
     return (
-        f"without them about {mistakes} of the {judges:,} held-out samples are wrong, and it "
-        f"takes {_LEAST_MISTAKES} to tell a gain from luck"
+        f"without them, {mistakes} in {judges:,} held-out samples are wrong, and it takes "
+        f"{_LEAST_MISTAKES} mistakes to tell a gain from luck"
     )
 
 
@@ -168,11 +168,25 @@ def _too_little_time(run: Run, needed: float) -> str | None:
     return f"the shortest trial needs a time limit of {in_words(run.clock.elapsed() + needed)}"
 
 
+def _durations(
+    objective: VectorObjective, first: FirstPass, parts: TaskParts, sites: list[int]
+) -> tuple[float, float]:
+    """The seconds of the shortest useful trial and of a whole one, by those of the first pass."""
+    overhead = _overhead(objective, first)
+    assert overhead.seconds is not None
+    measurements = 1 + run_count(len(sites), len(parts.structures)) if parts.recipe.gates else 0
+    besides = overhead.seconds * overhead.samples(measurements) + overhead.solving
+    step = _STEP_COST * overhead.seconds * objective.batch_size
+    steps = objective.epochs * objective.steps
+    return besides + step * min(steps, LEAST_STEPS), besides + step * steps
+
+
 def _overhead(objective: VectorObjective, first: FirstPass) -> Overhead:
     """After training come two measurements, at half and at full strength, and another pass."""
     measured = first.scorer.measured_count(first.head)
-    closing = 2 * measured + objective.samples_a_pass
-    return Overhead(measured, closing, _ADAPTED_COST * first.seconds)
+    closing = 2 * measured + objective.whole.count
+    each = _ADAPTED_COST * first.reading / objective.whole.count
+    return Overhead(measured, closing, each, first.solving)
 
 
 def _watched(vectors: Vectors, run: Run) -> Vectors:

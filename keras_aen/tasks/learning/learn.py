@@ -59,6 +59,7 @@ def _first_pass(run: Run, objective: VectorObjective) -> tuple[FirstPass, dict[s
     reader = replace(reader, targets=objective.targets, sources=(run.source or UNNAMED,))
     shown = reader.showing(objective.whole.count, run.verbose)
     reading = summarise(shown, objective.whole, run.cluster, run.seed, _held_share(objective))
+    read = run.clock.elapsed()
     if not reading.statistics.samples:
         raise ValueError("Every `sample_weight` is zero, so there is nothing to learn from.")
 
@@ -68,8 +69,9 @@ def _first_pass(run: Run, objective: VectorObjective) -> tuple[FirstPass, dict[s
     seen = replace(reading.probe.examples(HEAD), x=frozen.head(reading.probe.vectors[HEAD]))
     held_keys = reading.division.held_keys if objective.hold.share else set()
     objective.hold_out(held_keys, kind.loss(frozen.reported))
-    seconds = (run.clock.elapsed() - start) / objective.samples_a_pass
-    return FirstPass(config, graph, scorer, frozen, kind.loss(seen), seconds), kind.logs(seen)
+    solving = run.clock.elapsed() - read
+    first = FirstPass(config, graph, scorer, frozen, kind.loss(seen), read - start, solving)
+    return first, kind.logs(seen)
 
 
 def _task_of(run: Run, objective: VectorObjective, config: TaskConfig, trial: Trial) -> Task:

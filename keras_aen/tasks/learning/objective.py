@@ -104,11 +104,6 @@ class VectorObjective(Objective):
     def validates(self) -> bool:
         return self.validation_origin is not None or self.hold.share > 0
 
-    @property
-    def samples_a_pass(self) -> int:
-        """Of this worker, with any validation data of the user's."""
-        return self.whole.count + (0 if self.validation_origin is None else len(self.validation))
-
     def targets(self, given: np.ndarray) -> np.ndarray:
         return self.kind.targets(given, self.classes, self.classes)
 

@@ -109,7 +109,7 @@ def test_too_few_mistakes_end_the_run_after_the_first_pass(model, capsys, kind):
     x, y = tints(90)
     y = {"label": y, "tags": np.column_stack([y % 2, y > 3]), "number": y / 2}[kind]
     task = model.learn("t", x, y, kind=kind, **SHOWN)
-    said = re.search(r"tried: without them about (\d+) of the (\d+) held", capsys.readouterr().out)
+    said = re.search(r"tried: without them, (\d+) in (\d+) held", capsys.readouterr().out)
     assert steps_of(task) == 0
     assert 0 < int(said[1]) <= int(said[2]) < 20
     if kind == "label":

@@ -11,6 +11,7 @@ from keras_aen.tasks.learning import objective
 from tests.toys import (
     EVERY_SITE,
     LONG,
+    ONE_PASS,
     QUICK,
     accuracy,
     assert_same_task,
@@ -108,3 +109,16 @@ def test_a_widened_run_resumes_to_the_same_task(widened, model, tmp_path):
     with pytest.raises(InterruptedError):
         model.learn("far", *far(), callbacks=[Interrupt()], checkpoint_dir=tmp_path, **LONG)
     assert_same_task(model.learn("far", *far(), checkpoint_dir=tmp_path, **LONG), widened["far"])
+
+
+def test_adapters_learn_a_number_whatever_its_unit(model):
+    (x, y), (test_x, test_y) = far(), far(400, seed=1)
+    pitch, test_pitch = (5000 + 300.0 * (own // 2) for own in (y, test_y))
+
+    def error(name, **options):
+        model.learn(name, x, pitch, kind="number", **options)
+        return np.abs(model.predict(test_x, task=name, verbose=0) - test_pitch).mean()
+
+    assert error("adapted", **LONG) < 0.85 * error("alone", **ONE_PASS)
+    record = model["adapted"]._parts.config.record
+    assert record.validation.value > record.head_score
