@@ -8,10 +8,12 @@ from keras_aen.aliases import FilePath
 from keras_aen.atomic import replacing
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.checks import check_choice
+from keras_aen.data.strings import warn
 from keras_aen.export import litert, onnx_file, overwriting, saved_model
 from keras_aen.export.programs import Programs
 from keras_aen.tasks.inference.classification import can_classify
 from keras_aen.tasks.task import Task, check_backbone, parts_of
+from keras_aen.tasks.thresholds import outdated_notice
 from keras_aen.tasks.wrapped import WrappedBackbone
 
 FORMAT_VERSION = 1
@@ -90,6 +92,9 @@ def _check_tasks(tasks: Mapping[str, Task], known: bool) -> None:
             "whole, so no one tokenizer serves all. Export one `task` at a time."
         )
     check_backbone(tasks.values())
+    for name, task in tasks.items():
+        if known and task.thresholds and task.thresholds.outdated:
+            warn(outdated_notice(name, task.thresholds))
 
 
 def _check_fits_a_file(backbone: Backbone, tasks: Mapping[str, Task], format: str) -> None:

@@ -17,7 +17,7 @@ from keras_aen.export import litert_metadata as metadata
 from keras_aen.export import substitutes
 from keras_aen.export.int8 import quantize
 from keras_aen.export.portable import portable
-from keras_aen.export.programs import FAMILIARITY, Programs, holder, traced
+from keras_aen.export.programs import EXTRA_OUTPUTS, Programs, holder, place_of, traced
 
 _ALIGNMENT = 16  # The schema asks it of every buffer, and its generated Python code ignores that.
 
@@ -116,13 +116,12 @@ def _declare_inputs(model: Any, programs: Programs, name: str) -> list[metadata.
 
 
 def _declare_outputs(model: Any, classes: Sequence[Label]) -> list[metadata.Table]:
-    """Puts `familiarity` last, so that the first output is the same with and without it."""
     graph, (signature,) = model.subgraphs[0], model.signatureDefs
     by_index = {entry.tensorIndex: entry.name.decode() for entry in signature.outputs}
-    graph.outputs = sorted(graph.outputs, key=lambda index: by_index.get(index) == FAMILIARITY)
+    graph.outputs = sorted(graph.outputs, key=lambda index: place_of(by_index.get(index, "")))
     names = [by_index.get(index, "output") for index in graph.outputs]
     fits = list(graph.tensors[graph.outputs[0]].shape[-1:]) == [len(classes)]
-    labelled = fits and names[1:] in ([], [FAMILIARITY])
+    labelled = fits and set(names[1:]).issubset(EXTRA_OUTPUTS)
     return [metadata.features(name, labelled and not place) for place, name in enumerate(names)]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from keras_aen.export import substitutes
 from keras_aen.export.portable import portable
-from keras_aen.export.programs import FAMILIARITY, Programs, traced
+from keras_aen.export.programs import Programs, place_of, traced
 
 _OPSET = 17
 
@@ -25,7 +25,7 @@ def write(path: Path, programs: Programs, name: str, files: Mapping[str, str]) -
     kinds = {node.op_type for node in _nodes(model.graph) if not node.domain}
     if foreign := sorted(kind for kind in kinds if not onnx.defs.has(kind, _OPSET)):
         raise ValueError(f"ONNX cannot express the backbone's {foreign}. Use a SavedModel.")
-    model.graph.output.sort(key=lambda output: output.name == FAMILIARITY)
+    model.graph.output.sort(key=lambda output: place_of(output.name))
     for key, text in files.items():
         model.metadata_props.add(key=key, value=text)
     path.write_bytes(content := model.SerializeToString())

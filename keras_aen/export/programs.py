@@ -22,10 +22,11 @@ from keras_aen.tasks.inference.classification import (
     router_of,
 )
 from keras_aen.tasks.task import Task, parts_of
+from keras_aen.tasks.thresholds import accepted
 
 Program = Callable[..., Any]
 
-FAMILIARITY = "familiarity"
+EXTRA_OUTPUTS = ("familiarity", "accepted")  # They follow a task's own, in this order.
 BACKBONE_SCOPE = "keras_aen_backbone"  # In the names of its operations, and of the adapters'.
 
 
@@ -91,14 +92,19 @@ class Programs:
         return lambda *inputs: self._run(self.tasks[name], inputs, ())[0]
 
     def named(self, name: str) -> Program:
-        """The same as a flat dict, with `familiarity` if that is wanted and the task has any."""
+        """The same as a flat dict, with `EXTRA_OUTPUTS` if they are wanted and it has them."""
         task = self.tasks[name]
         router = router_of({name: task}) if self.known and can_classify(task) else None
 
         def named(*inputs: tf.Tensor) -> dict[str, tf.Tensor]:
             outputs, descriptors = self._run(task, inputs, router.reads if router else ())
-            extra = {FAMILIARITY: router.familiarity(0, descriptors)} if router else {}
-            return _by_name(outputs, task) | extra
+            found = _by_name(outputs, task)
+            if router:
+                found["familiarity"] = router.familiarity(0, descriptors)
+            if router and task.thresholds:
+                confidence = parts_of(task).kind.confidence(outputs, keras.ops)
+                found["accepted"] = accepted(task.thresholds, confidence, found["familiarity"])
+            return found
 
         return named
 
@@ -109,18 +115,24 @@ class Programs:
         router = router_of(tasks)
         labels = [str(label) for task in tasks.values() for label in task.classes]
         sizes = [len(task.classes) for task in tasks.values()]
+        thresholds = [task.thresholds for task in tasks.values()]
 
         def classify(*inputs: tf.Tensor) -> dict[str, tf.Tensor]:
             chosen, column, confidence, familiarity = route_in_graph(
                 self._graph, router, list(tasks.values()), inputs
             )
             first = tf.gather(tf.cumsum(sizes, exclusive=True), chosen)
-            return {
+            found = {
                 "task": tf.gather(list(tasks), chosen),
                 "label": tf.gather(labels, first + column),
                 "confidence": confidence,
                 "known": familiarity >= LEAST_KNOWN,
-            } | ({FAMILIARITY: familiarity} if self.known else {})
+            }
+            if self.known:
+                verdicts = [accepted(own, confidence, familiarity) for own in thresholds]
+                found["familiarity"] = familiarity
+                found["accepted"] = tf.gather(tf.stack(verdicts, 1), chosen, batch_dims=1)
+            return found
 
         return classify
 
@@ -166,6 +178,11 @@ class Programs:
 
     def _fitter(self, name: str) -> PhotoFitter:
         return PhotoFitter(self.backbone, parts_of(self.tasks[name]).config.shapes[0], list)
+
+
+def place_of(output: str) -> int:
+    """Sorts outputs by name so that the first is the same with and without `known`."""
+    return EXTRA_OUTPUTS.index(output) if output in EXTRA_OUTPUTS else -1
 
 
 def traced(program: Program, specs: list[tf.TensorSpec]) -> Traced:

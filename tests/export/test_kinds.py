@@ -8,12 +8,22 @@ import tensorflow as tf
 
 import keras_aen
 from keras_aen.tasks.task import parts_of
+from keras_aen.tasks.thresholds import Thresholds
 from tests.export.runtimes import run
 from tests.toys import ONE_PASS, convnet, tints
 
 X, Y = tints(120, classes=3)
 UNSEEN = np.float32([*tints(12, seed=1, classes=3)[0], *np.zeros((1, 12, 12, 3))])
 OUTPUTS = {"quadratic": "probabilities", "tags": "probabilities", "size": "number"}
+THRESHOLDS = Thresholds(
+    confidence=0,
+    familiarity=0,
+    precision=0.9,
+    coverage=0.5,
+    samples=9,
+    strangers=0,
+    day="2026-01-01",
+)
 
 
 def with_quadratic_term(task):
@@ -31,17 +41,28 @@ def model():
     model = keras_aen.wrap(convnet())
     model._registry.add("quadratic", with_quadratic_term(model.learn("label", X, Y, **ONE_PASS)))
     model.delete_task("label")
-    model.learn("tags", X, [["a"], ["a", "b"], []] * 40, **ONE_PASS)
+    model.learn("tags", X, [["a"], ["a", "b"], [], ["b"]] * 30, **ONE_PASS)
     model.learn("size", X, X.mean(axis=(1, 2, 3)) / 255, kind="number", **ONE_PASS)
+    for name in ("quadratic", "tags"):
+        found = model.classify(UNSEEN, task=name)
+        middle = np.sort(found.confidence[found.known])[3:5].mean()
+        task = model[name]
+        task._parts = task._parts.configured(
+            thresholds=replace(THRESHOLDS, confidence=float(middle))
+        )
     return model
 
 
 def check(model, name, found, tolerance=1e-4):
+    classified = model.classify(UNSEEN, task=name)
+    if model[name].thresholds:
+        assert 0 < classified.accepted.sum() < classified.known.sum()
+        np.testing.assert_array_equal(found.pop("accepted"), classified.accepted)
     assert set(found) == {OUTPUTS[name], "familiarity"}
     expected = model.predict(UNSEEN, task=name, verbose=0)
     assert found[OUTPUTS[name]].shape == expected.shape
     np.testing.assert_allclose(found[OUTPUTS[name]], expected, atol=tolerance)
-    familiarity = model.classify(UNSEEN, task=name).familiarity
+    familiarity = classified.familiarity
     assert familiarity[-1] < 0.05 < familiarity.max()
     np.testing.assert_allclose(found["familiarity"], familiarity, atol=max(tolerance, 2e-3))
 
@@ -59,4 +80,6 @@ def test_all_in_a_saved_model(model, tmp_path):
     served = tf.saved_model.load(tmp_path / "m")
     for name in OUTPUTS:
         check(model, name, served.signatures[name](images=UNSEEN))
-    assert set(served.signatures["classify"](images=UNSEEN)["task"].numpy()) == {b"quadratic"}
+    routed = served.signatures["classify"](images=UNSEEN)
+    assert set(routed["task"].numpy()) == {b"quadratic"}
+    np.testing.assert_array_equal(routed["accepted"], model.classify(UNSEEN).accepted)

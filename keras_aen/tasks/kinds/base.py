@@ -1,13 +1,14 @@
 """What every kind of task provides."""
 
 import copy
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import keras
 import numpy as np
 
 from keras_aen.adapters.training.objective import FitArguments
-from keras_aen.aliases import Config, Data, Label, Outputs
+from keras_aen.aliases import Config, Data, Label, Outputs, Tensor
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.data.feeds.meaning import Known
 from keras_aen.heads.packing import require
@@ -88,6 +89,10 @@ class Kind:
 
     def answers(self, outputs: np.ndarray, config: TaskConfig, top: int) -> Answers:
         """Only a task that keeps statistics of its inputs is asked."""
+        raise NotImplementedError
+
+    def confidence(self, outputs: Tensor, ops: ModuleType = np) -> Tensor:
+        """That of `answers`, for a kind that can be calibrated. In exports `ops` is `keras.ops`."""
         raise NotImplementedError
 
     def learn(self, run: "Run", given: FitArguments) -> Task:

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from types import ModuleType
 
 import keras
 import numpy as np
 
 from keras_aen.adapters.training.scores import Score, Validated
-from keras_aen.aliases import Label
+from keras_aen.aliases import Label, Tensor
 from keras_aen.data.feeds import labels as label_arrays
 from keras_aen.data.feeds.meaning import Known
 from keras_aen.data.feeds.samples import Samples
@@ -116,7 +117,10 @@ class OneLabel(Summarised):
 
     def answers(self, outputs: np.ndarray, config: TaskConfig, top: int) -> Answers:
         labels, confidences = likeliest(outputs, config.classes, top)
-        return Answers([row[0] for row in labels], confidences[:, 0], labels, confidences)
+        return Answers([row[0] for row in labels], self.confidence(outputs), labels, confidences)
+
+    def confidence(self, outputs: Tensor, ops: ModuleType = np) -> Tensor:
+        return ops.max(outputs, axis=1)
 
 
 def likeliest(

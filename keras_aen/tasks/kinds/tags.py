@@ -3,12 +3,13 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from types import ModuleType
 
 import keras
 import numpy as np
 
 from keras_aen.adapters.training.scores import Score, Validated
-from keras_aen.aliases import Label
+from keras_aen.aliases import Label, Tensor
 from keras_aen.data.feeds import labels as label_arrays
 from keras_aen.data.feeds.meaning import Known
 from keras_aen.data.feeds.samples import Samples
@@ -108,8 +109,10 @@ class Tags(Summarised):
         return replace(data, labels=rows)
 
     def answers(self, outputs: np.ndarray, config: TaskConfig, top: int) -> Answers:
-        """The confidence is the chance that every tag is rightly given or withheld."""
         has = outputs >= THRESHOLD
         tags = [list(itertools.compress(config.classes, row)) for row in has]
-        confidence = np.where(has, outputs, 1 - outputs).prod(axis=1)
-        return Answers(tags, confidence, *likeliest(outputs, config.classes, top))
+        return Answers(tags, self.confidence(outputs), *likeliest(outputs, config.classes, top))
+
+    def confidence(self, outputs: Tensor, ops: ModuleType = np) -> Tensor:
+        """The chance that every tag is rightly given or withheld."""
+        return ops.prod(ops.where(outputs >= THRESHOLD, outputs, 1 - outputs), axis=1)
