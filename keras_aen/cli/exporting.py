@@ -3,8 +3,8 @@
 from typing import TextIO
 
 from keras_aen.aliases import FilePath
-from keras_aen.cli.shared import open_model
 from keras_aen.files.store_folder import StoreFolder
+from keras_aen.store import Store
 
 
 def run_export(
@@ -18,5 +18,6 @@ def run_export(
     known: bool = False,
 ) -> None:
     StoreFolder(store).check_outside(out)
-    open_model(store, task).export(out, format, task=task, int8=int8, known=known)
+    model = Store(store).model if task is None else Store(store).model_with(task)
+    model.export(out, format, task=task, int8=int8, known=known)
     print(out, file=results)

@@ -3,16 +3,10 @@
 import sys
 from collections.abc import Sequence
 
-from keras_aen.aliases import Data, FilePath
+from keras_aen.aliases import Data
 from keras_aen.cli.inputs import photos_in, texts_in
 from keras_aen.data.source import Source, read
 from keras_aen.model import TaskSequence, wrapped_of
-from keras_aen.store import Store
-
-
-def open_model(store: FilePath, task: str | None) -> TaskSequence:
-    """With only `task`, if one is named."""
-    return Store(store).model if task is None else Store(store).model_with(task)
 
 
 def open_inputs(model: TaskSequence, inputs: Source) -> tuple[Data, str, Sequence[str]]:

@@ -11,7 +11,6 @@ import re
 import shutil
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import NoReturn
@@ -72,20 +71,17 @@ class StoreFolder(StoreLayout):
                 write_task(scratch)
             return path
 
-    @contextlib.contextmanager
-    def replace(self, name: str) -> Iterator["Replacement"]:
-        """Read a task and write its next version. Others who would change it wait their turn.
-
-        Example:
-
-        >>> with folder.replace("shelf") as replacement:
-        ...     model.load_task(replacement.current)
-        ...     replacement.commit(partial(model.save_task, "shelf"))
-        """
-        self.find(name)
-        with self.turn(name):
-            current = self.find(name)
-            yield Replacement(current, partial(self._commit, name, current, current.read_bytes()))
+    def replace(self, name: str, write_task: Writer, keep_old: bool = True) -> Path:
+        """Stores a task's next version. Take its `turn` before you read the one that it follows."""
+        with self._locked():
+            path = self.find(name)
+            if keep_old:
+                self._overwrite(path, write_task)
+                self.history.trim(path)
+            else:
+                with replacing(path, follow_link=False) as scratch:
+                    write_task(scratch)
+            return path
 
     def undo(self, name: str) -> Path:
         """Brings back the previous version, and returns where the undone one is kept."""
@@ -121,19 +117,6 @@ class StoreFolder(StoreLayout):
             for file in spares:
                 self.history.remove(file)
 
-    def _commit(
-        self, name: str, path: Path, old: bytes, write_task: Writer, keep_old: bool = True
-    ) -> None:
-        with self._locked():
-            if not _holds(path, old):
-                self._set_aside(name, write_task, f"removed or changed the task {name!r}")
-            if keep_old:
-                self._overwrite(path, write_task)
-                self.history.trim(path)
-            else:
-                with replacing(path, follow_link=False) as scratch:
-                    write_task(scratch)
-
     def _overwrite(self, path: Path, write: Writer, suffix: str = "") -> Path:
         """Returns the old file's copy in the history."""
         kept = self.history.keep(path, suffix)
@@ -141,7 +124,7 @@ class StoreFolder(StoreLayout):
             with replacing(path, follow_link=False) as scratch:
                 write(scratch)
         except BaseException:
-            if _holds(path, kept.read_bytes()):
+            if path.read_bytes() == kept.read_bytes():
                 shutil.rmtree(kept.parent, ignore_errors=True)
             raise
         return kept
@@ -166,23 +149,7 @@ class StoreFolder(StoreLayout):
             yield
 
 
-@dataclass(frozen=True)
-class Replacement:
-    """A task's file, which no other command changes meanwhile, and the way to replace it.
-
-    Attributes:
-        commit: Takes a `Writer`. The old version goes to the history, unless `keep_old=False`.
-    """
-
-    current: Path
-    commit: Callable[..., None]
-
-
 def _next_file(folder: Path, name: str) -> Path:
     """The number keeps the order and makes it unique. The rest is only a hint for people."""
     hint = re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-")[:40]
     return folder / f"{next_number(folder):05}-{hint or 'task'}.safetensors"
-
-
-def _holds(path: Path, content: bytes) -> bool:
-    return path.is_file() and path.read_bytes() == content

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from keras_aen.aliases import Data, FilePath, Label
 from keras_aen.data.strings import warn
 from keras_aen.files import task_file
-from keras_aen.files.store_folder import ConflictError, Replacement, StoreFolder
+from keras_aen.files.store_folder import ConflictError, StoreFolder
 from keras_aen.model import TaskSequence, keep_scores, wrapped_of
 from keras_aen.store import backbone_choice, forgetting
 from keras_aen.store.backbone_choice import BackboneChoice
@@ -99,14 +99,14 @@ class Store:
         if isinstance(time_limit, float | int) and time_limit > 0:  # `learn` refuses the rest.
             time_limit = max(time_limit - (time.monotonic() - start), _NO_TIME)
         with held_conclusions(), contextlib.ExitStack() as stack:
-            first: Replacement | None = None
+            is_stored = False
 
             def store_first(task: Task) -> None:
-                nonlocal first
+                nonlocal is_stored
                 # The turn is kept, since the final task would overwrite a correction.
                 stack.enter_context(self._folder.turn(name))
                 self._add(model, name, task)
-                first = stack.enter_context(self._folder.replace(name))
+                is_stored = True
                 stack.enter_context(_noting(f"{name!r} is stored, as its first pass made it."))
                 if options.get("verbose", True):
                     print("The task is stored. Ctrl+C keeps it as it is now.", flush=True)
@@ -114,10 +114,10 @@ class Store:
             # A run that goes on from its checkpoint must find its name free.
             on_first = None if options.get("checkpoint_dir") else store_first
             task = model.learn(name, x, y, time_limit=time_limit, on_first=on_first, **options)
-            if first is None:
-                self._add(model, name, task)
+            if is_stored:
+                self._replace(model, name, task, keep_old=False)
             else:
-                self._commit(first, model, name, task, keep_old=False)
+                self._add(model, name, task)
         return task
 
     def extend(
@@ -151,27 +151,26 @@ class Store:
 
         It is an error if no version holds any. Other tasks that do are named in a warning.
         """
-        x, x_again = forgetting.read_twice(x)
         in_place = name in (None, task)
         self._folder.find(task)
         with self._folder.turn(task), held_conclusions():
-            earlier = changed = self.model_with(task)[task]
-            not_found = None
+            earlier = self.model_with(task)[task]
+            digests, x = forgetting.digests_of(earlier, x, y, options.get("steps_per_epoch"))
+            unwanted = Unwanted(self._folder, task, digests, source)
+            forget = methodcaller("forget", task, x, y, source=source, name=name, **options)
             try:
-                forget = methodcaller("forget", task, x, y, source=source, name=name, **options)
                 changed = self._change(task, name, forget, keep_old=False)
-            except NothingToForget as error:
-                not_found = error
-            unwanted = Unwanted.of(earlier, changed, (x_again, y), source, options)
-            spares = forgetting.spares_of(self._folder, task) if in_place else []
-            if not_found and not any(map(unwanted.is_in, spares)):
-                forgetting.warn_of_holders(self._folder, unwanted)
-                raise not_found
-            holders = [file for file in spares if unwanted.is_in(file) is not False]
-            self._folder.purge(holders)
-            if in_place and options.get("verbose", True):
-                conclude(forgetting.account_of_purge(len(holders), was_current=not not_found))
-        forgetting.warn_of_holders(self._folder, unwanted)
+            except NothingToForget:
+                if not (in_place and any(map(unwanted.is_in, unwanted.spares()))):
+                    unwanted.warn_of_holders()
+                    raise
+                changed = earlier
+            if in_place:
+                spares = unwanted.spares()
+                self._folder.purge(spares)
+                if options.get("verbose", True):
+                    conclude(forgetting.account_of_purge(len(spares), changed is not earlier))
+        unwanted.warn_of_holders()
         return changed
 
     def calibrate(
@@ -232,20 +231,18 @@ class Store:
             with held_conclusions():
                 self._add(model, name, change(model))
             return model[name]
-        with self._folder.replace(task) as replacement, held_conclusions():
+        with self._folder.turn(task), held_conclusions():
             model = self.model_with(task)
             earlier = model[task]
             changed = change(model)
             if changed is not earlier:
-                self._commit(replacement, model, task, changed, keep_old)
+                self._replace(model, task, changed, keep_old)
         return changed
 
-    def _commit(
-        self, replacement: Replacement, model: TaskSequence, name: str, task: Task, keep_old: bool
-    ) -> None:
+    def _replace(self, model: TaskSequence, name: str, task: Task, keep_old: bool) -> None:
         with self._writing(name):
-            replacement.commit(partial(task_file.save, task, name), keep_old)
-        self._loaded.note(replacement.current, name, task, model)
+            path = self._folder.replace(name, partial(task_file.save, task, name), keep_old)
+        self._loaded.note(path, name, task, model)
 
     def _add(self, model: TaskSequence, name: str, task: Task) -> None:
         fingerprint = wrapped_of(model).backbone.fingerprint()

@@ -8,38 +8,24 @@ from pathlib import Path
 import numpy as np
 from safetensors import SafetensorError, safe_open
 
-from keras_aen.adapters.training.objective import FitArguments
-from keras_aen.aliases import Config, Data
+from keras_aen.aliases import Data
 from keras_aen.data.feeds.streams import is_read_once
-from keras_aen.data.opening import applying
 from keras_aen.data.source import as_source
 from keras_aen.data.strings import warn
 from keras_aen.files.store_layout import StoreLayout
 from keras_aen.tasks.account import counted
-from keras_aen.tasks.task import Task, parts_of
-
-_NO_DIGESTS = np.zeros(0, "uint64")
+from keras_aen.tasks.learning.forget import sample_digests
+from keras_aen.tasks.task import Task
 
 
 @dataclass(frozen=True)
 class Unwanted:
-    """The samples to forget: by their digests, and by the name of their source if it was given."""
+    """The samples that `task` is to forget, by their `digests` or by their `source`."""
 
+    folder: StoreLayout
+    task: str
     digests: np.ndarray
     source: str | None
-
-    @classmethod
-    def of(
-        cls, before: Task, after: Task, data: tuple[Data, Data], source: str | None, options: Config
-    ) -> "Unwanted":
-        """What left the task between two versions, and all of `data`, if that was given."""
-        gone = np.setdiff1d(_digests_in(before), _digests_in(after))
-        x, y = data
-        if x is None:
-            return cls(gone, source)
-        with applying(x) as x:
-            given = FitArguments(x=x, y=y, steps_per_epoch=options.get("steps_per_epoch"))
-            return cls(np.union1d(gone, parts_of(before).kind.digests(before, given)), None)
 
     def is_in(self, file: Path) -> bool | None:
         """`None` if the file cannot tell: it is damaged, or its format lists no samples."""
@@ -54,20 +40,36 @@ class Unwanted:
         except (SafetensorError, OSError, ValueError, LookupError, TypeError, RecursionError):
             return None
 
+    def spares(self) -> list[Path]:
+        """The task's spare files that may hold them, and those of deleted tasks that do."""
+        present = set(map(self.folder.owner_of, self.folder.task_files()))
 
-def spares_of(folder: StoreLayout, task: str) -> list[Path]:
-    """The task's spare files, and those of tasks that have gone."""
-    others = set(map(folder.owner_of, folder.task_files())) - {task}
-    return [file for file in folder.spare_files() if folder.owner_of(file) not in others]
+        def must_go(file: Path) -> bool:
+            owner = self.folder.owner_of(file)
+            if owner == self.task:
+                return self.is_in(file) is not False
+            return owner not in present and bool(self.is_in(file))
+
+        return list(filter(must_go, self.folder.spare_files()))
+
+    def warn_of_holders(self) -> None:
+        files = filter(self.is_in, [*self.folder.task_files(), *self.folder.spare_files()])
+        for name in sorted(set(map(self.folder.owner_of, files))):
+            warn(
+                f"The task {name!r} still holds some of this data, or an earlier version of it "
+                "does. Run `forget` on that task too, or delete it."
+            )
 
 
-def warn_of_holders(folder: StoreLayout, unwanted: Unwanted) -> None:
-    files = [*folder.task_files(), *folder.spare_files()]
-    for name in sorted({folder.owner_of(file) for file in files if unwanted.is_in(file)}):
-        warn(
-            f"The task {name!r} still holds some of this data, or an earlier version of it does. "
-            "Run `forget` on that task too, or delete it."
-        )
+def digests_of(task: Task, x: Data, y: Data, steps: int | None) -> tuple[np.ndarray, Data]:
+    """Also returns the data to use in place of `x`, since a generator can be read only once."""
+    if x is None:
+        return np.zeros(0, "uint64"), x
+    source = as_source(x)
+    again = x
+    if is_read_once(source.data):
+        x, again = (replace(source, data=copy) for copy in itertools.tee(source.data))
+    return sample_digests(task, x, y, steps), again
 
 
 def account_of_purge(spares: int, was_current: bool) -> str:
@@ -77,16 +79,3 @@ def account_of_purge(spares: int, was_current: bool) -> str:
     if was_current:
         return f"{deleted}, so `undo` cannot bring it back."
     return f"{deleted}. The task itself held none of it."
-
-
-def _digests_in(task: Task) -> np.ndarray:
-    return parts_of(task).statistics.get("ledger_digests", _NO_DIGESTS)
-
-
-def read_twice(x: Data) -> tuple[Data, Data]:
-    """A generator gives its samples only once, so they are kept for the second reader."""
-    source = as_source(x)
-    if not is_read_once(source.data):
-        return x, x
-    first, second = itertools.tee(source.data)
-    return replace(source, data=first), replace(source, data=second)

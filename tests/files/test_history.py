@@ -33,8 +33,7 @@ def add(store, name, version):
 
 
 def change(store, name, version):
-    with store.replace(name) as replacement:
-        replacement.commit(partial(write, name, version))
+    store.replace(name, partial(write, name, version))
 
 
 def version_in(file):

@@ -94,12 +94,13 @@ def test_a_damaged_task_does_not_hide_the_others(learned, add, tmp_path):
 
 def append_to(folder, name, meanwhile=lambda: None):
     """Stands for `extend`: the new version is the old with one more class."""
-    with StoreFolder(folder).replace(name) as replacement:
-        header, arrays = read_verified(replacement.current)
+    store = StoreFolder(folder)
+    with store.turn(name):
+        header, arrays = read_verified(store.find(name))
         header["blueprint"]["classes"].append(f"class {len(header['blueprint']['classes'])}")
         header["checksum"] = checksum(header, arrays)
         meanwhile()
-        replacement.commit(partial(save_file, arrays, metadata={KEY: json.dumps(header)}))
+        store.replace(name, partial(save_file, arrays, metadata={KEY: json.dumps(header)}))
 
 
 def classes(folder):
@@ -115,17 +116,18 @@ def test_replacements_take_turns_and_can_be_undone(add, tmp_path):
     assert classes(tmp_path) == 5
 
 
-def test_a_replacement_blocks_no_other_command_and_survives_a_removal(learned, add, tmp_path):
+def test_a_replacement_blocks_no_other_command_and_revives_no_task(learned, add, tmp_path):
     add(tmp_path, 0)
     append_to(tmp_path, "stripes", lambda: add(tmp_path, 1))
     assert names(tmp_path) == learned.tasks
-    with pytest.raises(FileExistsError, match="Your task is kept"):
+    with pytest.raises(ValueError, match="no task 'stripes'"):
         append_to(tmp_path, "stripes", StoreFolder(tmp_path).find("stripes").unlink)
+    assert names(tmp_path) == learned.tasks[1:]
 
 
 def test_a_failed_replacement_changes_nothing(add, tmp_path):
     add(tmp_path, 0)
-    with pytest.raises(ZeroDivisionError), StoreFolder(tmp_path).replace("stripes") as replacement:
-        replacement.commit(lambda path: path.write_text("half") / 0)
+    with pytest.raises(ZeroDivisionError):
+        StoreFolder(tmp_path).replace("stripes", lambda path: path.write_text("half") / 0)
     assert classes(tmp_path) == 2
     assert not any((tmp_path / "history").iterdir())

@@ -58,9 +58,9 @@ def add(store: StoreFolder, name: str) -> tuple[str, int]:
 
 
 def extend(store: StoreFolder, name: str) -> tuple[str, int]:
-    with store.replace(name) as replacement:
-        version = read_verified(replacement.current)[0]["added_params"] + 1
-        replacement.commit(partial(write_task, name, version))
+    with store.turn(name):
+        version = read_verified(store.find(name))[0]["added_params"] + 1
+        store.replace(name, partial(write_task, name, version))
     return name, version
 
 

@@ -36,8 +36,9 @@ def store(versions, tmp_path):
 
 def grow(store, versions):
     """As `keras-aen extend` writes it."""
-    with StoreFolder(store.path).replace("t") as replacement:
-        replacement.commit(partial(keras_aen.files.task_file.save, versions["grown"], "t"))
+    StoreFolder(store.path).replace(
+        "t", partial(keras_aen.files.task_file.save, versions["grown"], "t")
+    )
 
 
 def served(follower):

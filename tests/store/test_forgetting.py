@@ -82,14 +82,24 @@ def test_the_data_of_a_removed_class(store, form):
 def test_versions_that_cannot_tell_go_too_but_only_if_some_data_was_found(store):
     damaged = StoreFolder(store.path).previous("tints")
     damaged.write_bytes(b"half")
-    unlisted = store.path / "history/00009-deleted"
-    unlisted.mkdir()
-    shutil.copy(Path(__file__).parents[1] / "files/v2/task.safetensors", unlisted)
     with pytest.raises(ValueError, match="none of these"):
         store.forget("tints", WITHDRAWN + 1)
-    assert damaged.exists() and unlisted.exists()
+    assert damaged.exists()
     store.forget("tints", WITHDRAWN, verbose=0)
-    assert not list((store.path / "history").iterdir())
+    assert not damaged.exists()
+
+
+def test_of_the_versions_of_deleted_tasks_only_those_go_that_hold_the_data(store):
+    store.edit("tints", rename={0: 5}, name="copy")
+    store.edit("copy", rename={1: 6})
+    StoreFolder(store.path).find("copy").unlink()
+    (store.path / "unfiled").mkdir()
+    unrelated = store.path / "unfiled/00001-old.safetensors"
+    shutil.copy(Path(__file__).parents[1] / "files/v2/task.safetensors", unrelated)
+    store.delete("stripes")
+    store.forget("tints", WITHDRAWN, verbose=0)
+    assert holders(store) == set()
+    assert unrelated.exists()
 
 
 def test_a_copy_that_still_holds_the_data_is_named(store):

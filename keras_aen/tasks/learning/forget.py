@@ -57,9 +57,9 @@ def forget(
     return task
 
 
-def sample_digests(task: Task, x: Data, y: Data = None) -> np.ndarray:
+def sample_digests(task: Task, x: Data, y: Data = None, steps: int | None = None) -> np.ndarray:
     """Those by which the ledgers of `task` and its versions know these samples."""
-    return parts_of(task).kind.digests(task, FitArguments(x=x, y=y))
+    return parts_of(task).kind.digests(task, FitArguments(x=x, y=y, steps_per_epoch=steps))
 
 
 def opened(task: Task, given: FitArguments) -> Samples:
