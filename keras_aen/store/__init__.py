@@ -155,7 +155,10 @@ class Store:
         self._folder.find(task)
         with self._folder.turn(task), held_conclusions():
             earlier = self.model_with(task)[task]
-            digests, x = forgetting.digests_of(earlier, x, y, options.get("steps_per_epoch"))
+            if x is None:
+                digests = forgetting.digests_of_source(earlier, source)
+            else:
+                digests, x = forgetting.digests_of(earlier, x, y, options.get("steps_per_epoch"))
             unwanted = Unwanted(self._folder, task, digests, source)
             forget = methodcaller("forget", task, x, y, source=source, name=name, **options)
             try:

@@ -15,7 +15,7 @@ from keras_aen.data.strings import warn
 from keras_aen.files.store_layout import StoreLayout
 from keras_aen.tasks.account import counted
 from keras_aen.tasks.learning.forget import sample_digests
-from keras_aen.tasks.task import Task
+from keras_aen.tasks.task import Task, parts_of
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,7 @@ class Unwanted:
                     return True
                 if "routing/names" not in arrays.keys():  # noqa: SIM118  It is no dict.
                     return False
-                names = json.loads(arrays.get_tensor("routing/names").tobytes())
-            return self.source in names["sources"]
+                return self.source in _sources_in(arrays.get_tensor("routing/names"))
         except (SafetensorError, OSError, ValueError, LookupError, TypeError, RecursionError):
             return None
 
@@ -63,13 +62,20 @@ class Unwanted:
 
 def digests_of(task: Task, x: Data, y: Data, steps: int | None) -> tuple[np.ndarray, Data]:
     """Also returns the data to use in place of `x`, since a generator can be read only once."""
-    if x is None:
-        return np.zeros(0, "uint64"), x
     source = as_source(x)
     again = x
     if is_read_once(source.data):
         x, again = (replace(source, data=copy) for copy in itertools.tee(source.data))
     return sample_digests(task, x, y, steps), again
+
+
+def digests_of_source(task: Task, source: str | None) -> np.ndarray:
+    """Other versions may have learned the same samples under another name, or under none."""
+    arrays = parts_of(task).statistics
+    names = _sources_in(arrays["names"]) if arrays else []
+    if source not in names:
+        return np.zeros(0, "uint64")
+    return arrays["ledger_digests"][arrays["ledger_sources"] == names.index(source)]
 
 
 def account_of_purge(spares: int, was_current: bool) -> str:
@@ -79,3 +85,7 @@ def account_of_purge(spares: int, was_current: bool) -> str:
     if was_current:
         return f"{deleted}, so `undo` cannot bring it back."
     return f"{deleted}. The task itself held none of it."
+
+
+def _sources_in(names: np.ndarray) -> list[str]:
+    return json.loads(names.tobytes())["sources"]

@@ -79,6 +79,13 @@ def test_the_data_of_a_removed_class(store, form):
     assert holders(store) == set()
 
 
+def test_a_source_takes_the_versions_that_had_its_samples_under_another_name(store):
+    store.undo("tints")
+    store.extend("tints", WITHDRAWN, LABELS, source="renamed", verbose=0)
+    store.forget("tints", source="renamed", verbose=0)
+    assert holders(store) == set()
+
+
 def test_versions_that_cannot_tell_go_too_but_only_if_some_data_was_found(store):
     damaged = StoreFolder(store.path).previous("tints")
     damaged.write_bytes(b"half")
