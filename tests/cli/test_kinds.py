@@ -1,11 +1,10 @@
-"""The commands on tasks with tags, a number, boxes or a head of the user's own."""
+"""The commands on tasks with tags or a number. Those on boxes are among the detectors' tests."""
 
 import csv
 import io
 import json
 from pathlib import Path
 
-import keras
 import numpy as np
 import pytest
 from PIL import Image
@@ -95,16 +94,3 @@ def test_a_number(run, tmp_path):
     said = run("forget", tmp_path, "t", *TABLE, "--where", "part=later")
     assert said.startswith("Took samples out of 't': 0 adapters")
     assert keras_aen.load(tmp_path)["t"].sources == {}
-
-
-def test_an_image_with_no_box_keeps_a_row(run, tmp_path):
-    released = Path(__file__).parents[1] / "files/v1/detection"
-    model = keras_aen.wrap(keras.saving.load_model(released / "detector.keras").backbone)
-    store = keras_aen.Store(tmp_path)
-    store._add(model, "t", model.load_task(released / "task.safetensors"))
-    assert run("list", tmp_path).split()[-1] == "boxes"
-    records = json.loads(run("predict", tmp_path, *FILES[:2], "--format=json", "--min_score=1"))
-    assert [(r["file"], r["label"], r["x1"]) for r in records] == [
-        (f, None, None) for f in FILES[:2]
-    ]
-    assert "Leave --known out" in run("predict", tmp_path, FILES[0], "--known", code=1)
