@@ -9,16 +9,19 @@ from functools import cache, partial
 
 import keras
 import numpy as np
-from absl import app
+from absl import app, flags
 
 import keras_aen
-from benchmarks.detection import backbone, data
+from benchmarks.detection import HEAD_ALONE, backbone, data
 from benchmarks.results import Results, Row
 from keras_aen.data import BoxedImages
 from keras_aen.detection import scoring
 from keras_aen.detection.samples import indexed, renamed, subset
 
-LAST = {"fruit": ("apple", "banana", "orange"), "bccd": ("Platelets",)}
+FROZEN = flags.DEFINE_multi_string(
+    "frozen", [], "A set to learn with no adapters, which is quicker."
+)
+LAST = {"fruit": ("apple", "banana", "orange"), "bccd": ("Platelets",), "raccoon": ()}
 TIMED_IMAGES = 16
 TIMINGS = 3
 
@@ -62,19 +65,20 @@ def seconds_to_predict(task: keras.Model, name: str) -> float:
     return min(seconds)
 
 
-def learned(train: BoxedImages) -> keras_aen.TaskSequence:
+def learned(name: str, train: BoxedImages) -> keras_aen.TaskSequence:
     model = keras_aen.wrap(backbone())
-    model.learn("first", train, seed=0, verbose=2)
+    recipe = HEAD_ALONE if name in FROZEN.value else None
+    model.learn("first", train, recipe=recipe, seed=0, verbose=2)
     return model
 
 
 @cache
 def without(name: str, last: str) -> keras_aen.TaskSequence:
-    return learned(lessons(name, last)[0])
+    return learned(name, lessons(name, last)[0])
 
 
 def at_once(name: str) -> Row:
-    return precisions(learned(data(name, "train"))["first"], name)
+    return precisions(learned(name, data(name, "train"))["first"], name)
 
 
 def before(name: str, last: str) -> Row:
@@ -99,7 +103,7 @@ def grown(name: str, last: str, epochs: int | None) -> Row:
 
 def main(_: Sequence[str]) -> None:
     for name, classes in LAST.items():
-        results = Results(f"detection_growing_{name}")
+        results = Results(f"detection_growing_{name}", adapters=name not in FROZEN.value)
         results.measure(f"All of {name} at once", partial(at_once, name))
         for last in classes:
             results.measure(f"Without {last}", partial(before, name, last))

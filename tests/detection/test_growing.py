@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import keras_aen
 from keras_aen.heads.examples import HEAD
 from keras_aen.model import sibling_of
-from keras_aen.tasks.kinds.boxes_memory import BOXES, Memory
+from keras_aen.tasks.kinds.boxes_memory import BOXES, MISSES, Memory
 from keras_aen.tasks.learning.forget import NothingToForget
 from keras_aen.tasks.task import parts_of
 from tests.detection.shapes import first_lesson, labelled, scenes, write_voc
@@ -158,18 +158,33 @@ def test_damaged_boxes_are_named(model):
             )
 
 
+def stored(version):
+    files = Path(__file__).parents[1] / "files"
+    model = keras_aen.wrap(keras.saving.load_model(files / "v1/detection/detector.keras").backbone)
+    model.load_task(files / version / "detection/task.safetensors", "shapes")
+    return model
+
+
+def test_a_detector_of_format_4_gives_its_boxes_and_can_still_forget():
+    model = stored("v4")
+    expected = np.load(Path(__file__).parents[1] / "files/v4/detection/expected.npz")
+    found = model["shapes"](expected["x"])
+    np.testing.assert_allclose(found["scores"][:, :3], expected["scores"], atol=1e-3)
+    task = model.forget("shapes", expected["x"], verbose=0)
+    means = Memory.of(parts_of(task)).statistics.pooled(MISSES).means
+    np.testing.assert_allclose(means, expected["means_without_x"], atol=1e-3)
+
+
 def test_a_released_detector_must_be_learned_again_to_grow():
-    folder = Path(__file__).parents[1] / "files/v1/detection"
-    model = keras_aen.wrap(keras.saving.load_model(folder / "detector.keras").backbone)
-    model.load_task(folder / "task.safetensors", "old")
+    model = stored("v1")
     for call in (
-        lambda: model.extend("old", *RUST),
-        lambda: model.forget("old", RUST[0]),
-        lambda: model.edit("old", remove="red"),
+        lambda: model.extend("shapes", *RUST),
+        lambda: model.forget("shapes", RUST[0]),
+        lambda: model.edit("shapes", remove="red"),
     ):
         with pytest.raises(ValueError, match=r"earlier release.*`learn` it again"):
             call()
-    assert model.edit("old", rename={"red": "rose"}).classes == ["blue", "rose"]
+    assert model.edit("shapes", rename={"red": "rose"}).classes == ["blue", "rose"]
 
 
 @settings(max_examples=3)

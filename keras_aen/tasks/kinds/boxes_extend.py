@@ -33,10 +33,10 @@ MOST_FINDERS = 100
 
 _SAME_BOX = 0.9  # An overlap. Another format or tool rounds the corners otherwise.
 _JUDGED_BOXES = 100  # Of each class.
-# The finders suffice for a class if they are sure of nine in ten of its objects. Without training
-# it is refused if they all but rule out half.
+# The finders suffice for a class if they are sure of three in four of its objects: of those that
+# they trained on, it is about nine in ten. Without training it is refused if they rule out half.
 _SURE = 0.5
-_SURE_SHARE = 0.9
+_SURE_SHARE = 0.75
 _FAINT = 0.01
 _FAINT_SHARE = 0.5
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from keras_aen.aliases import Label
 from keras_aen.heads import packing
 from keras_aen.heads.classifier import Classifier
-from keras_aen.heads.examples import DESCRIPTORS, HEAD
+from keras_aen.heads.examples import HEAD
 from keras_aen.heads.ledger import Ledger
 from keras_aen.heads.pooled import NO_CLASS, Pooled
 from keras_aen.heads.solver import READS, Candidate, Choice, Head
@@ -17,7 +17,7 @@ from keras_aen.heads.statistics import UNNAMED, Statistics
 from keras_aen.heads.summary import Summary
 from keras_aen.tasks.parts import TaskParts
 
-MISSES = DESCRIPTORS[0]  # The name of the near misses' vectors. `HEAD` is that of the objects'.
+MISSES = "misses"  # The name of the near misses' vectors. `HEAD` is that of the objects'.
 VECTORS = (HEAD, MISSES)
 BOXES = "ledger_boxes"
 
