@@ -2,9 +2,45 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from keras_aen.heads.examples import Examples
-from keras_aen.heads.novelty import Gaussian
-from tests.heads.blobs import pooled_of
+from keras_aen.heads.examples import DESCRIPTORS, Examples
+from keras_aen.heads.novelty import LEAST_KNOWN, Gaussian, Novelty, strangeness_for
+from keras_aen.heads.statistics import Statistics
+from keras_aen.heads.validation import Fold, validate
+from tests.heads.blobs import features_of, pooled_of
+
+PHOTOS = strangeness_for("images")
+
+
+def wide(count, seed):
+    """With a long tail of weak directions, as a backbone's features have."""
+    fixed, y = np.random.default_rng(0), np.arange(count) % 10
+    turn = np.linalg.qr(fixed.normal(size=(512, 512)))[0]
+    x = fixed.normal(size=(10, 512))[y] + np.random.default_rng(seed).normal(size=(count, 512))
+    x = (x / np.sqrt(np.arange(1, 513)) @ turn).astype("f4")
+    return features_of(Examples(x, y, np.ones(count, "f4"))).only(DESCRIPTORS)
+
+
+def validated(features):
+    folds = np.arange(len(features)) // 10 % 5
+    each = (Fold(features[folds == k], Statistics.of(features[folds != k], 10)) for k in range(5))
+    compressed = (fold._replace(others=fold.others.compressed()) for fold in each)
+    whole = Statistics.of(features, 10).compressed()
+    return validate(whole, compressed, strangeness=PHOTOS).statistics
+
+
+def share_known(statistics):
+    novelty = Novelty(statistics.descriptors(), statistics.measures(), PHOTOS)
+    return np.mean(novelty.familiarity(list(wide(1000, seed=2).vectors.values())) >= LEAST_KNOWN)
+
+
+@pytest.mark.parametrize("count", [150, 400, 450, 550, 1200])  # Compression begins at 410.
+def test_about_95_percent_are_known_at_every_size(count):
+    assert 0.91 < share_known(validated(wide(count, seed=1))) < 0.985
+
+
+def test_about_as_many_are_known_after_forgetting_most():
+    features = wide(900, seed=1)
+    assert 0.9 < share_known(validated(features).without(features[150:])) < 0.985
 
 
 def test_a_strangers_distance_is_scipys():
