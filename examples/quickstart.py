@@ -1,66 +1,62 @@
-"""Watch a pretrained network learn three tasks in turn, gain a class, and forget nothing."""
+"""Watch a pretrained network learn two tasks: one needs no adapter, and the other keeps a few."""
 
 import os
 
-os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # Else TensorFlow calls a missing GPU an error.
 
-import tempfile
 from collections.abc import Sequence
-from pathlib import Path
 
-import keras
 import numpy as np
 from absl import app, flags, logging
 from sklearn.datasets import load_digits
 
 import keras_aen
 
-EPOCHS = flags.DEFINE_integer("epochs", 3, "Epochs a task.")
 WEIGHTS = flags.DEFINE_string("weights", "imagenet", "Or a safetensors file, or 'random'.")
+LATE_DIGIT = 7
 
-TASKS = {"round": [0, 6, 8, 9], "straight": [1, 4, 7], "curly": [2, 3]}
-LATE_DIGIT = 5
+
+def as_plates(images: np.ndarray) -> np.ndarray:
+    """As in a test of colour vision: reddish on greenish, among light, dark and bluish dots."""
+    ink = images[..., None] / 255 - 0.5
+    light, blue = np.random.default_rng(0).uniform(-1, 1, (2, *ink.shape))
+    return 128 + 60 * light + blue * [-30, -30, 60] + ink * [14, -14, 0]
 
 
 def main(_: Sequence[str]) -> None:
     logging.set_verbosity(logging.WARNING)
     digits = load_digits()
-    images, labels = digits.images * (255 / 16), digits.target  # Grey, 8×8, from 0 to 255.
+    labels = digits.target
+    plain = digits.images * (255 / 16)  # Grey, 8×8, from 0 to 255.
+    images = {"digits": plain, "plates": as_plates(plain)}
     is_test = np.arange(len(labels)) % 4 == 0
 
     weights = None if WEIGHTS.value == "random" else WEIGHTS.value
-    model = keras_aen.wrap(keras_aen.backbones.resnet18(image_size=48, weights=weights))
-    matrix = keras_aen.metrics.AccuracyMatrix()
+    model = keras_aen.wrap(keras_aen.backbones.resnet18(image_size=32, weights=weights))
 
-    def accuracy(name: str) -> float:
-        chosen = np.isin(labels, model[name].classes) & is_test
-        columns = model.predict(images[chosen], task=name, verbose=0).argmax(axis=1)
-        return float(np.mean(np.take(model[name].classes, columns) == labels[chosen]))
-
-    for name, classes in TASKS.items():
-        print(f"\nLearning the {name} digits, {classes}, with no data of earlier tasks.")
+    def lesson(task: str, classes: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         chosen = np.isin(labels, classes) & ~is_test
-        model.learn(name, images[chosen], labels[chosen], epochs=EPOCHS.value, seed=0, verbose=2)
-        scores = {task: accuracy(task) for task in model.tasks}
-        matrix.record(scores)
-        print("Test accuracy:", ", ".join(f"{task} {score:.1%}" for task, score in scores.items()))
+        return images[task][chosen], labels[chosen]
 
-    print(f"Forgetting: {keras_aen.metrics.forgetting(matrix)}")
+    def accuracy(task: str) -> str:
+        chosen = np.isin(labels, model[task].classes) & is_test
+        found = model.classify(images[task][chosen], task=task)
+        return f"{np.mean(found.label == labels[chosen]):.1%}"
 
-    print(f"\nThe curly task gains the digit {LATE_DIGIT}, from images of that digit alone.")
-    chosen = (labels == LATE_DIGIT) & ~is_test
-    model.extend("curly", images[chosen], labels[chosen], verbose=2)
-    print(f"Test accuracy: curly {accuracy('curly'):.1%}")
+    print("\n1. Handwritten digits. The frozen network sees them well, so one pass is enough.")
+    model.learn("digits", *lesson("digits", [0, 1]), seed=0, verbose=2)
+    print(f"Test accuracy: {accuracy('digits')}")
+
+    print("\n2. Digits that differ from their ground only in hue, which the network hardly sees.")
+    short = keras_aen.Recipe(max_sites=6, epochs=3, min_steps=60)  # To keep the demo short.
+    plates = model.learn("plates", *lesson("plates", [3, 4, 5, 6]), recipe=short, seed=0, verbose=2)
+    print(f"The gates kept adapters after {', '.join(plates.active_sites) or 'no block'}.")
+    print(f"Test accuracy: {accuracy('plates')}. The first task still has {accuracy('digits')}.")
+
+    print(f"\n3. The first task gains the digit {LATE_DIGIT}, from images of that digit alone.")
+    model.extend("digits", *lesson("digits", [LATE_DIGIT]), verbose=2)
+    print(f"Test accuracy: {accuracy('digits')}\n")
     model.summary()
-    with tempfile.TemporaryDirectory() as folder:
-        model.save(Path(folder, "tasks.keras"))
-        reopened = keras.saving.load_model(Path(folder, "tasks.keras"))
-    found = reopened.classify(images[is_test])
-    right = np.mean(found.label == labels[is_test])
-    print(f"Saved, reopened and not told the task, it reads {right:.1%} of the ten digits.")
-    noise = np.random.default_rng(0).uniform(0, 255, (100, 8, 8))
-    known = found.known.mean(), reopened.classify(noise).known.mean()
-    print("It takes {:.0%} of those digits as known, and {:.0%} of noise images.".format(*known))
 
 
 if __name__ == "__main__":
