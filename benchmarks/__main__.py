@@ -31,6 +31,7 @@ def commands(data: Path, torch_python: str | None, release: str | None) -> dict[
         "paper": ["paper", cifar],
         "domains": ["domains", domains],
         "placement": ["placement", everything],
+        "trials": ["trials", everything],
         "choice": ["choice", everything],
         "growing": ["growing", growing],
         "histories": ["histories", everything],
