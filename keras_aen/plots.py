@@ -111,7 +111,7 @@ def gates_closing(task: Task) -> Figure:
 
 
 def site_gains(task: Task) -> Figure:
-    """The held-out loss that each run of sites was measured to save, and which sites were kept."""
+    """The held-out loss that each group of sites was measured to save, and which were kept."""
     gains = parts_of(task).config.record.gains or []
     names, values = [site for site, _ in gains], _recorded(task, "gains", [g for _, g in gains])
     is_kept, places = np.isin(names, task.active_sites), np.arange(len(names))

@@ -22,7 +22,7 @@ class TrainingRecord:
         head_loss: Held-out loss of the head without adapters.
         gates: Rows of a step, then each site's probability of being on.
         activation: Each site that was tried, with the share of samples for which it ended on.
-        gains: Each site that was measured, with the held-out loss that its run of sites saved.
+        gains: Each site that was measured, with the held-out loss that its group of sites saved.
         validation: The score of this version, on all its classes.
         earlier_validation: The last such score of an earlier version, if this one has none.
         class_scores: The last held-out score of each class, of this version or an earlier one.

@@ -18,7 +18,7 @@ from keras_aen.layers import ExpandableStructure, GumbelGate
 FIXED_LOGIT = 1e4
 # By this share of its steps, a cosine schedule has spent nine tenths of all its learning rate.
 SECOND_LOOK = 0.6
-RUNS = 4  # Neighbours stand in for each other, so one site alone shows too little to measure.
+GROUPS = 4  # Neighbours stand in for each other, so one site alone shows too little to measure.
 
 HeldOutLosses = Callable[[], Losses]  # With the gates as they are now.
 
@@ -28,7 +28,7 @@ class Placement:
 
     Attributes:
         end: The step before which all gates are fixed; `None` if they learn to the last.
-        gains: Each site that was measured, with the held-out loss that its run of sites saved.
+        gains: Each site that was measured, with the held-out loss that its group of sites saved.
         loss_to_beat: The held-out loss with no adapter, while those that stay have yet to beat it.
     """
 
@@ -56,7 +56,7 @@ class Placement:
     def measurements(self) -> int:
         """How often `decide` will ask for the held-out losses."""
         sites = self.undecided
-        return 1 + run_count(len(sites), len(self._gates)) if sites and self._by_held_out else 0
+        return 1 + group_count(len(sites), len(self._gates)) if sites and self._by_held_out else 0
 
     def rates(self) -> dict[int, Rate]:
         """By `id`. Gates that wait for held-out samples must not learn from the training loss.
@@ -114,7 +114,7 @@ class Placement:
         self.loss_to_beat = None
 
     def _measured(self, sites: list[int], losses: HeldOutLosses) -> dict[int, float]:
-        """Opens each run of sites in turn, from the first, and closes it again unless it pays.
+        """Opens each group of sites in turn, from the first, and closes it again unless it pays.
 
         That is, unless it saves more than its price by a standard error. Returns a worth for each
         site, which is positive if it should stay.
@@ -123,28 +123,28 @@ class Placement:
         self._fix(sites, False)
         if len((so_far := losses()).values) < 2:  # With nothing to judge by, they stay.
             return dict.fromkeys(sites, 1.0)
-        count = run_count(len(sites), len(self._gates))
-        runs = [part.tolist() for part in np.array_split(sites, count)]
+        count = group_count(len(sites), len(self._gates))
+        groups = [part.tolist() for part in np.array_split(sites, count)]
         gains: dict[int, float] = {}
         worth: dict[int, float] = {}
         self.loss_to_beat = so_far.mean
-        for run in runs:
-            self._fix(run, True)
-            gain, error = (with_run := losses()).saving(so_far)
-            surplus = gain - error - sum(prices[site] for site in run)
+        for group in groups:
+            self._fix(group, True)
+            gain, error = (with_group := losses()).saving(so_far)
+            surplus = gain - error - sum(prices[site] for site in group)
             if surplus > 0:
                 self.loss_to_beat = None
-            elif run is runs[(len(runs) - 1) // 2] and self.loss_to_beat is not None:
+            elif group is groups[(len(groups) - 1) // 2] and self.loss_to_beat is not None:
                 # On data like the backbone's own, early sites have little to mend and late ones
                 # overfit. The middle ones may gain, but that shows only once the learning rate has
                 # fallen. So they stay on trust, unless they are two standard errors short.
                 surplus += 3 * error
-            gains |= dict.fromkeys(run, gain)
-            worth |= dict.fromkeys(run, surplus / sum(costs[site].params for site in run))
+            gains |= dict.fromkeys(group, gain)
+            worth |= dict.fromkeys(group, surplus / sum(costs[site].params for site in group))
             if surplus > 0:
-                so_far = with_run
+                so_far = with_group
             else:
-                self._fix(run, False)
+                self._fix(group, False)
         self.gains = [(self._parts.site_names[s], round(gain, 4)) for s, gain in gains.items()]
         return worth
 
@@ -153,9 +153,9 @@ class Placement:
             gate.bias.assign((FIXED_LOGIT if is_open else -FIXED_LOGIT) / gate.gain)
 
 
-def run_count(tried: int, sites: int) -> int:
-    """How many runs are measured, if so many of all `sites` are `tried`."""
-    return min(max(round(RUNS * tried / max(sites, 1)), 1), tried)
+def group_count(tried: int, sites: int) -> int:
+    """How many groups are measured, if so many of all `sites` are `tried`."""
+    return min(max(round(GROUPS * tried / max(sites, 1)), 1), tried)
 
 
 def sites_within(parts: Trainee, room: Cost) -> list[int]:

@@ -10,7 +10,7 @@ import numpy as np
 from keras_aen.adapters.prune import Cost
 from keras_aen.adapters.training.initialization import FirstHead, initialize_training
 from keras_aen.adapters.training.measuring import HeadLosses, Vectors
-from keras_aen.adapters.training.placement import hopeful_sites, run_count
+from keras_aen.adapters.training.placement import group_count, hopeful_sites
 from keras_aen.adapters.training.scores import Losses
 from keras_aen.adapters.training.timetable import LEAST_STEPS, OutOfTimeError, Overhead, in_words
 from keras_aen.aliases import Tensor
@@ -59,12 +59,14 @@ class Trial(NamedTuple):
     Attributes:
         adapters: The parts that hold those which stay, if any do.
         model: The one that trained, if a step was taken.
+        ran_out: Whether it was for lack of time.
     """
 
     winner: ScoredHead
     record: TrainingRecord
     adapters: TaskParts | None = None
     model: Task | None = None
+    ran_out: bool = False
 
 
 def try_adapters(
@@ -92,11 +94,9 @@ def try_adapters(
     sites = hopeful_sites(parts, loss, objective.effort)
     if not is_asked_for and is_stopped_by(None if sites else "no site is worth its weights"):
         return untried
-    shortest, longest = (
-        tracing + seconds for seconds in _durations(objective, first, parts, sites)
-    )
+    shortest, longest = tracing + np.array(_durations(objective, first, parts, sites))
     if is_stopped_by(_too_little_time(run, shortest)):
-        return untried
+        return untried._replace(ran_out=True)
 
     on_start(untried)
     run.say(f"Trying adapters, for about {in_words(min(longest, run.clock.left()))} at most.")
@@ -104,7 +104,7 @@ def try_adapters(
         return _trained(run, objective, first, parts, room)
     except OutOfTimeError:
         run.say("The adapters were dropped: the time ran out before they could be judged.")
-        return untried
+        return untried._replace(ran_out=True)
 
 
 def _trained(
@@ -174,7 +174,7 @@ def _durations(
     """The seconds of the shortest useful trial and of a whole one, by those of the first pass."""
     overhead = _overhead(objective, first)
     assert overhead.seconds is not None
-    measurements = 1 + run_count(len(sites), len(parts.structures)) if parts.recipe.gates else 0
+    measurements = 1 + group_count(len(sites), len(parts.structures)) if parts.recipe.gates else 0
     besides = overhead.seconds * overhead.samples(measurements) + overhead.solving
     step = _STEP_COST * overhead.seconds * objective.batch_size
     steps = objective.epochs * objective.steps

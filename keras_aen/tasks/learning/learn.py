@@ -43,7 +43,7 @@ def learn(run: Run, objective: VectorObjective) -> Task:
     scores = objective.kind.logs(trial.winner.reported) if objective.validates else {}
     logs = own_logs | {f"val_{name}": value for name, value in scores.items()}
     _give_history(run, task, trial.model, objective.epochs, logs)
-    return run.conclude(task, objective.sizes)
+    return run.conclude(task, objective.sizes, keep_checkpoint=trial.ran_out)
 
 
 def _first_pass(run: Run, objective: VectorObjective) -> tuple[FirstPass, dict[str, float]]:

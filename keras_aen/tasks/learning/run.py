@@ -219,10 +219,11 @@ class Run:
             task, parts.configured(record=record).pruned(outcome.ratios), outcome.vectors
         )
 
-    def conclude(self, task: Task, sizes: np.ndarray) -> Task:
+    def conclude(self, task: Task, sizes: np.ndarray, keep_checkpoint: bool = False) -> Task:
         """The last step. `sizes` are those of the task's classes."""
         self.start_family(task)
-        self.checkpoint.discard()
+        if not keep_checkpoint:
+            self.checkpoint.discard()
         if self.verbose:
             conclude(account_of(task, sizes.tolist()))
         return task

@@ -21,7 +21,7 @@ from keras_aen.tasks.learning.reader import Reader
 from keras_aen.tasks.learning.summarising import Division, Reading, summarise
 
 _LEAST_TO_CALIBRATE = 100  # Validation samples. With fewer, cross-validation knows better.
-_MEASURED = 512  # Samples to solve a head from, and to score it on, for each run of sites.
+_MEASURED = 512  # Samples to solve a head from, and to score it on, for each group of sites.
 
 
 @dataclass(frozen=True)

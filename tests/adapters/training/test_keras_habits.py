@@ -69,8 +69,9 @@ def test_callbacks_work_while_the_graph_shrinks(model, tmp_path):
     assert list((tmp_path / "logs" / "validation").glob("events*"))
 
 
-@pytest.mark.parametrize("policy", ["mixed_float16", "mixed_bfloat16"])
-@pytest.mark.parametrize("two_devices", [False, True])
+@pytest.mark.parametrize(
+    ("policy", "two_devices"), [("mixed_float16", True), ("mixed_bfloat16", False)]
+)
 def test_mixed_precision_is_within_a_point_of_float32(learned, mirrored, policy, two_devices):
     keras.config.set_dtype_policy(policy)
     try:

@@ -1,4 +1,4 @@
-"""Which runs of sites stay, by held-out loss, and whether the adapters stay at all."""
+"""Which groups of sites stay, by held-out loss, and whether the adapters stay at all."""
 
 from types import SimpleNamespace
 
@@ -51,7 +51,7 @@ def placed(model, savings, noise=0.0, room=UNLIMITED, joined=sum, tried=slice(No
     return open_sites(), [gain for _, gain in placement.gains]
 
 
-def test_the_runs_that_save_loss_stay_and_their_gains_are_recorded(eight_sites):
+def test_the_groups_that_save_loss_stay_and_their_gains_are_recorded(eight_sites):
     sites, gains = placed(eight_sites, [0.1, 0.05, 0, 0, -0.2, 0.1, 0.02, 0])
     assert sites == [0, 1, 6, 7]
     assert gains == pytest.approx(np.repeat([0.15, 0, -0.1, 0.02], 2))
@@ -64,7 +64,7 @@ def test_a_gain_must_beat_its_noise_and_its_price(eight_sites):
     assert placed(eight_sites, savings, param_price=1000)[0] == [0, 1]
 
 
-def test_if_no_earlier_run_pays_the_middle_goes_on_unless_it_clearly_harms(eight_sites):
+def test_if_no_earlier_group_pays_the_middle_goes_on_unless_it_clearly_harms(eight_sites):
     assert placed(eight_sites, [0.01, 0, -0.06, 0, 0.02, 0, 0, 0], noise=0.4)[0] == [2, 3]
     assert placed(eight_sites, [0.01, 0, -0.1, 0, 0.02, 0, 0, 0], noise=0.4)[0] == []
     assert placed(eight_sites, [0, 0, 0.01, 0, 0.2, 0, 0, 0], noise=0.4)[0] == [2, 3, 4, 5]
@@ -73,7 +73,9 @@ def test_if_no_earlier_run_pays_the_middle_goes_on_unless_it_clearly_harms(eight
 @pytest.mark.parametrize(
     ("first", "later", "stays"), [(-0.01, 0.01, True), (0.01, -0.01, False), (0.3, -0.01, True)]
 )
-def test_a_run_that_stayed_on_trust_must_gain_by_the_second_look(eight_sites, first, later, stays):
+def test_a_group_that_stayed_on_trust_must_gain_by_the_second_look(
+    eight_sites, first, later, stays
+):
     parts = parts_of(eight_sites.add_task(str(len(eight_sites.tasks)), 2))
     sites = list(parts.structures)
     placement = Placement(parts, 400, UNLIMITED, sites[2:4])
@@ -101,11 +103,11 @@ def test_a_hopeless_trial_stops_unless_epochs_were_given(model, monkeypatch, epo
     assert parts_of(task).config.record.steps == 20 * share
 
 
-def test_a_run_that_only_repeats_an_earlier_one_is_closed(eight_sites):
+def test_a_group_that_only_repeats_an_earlier_one_is_closed(eight_sites):
     assert placed(eight_sites, [0.2, 0, 0.2, 0, 0, 0, 0.3, 0], joined=max)[0] == [0, 1, 6, 7]
 
 
-def test_runs_keep_their_length_when_fewer_sites_are_tried(eight_sites):
+def test_groups_keep_their_length_when_fewer_sites_are_tried(eight_sites):
     savings = [0, 0, 0.2, -0.1, 0.3, -0.1, 0, 0]
     assert placed(eight_sites, savings, tried=slice(4, 6)) == ([4, 5], [0.2, 0.2])
     assert placed(eight_sites, savings, tried=slice(2, 6)) == ([2, 3, 4, 5], [0.1, 0.1, 0.2, 0.2])
@@ -146,7 +148,7 @@ def test_measuring_at_half_strength_leaves_the_adapters_as_they_were(model):
     np.testing.assert_equal(own_weights(task), before)
 
 
-def test_a_budget_goes_to_the_run_that_saves_most_for_its_weights(eight_sites):
+def test_a_budget_goes_to_the_group_that_saves_most_for_its_weights(eight_sites):
     room = Cost(1600, np.inf)  # For two adapters.
     assert placed(eight_sites, [0.1, 0, 0, 0, 0.3, 0, 0, 0], room=room)[0] == [4, 5]
 

@@ -78,11 +78,13 @@ def test_a_limit_that_no_trial_fits_ends_after_the_first_pass(model, clock, caps
     )
 
 
-def test_a_machine_that_slows_down_ends_with_the_first_task(model, clock, capsys):
+def test_a_machine_that_slows_down_ends_with_the_first_task(model, clock, capsys, tmp_path):
     slow = keras.callbacks.LambdaCallback(on_train_end=lambda _: setattr(clock, "each", 0.003))
     recipe = Recipe(max_sites=1, gates=False)
-    task = model.learn("t", *far(), time_limit=4.5, callbacks=[slow], recipe=recipe, **SHOWN)
-    assert clock.now < 1.2 * 4.5 + 0.003 * parts_of(task).backbone.batch_size(parts_of(task).shapes)
+    options = SHOWN | {"callbacks": [slow], "recipe": recipe, "checkpoint_dir": tmp_path}
+    task = model.learn("t", *far(), time_limit=5, **options)
+    assert list(tmp_path.iterdir())  # A call with more time goes on from it.
+    assert clock.now < 1.1 * 5 + 0.003 * parts_of(task).backbone.batch_size(parts_of(task).shapes)
     assert "the time ran out" in capsys.readouterr().out
     assert_same_task(task, model.learn("alone", *far(), **ONE_PASS))
 

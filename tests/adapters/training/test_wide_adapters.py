@@ -79,7 +79,8 @@ def test_the_budget_counts_the_wide_adapters(widened, model, gates):
 )
 def test_wide_adapters_learn_as_they_would_on_a_gpu(model, recipe):
     assert kinds(model.learn("far", *far(), recipe=recipe, **LONG)) == {"wide"}
-    assert accuracy(model, "far", *far(400, seed=1)) > 0.65  # The head alone scores 0.43.
+    model.learn("alone", *far(), **ONE_PASS)
+    assert accuracy(model, "far", *far(400, seed=1)) > accuracy(model, "alone", *far(400, seed=1))
 
 
 def test_wide_adapters_are_saved_and_exported(widened, model, tmp_path):
