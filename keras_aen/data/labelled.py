@@ -12,7 +12,7 @@ from keras_aen.data import archives, checks, folders, glances, images, named, su
 from keras_aen.data.opening import brings_labels, open_items, stacked, weights_of
 from keras_aen.data.other_labels import check_other_labels
 from keras_aen.data.source import Source, reading
-from keras_aen.data.splits import choose_split
+from keras_aen.data.splits import WHOLE, choose_split
 from keras_aen.data.strings import listed, warn_of
 from keras_aen.data.tables.files import SUFFIXES
 from keras_aen.data.tables.items import Item
@@ -130,18 +130,14 @@ def _unlabelled(source: Source) -> tuple[list[Item], bool]:
     """The images of one source, and whether it is a folder."""
     if source.is_path and not named.is_named(source.data):
         path = folders.existing(source.data, "an image, a folder of images or a table")
-        if path.is_dir():
+        if path.is_dir() and not (source.input or source.where):
             if source.split:
-                path /= (
-                    choose_split(
-                        [p.name for p in folders.subfolders(path)], source.split, str(source)
-                    )
-                    or source.split
-                )
+                names = [folder.name for folder in folders.subfolders(path)]
+                path /= choose_split(names or [WHOLE], source.split, str(source)) or ""
             if files := list(folders.walk(path)):
                 return [Item(file, None, file) for file in files], True
             survey.look(source, "images")  # Says what it holds instead.
-        if path.suffix.lower() not in SUFFIXES:
+        if path.is_file() and path.suffix.lower() not in SUFFIXES:
             return [Item(str(path), None, str(path))], False
     parts = survey.look(source, "images", whole=not source.split)
     name = choose_split(parts, source.split or "test", str(source))

@@ -70,7 +70,8 @@ def open_unlabelled_texts(x: Data) -> LabelledTexts:
     with reading(x) as source:
         path = folders.existing(source.data, "a table of texts") if source.is_path else None
         files = list(folders.walk(path, is_table_file)) if path and path.is_dir() else []
-        if files and all(map(folders.is_text_file, files)) and not source.split:
+        are_chosen = source.split or source.input or source.where
+        if files and all(map(folders.is_text_file, files)) and not are_chosen:
             texts = [read_text(Path(file), MAX_TEXT_BYTES).strip() for file in files]
             return LabelledTexts(texts, names=list(map(archives.shown, files)))
         if path and path.is_dir() and not files:

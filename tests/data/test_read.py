@@ -79,6 +79,7 @@ def test_columns_are_not_silently_ignored_where_there_are_none(tmp_path):
         open_labelled(read(tmp_path, where={"kept": 1}), "train")
     write(tmp_path / "about.csv", b"file,size,kept\ncat/1.png,big,1\ndog/2.png,small,0")
     assert open_labelled(read(tmp_path, label="size", where={"kept": 1}), "train").labels == ["big"]
+    assert open_unlabelled(read(tmp_path, where={"kept": 0})).names == [f"{tmp_path}/dog/2.png"]
 
 
 @pytest.mark.parametrize(

@@ -69,23 +69,19 @@ def warn_of_scale(
         return
     given = _FULL_RANGE if images is None else (float(images.min()), float(images.max()))
     are_many = images is None or len(images) >= _ENOUGH_IMAGES
-    if images is not None and images.dtype == np.uint8 and not are_many:
-        given = _FULL_RANGE  # A few photos may be black.
+    may_be_black = images is not None and images.dtype == np.uint8 and not are_many
     for name, own in learned.items():
-        if (usual := own or expected) and _is_other_scale(given, usual, are_many):
-            task = f"the task {name!r}" if name else "the task"
-            wanted = (
-                f"{task} learned on" if own else "the backbone scales its input itself and expects"
-            )
-            found, cure = (
-                (
-                    "Image files are read as",
-                    "Pass arrays on that scale, or learn the task again from files",
-                )
-                if images is None
-                else ("These images have", "Bring them to that scale")
-            )
-            refuse(f"{found} {_described(given)}, but {wanted} {_described(usual)}. {cure}.")
+        usual = own or expected
+        if not usual or (may_be_black and scale_of(usual) == RAW):
+            continue
+        if not _is_other_scale(given, usual, are_many):
+            continue
+        task = f"the task {name!r}" if name else "the task"
+        wanted = f"{task} learned on" if own else "the backbone scales its input itself and expects"
+        problem = f"{_described(given)}, but {wanted} {_described(usual)}"
+        if images is None:
+            refuse(f"Image files are read as {problem}. Pass arrays, or learn again from files.")
+        refuse(f"These images have {problem}. Bring them to that scale.")
 
 
 def _described(extremes: Range) -> str:

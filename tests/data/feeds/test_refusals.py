@@ -43,6 +43,11 @@ def test_one_dark_dull_or_bright_image_is_not_refused(scale, extremes):
     warn_of_scale(SCALES[scale](np.array([extremes])), PLAIN, ranges)
 
 
+@pytest.mark.parametrize("learned", [(0, 255), (0, 1)])
+def test_one_black_photo_or_one_drawing_in_0_and_1_is_not_refused(learned):
+    warn_of_scale(X[:1] % 2, PLAIN, {"t": learned})
+
+
 def test_every_call_refuses_another_scale(tmp_path):
     model = keras_aen.wrap(convnet())
     with pytest.raises(ValueError, match="scales its input itself and expects pixels of 0-255"):
