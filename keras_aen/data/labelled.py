@@ -9,15 +9,13 @@ from PIL import Image
 
 from keras_aen.aliases import Data, Label
 from keras_aen.data import archives, checks, folders, glances, images, named, survey
-from keras_aen.data.opening import brings_labels, open_items, stacked, weights_of
+from keras_aen.data.opening import open_items, stacked, weights_of
 from keras_aen.data.other_labels import check_other_labels
 from keras_aen.data.source import Source, reading
 from keras_aen.data.splits import WHOLE, choose_split
 from keras_aen.data.strings import listed, warn_of
 from keras_aen.data.tables.files import SUFFIXES
 from keras_aen.data.tables.items import Item
-
-__all__ = ["LabelledImages", "brings_labels", "open_labelled", "open_listed", "open_unlabelled"]
 
 _SAMPLED = 16  # Of images that are no files, and so are not all checked beforehand.
 _CURE = "Check the paths, replace damaged files, and convert other formats to JPEG or PNG"

@@ -16,7 +16,7 @@ from keras_aen.data.boxes.annotated import as_boxed
 from keras_aen.data.boxes.boxed import BoxedImages
 from keras_aen.data.boxes.in_memory import as_image
 from keras_aen.data.feeds import labels, sources, streams
-from keras_aen.data.feeds.order import warn_if_shuffled
+from keras_aen.data.feeds.order import check_in_order
 from keras_aen.data.feeds.photos import PhotoFitter
 from keras_aen.data.feeds.pixel_scale import Range, warn_of_scale
 from keras_aen.data.feeds.samples import EMPTY
@@ -169,7 +169,7 @@ def _images(
 ) -> tuple[Iterator[np.ndarray], int | None]:
     """One at a time, as they are, and their number if it is known."""
     if streams.is_stream(x):
-        warn_if_shuffled(x)
+        check_in_order(x)
         elements = streams.input_elements(x, backbone, steps)
         batches = (np.asarray(element) for element in elements)
         return (as_image(i) for b in batches for i in (b if b.ndim > 3 else [b])), None

@@ -20,7 +20,7 @@ from keras_aen.aliases import Data, Label
 from keras_aen.data.checks import refuse
 from keras_aen.data.feeds import labels as label_arrays
 from keras_aen.data.feeds.class_names import ClassNames, names_of
-from keras_aen.data.strings import plain_name, warn
+from keras_aen.data.strings import plain_name
 
 
 class Known(NamedTuple):
@@ -58,21 +58,13 @@ class Meaning:
         classes: The known ones, then any that are new.
         columns: The column among `classes` of each label, or of each column of a row.
         as_rows: Whether single labels become rows too, for a task that takes several.
-        removed: The labels, or the columns of a row, of classes that were removed from the task.
         numbers: Whether the labels are numbers to predict.
     """
 
     classes: list[Label]
     columns: dict[Label, int]
     as_rows: bool = False
-    removed: Sequence[Label] = ()
     numbers: bool = False
-
-    def kept(self, labels: np.ndarray) -> np.ndarray:
-        """Tells which samples are of no removed class. One with tags only loses the tag."""
-        if not self.removed or (labels.ndim == 2 and self.as_rows):
-            return np.ones(len(labels), bool)
-        return ~np.isin(labels.argmax(axis=1) if labels.ndim == 2 else labels, self.removed)
 
     def __call__(self, labels: np.ndarray) -> np.ndarray:
         """Returns the classes themselves, or rows with a column for each of them."""
@@ -107,16 +99,9 @@ def meaning_of(labels: np.ndarray, names: ClassNames | None, known: Known) -> Me
             "data. Received: rows with several classes, or with none"
         )
     if names and known.renamed and isinstance(names.names[0], str):
-        present = [_renamed(name, known) for name in names.names]
-        pairs = zip(names.names, present, strict=True)
-        names = names._replace(names=[old if new is None else str(new) for old, new in pairs])
+        names = names._replace(names=[str(_renamed(name, known)) for name in names.names])
     given = _respelled(_given(labels, names, known), known)
-    skips = known.growing and not known.strangers
-    removed = [key for key, own in given.items() if skips and _renamed(own, known) is None]
-    for key, own in given.items():
-        if (label := _renamed(own, known)) is not None:
-            given[key] = label
-    given = {key: own for key, own in given.items() if key not in removed}
+    given = {key: _renamed(label, known) for key, label in given.items()}
     column_of = {str(label): column for column, label in enumerate(classes)}
     new = [label for label in dict.fromkeys(given.values()) if str(label) not in column_of]
     if classes and labels.ndim == 2 and not known.growing:  # A column with no sample says nothing.
@@ -128,22 +113,12 @@ def meaning_of(labels: np.ndarray, names: ClassNames | None, known: Known) -> Me
         column_of[str(label)] = len(classes)
         classes.append(_of_type(label, classes[0]) if classes and not known.strangers else label)
     columns = {key: column_of[str(label)] for key, label in given.items()}
-    meaning = Meaning(classes, columns, known.multi_label, removed)
-    if skipped := np.count_nonzero(~meaning.kept(labels)):
-        gone = [name for name, label in known.renamed.items() if label is None]
-        if skipped == len(labels):
-            raise ValueError(
-                "Expected samples of classes that were not removed from the task. To bring such a "
-                f"class back, give it a new name. Received: only samples of {gone}"
-            )
-        warn(f"Skipped {skipped:,} samples of classes that were removed from the task: {gone}")
-    return meaning
+    return Meaning(classes, columns, known.multi_label)
 
 
-def _renamed(label: Label, known: Known) -> Label | None:
-    if str(label) not in known.renamed or str(label) in map(str, known.classes):
-        return label
-    return known.renamed[str(label)]
+def _renamed(label: Label, known: Known) -> Label:
+    present = known.renamed.get(str(label))
+    return label if present is None or str(label) in map(str, known.classes) else present
 
 
 def depends_on_all_labels(names: ClassNames | None, known: Known) -> bool:

@@ -8,7 +8,7 @@ from keras_aen.data.checks import refuse
 _SHUFFLING_STEPS = ("Shuffle", "Random")  # `sample_from_datasets` has the second.
 
 
-def warn_if_shuffled(source: Data) -> None:
+def check_in_order(source: Data) -> None:
     if _shuffles(source):
         refuse(
             "This data set shuffles its samples, so the results would not line up with its files "

@@ -1,6 +1,7 @@
 """The scale of pixels, told from their extremes, and the refusal of a wrong one."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from keras_aen.data.checks import refuse
 
 if TYPE_CHECKING:
     from keras_aen.backbones.graph.backbone import Backbone
+    from keras_aen.data.feeds.samples import Batch, Samples
 
 Range = Sequence[float]  # The lowest and the highest value.
 Learned = Mapping[str, Range | None]  # The `input_range` of each task, by name.
@@ -31,6 +33,7 @@ _OVERSHOOT = 0.2
 _FAINTEST_PEAK = 8.0
 _FULL_RANGE = (0.0, 255.0)
 _ENOUGH_IMAGES = 8  # Fewer may well be all bright or all dull.
+_SAMPLED = 16
 _WORDS = {RAW: "pixels of 0-255", UNIT: "pixels of 0-1", SIGNED: "pixels from -1 to 1"}
 
 
@@ -82,6 +85,24 @@ def warn_of_scale(
         if images is None:
             refuse(f"Image files are read as {problem}. Pass arrays, or learn again from files.")
         refuse(f"These images have {problem}. Bring them to that scale.")
+
+
+def check_scale(data: "Samples", backbone: "Backbone", learned: Learned | None) -> None:
+    if data.photos:
+        warn_of_scale(None, backbone, learned)
+    elif backbone.takes != "text":
+        spread = np.arange(0, len(data), len(data) // _SAMPLED + 1)
+        warn_of_scale(data.read(spread)[0], backbone, learned)
+
+
+def scale_checked(
+    batches: Iterator["Batch"], backbone: "Backbone", learned: Learned | None
+) -> Iterator["Batch"]:
+    """The same batches, unless the first has pixels on the wrong scale."""
+    for batch in itertools.islice(batches, 1):
+        warn_of_scale(batch.inputs[0], backbone, learned)
+        yield batch
+    yield from batches
 
 
 def _described(extremes: Range) -> str:

@@ -14,12 +14,11 @@ from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.data.boxes.boxed import BoxedImages
 from keras_aen.data.checks import check_classes
 from keras_aen.data.feeds import labels, samples, streams, texts
-from keras_aen.data.feeds.checks import check_scale, scale_checked
 from keras_aen.data.feeds.class_names import ClassNames, names_of
 from keras_aen.data.feeds.meaning import Known, check_not_ambiguous, meaning_of
-from keras_aen.data.feeds.order import warn_if_shuffled
+from keras_aen.data.feeds.order import check_in_order
 from keras_aen.data.feeds.photos import Shape
-from keras_aen.data.feeds.pixel_scale import Learned, warn_of_scale
+from keras_aen.data.feeds.pixel_scale import Learned, check_scale, scale_checked, warn_of_scale
 from keras_aen.data.feeds.samples import Batch, Samples
 from keras_aen.data.labelled import LabelledImages, open_labelled, open_listed, open_unlabelled
 from keras_aen.data.opening import applying, brings_labels, for_validation
@@ -205,7 +204,7 @@ def input_batches(
     """Batches in order, whose labels mean nothing, and their number if it is known."""
     if streams.is_stream(x) and backbone.takes != "text":
         streams.check_ends(x, steps)
-        warn_if_shuffled(x)
+        check_in_order(x)
         batches = itertools.islice(streams.read_batches(x, backbone, labelled=False), steps)
         return scale_checked(batches, backbone, learned), steps
     data = unlabelled(x, backbone, shape, steps, learned)
@@ -264,7 +263,7 @@ def _texts_to_predict(x: Data, steps: int | None) -> list[str]:
         x = open_unlabelled_texts(x)
     if streams.is_stream(x):
         streams.check_ends(x, steps)
-        warn_if_shuffled(x)
+        check_in_order(x)
         x = texts.gathered(x, steps, labelled=False)[0]
     strings = texts.as_strings(x.texts) if isinstance(x, LabelledTexts) else texts.as_texts(x)
     texts.warn_of_empty(strings)
@@ -287,10 +286,6 @@ def _settled(found: Samples, names: ClassNames | None, known: Known) -> Labelled
     if names and names.of_columns and found.labels.ndim == 1:
         found = replace(found, labels=found.labels[:, None].astype("float32"))
     meaning = meaning_of(found.labels, names, known)
-    if not (kept := meaning.kept(found.labels)).all():
-        if found.positions is None:
-            found = replace(found, positions=np.arange(len(found)))
-        found = found.subset(np.flatnonzero(kept))
     data = replace(found, labels=meaning(found.labels))
     _check_new_classes(data.labels, meaning.classes, known)
     return Labelled(data, meaning.classes, "")

@@ -142,7 +142,7 @@ class Stream:
 
     def relabel(self, meaning: Meaning) -> None:
         """From now on, labels are what `meaning` makes of the source's."""
-        self.labels = meaning(self.labels[meaning.kept(self.labels)])
+        self.labels = meaning(self.labels)
         self._meaning = meaning
 
     def one_pass(self, fresh: bool = False) -> Iterator[Sample]:
@@ -196,11 +196,8 @@ class Stream:
 
     def _samples(self, batches: Iterable[Batch]) -> Iterator[Sample]:
         for batch in batches:
-            kept, labels = np.arange(len(batch.labels)), batch.labels
-            if self._meaning:
-                kept = kept[self._meaning.kept(labels)]
-                labels = self._meaning(labels[kept]) if len(kept) else labels[kept]
-            for i, label, weight in zip(kept, labels, batch.weights[kept], strict=True):
+            labels = self._meaning(batch.labels) if self._meaning else batch.labels
+            for i, (label, weight) in enumerate(zip(labels, batch.weights, strict=True)):
                 inputs = [array[i] for array in batch.inputs]
                 if self._fitter:
                     inputs = [self._fitter(self._channels_last(inputs[0]))]

@@ -10,9 +10,9 @@ import tensorflow as tf
 from keras_aen.aliases import Config, Data, Outputs, Shape
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.data.feeds import labels, samples, sources, streams, texts
-from keras_aen.data.feeds.checks import scale_checked
 from keras_aen.data.feeds.class_names import names_of
 from keras_aen.data.feeds.meaning import Known, depends_on_all_labels, meaning_of
+from keras_aen.data.feeds.pixel_scale import scale_checked
 from keras_aen.data.feeds.samples import Batch
 from keras_aen.data.labelled import LabelledImages
 from keras_aen.data.tables.in_memory import as_paths

@@ -26,7 +26,7 @@ from keras_aen.data.boxes.annotated import as_boxed, open_boxed
 from keras_aen.data.boxes.boxed import BoxedImages, Objects
 from keras_aen.data.feeds.feed import SampleFeed, shard_of
 from keras_aen.data.feeds.pixel_scale import warn_of_scale
-from keras_aen.data.labelled import brings_labels
+from keras_aen.data.opening import brings_labels
 from keras_aen.detection import samples as box_samples
 from keras_aen.detection import scoring
 from keras_aen.detection.detector import unpadded

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 import keras_aen
 from keras_aen.data import read
-from keras_aen.data.feeds.order import warn_if_shuffled
+from keras_aen.data.feeds.order import check_in_order
 from keras_aen.data.feeds.pixel_scale import warn_of_scale
 from tests.toys import ONE_PASS, colours, convnet, write_folder
 
@@ -85,9 +85,9 @@ def test_a_data_set_that_shuffles(learned, tmp_path):
         SimpleNamespace(sampler=type("RandomSampler", (), {})()),
     ):
         with pytest.raises(ValueError, match="shuffles"):
-            warn_if_shuffled(shuffled)
-    warn_if_shuffled(plain.map(lambda x, y: x, num_parallel_calls=2).prefetch(1))
-    warn_if_shuffled(iter(X))
+            check_in_order(shuffled)
+    check_in_order(plain.map(lambda x, y: x, num_parallel_calls=2).prefetch(1))
+    check_in_order(iter(X))
 
 
 def test_a_warning_points_at_the_users_own_line(model, tmp_path):

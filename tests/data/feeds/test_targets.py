@@ -12,7 +12,7 @@ from keras_aen.data.feeds.meaning import Known
 from tests.toys import colours, convnet, write_folder
 
 X = colours(6)[0]
-EDITED = Known(["pet", "owl"], growing=True, renamed={"cat": "pet", "dog": "pet", "ant": None})
+EDITED = Known(["pet", "owl"], growing=True, renamed={"cat": "pet", "dog": "pet"})
 
 
 @pytest.fixture(scope="module")
@@ -61,20 +61,17 @@ def test_new_tags_follow_the_known_ones(backbone, y, rows):
 
 
 def test_former_names_mean_the_present_classes(backbone, tmp_path):
-    y = ["ant", "ant", "cat", "dog", "owl", "yak"]
+    y = ["cat", "cat", "dog", "owl", "owl", "yak"]
     names = sorted(set(y))
     stream = tf.data.Dataset.from_tensor_slices((X, [names.index(name) for name in y])).batch(2)
     stream.class_names = names
     for data in [(X, y), (write_folder(tmp_path, X, y),), (stream,)]:
-        with pytest.warns(match="Skipped 2 samples"):
-            found = opened(backbone, EDITED, *data)
-        assert found == (["pet", "pet", "owl", "yak"], ["pet", "owl", "yak"])
-    with pytest.raises(ValueError, match="only samples of"):
-        opened(backbone, EDITED, X, ["ant"] * 6)
+        found = opened(backbone, EDITED, *data)
+        assert found == (["pet"] * 3 + ["owl", "owl", "yak"], ["pet", "owl", "yak"])
 
 
-def test_merged_tags_share_a_column_and_a_removed_one_is_dropped(backbone):
-    y = [["cat", "dog"], ["ant", "owl"]]
+def test_merged_tags_share_a_column(backbone):
+    y = [["cat", "dog"], ["owl"]]
     found = opened(backbone, EDITED._replace(multi_label=True), X[:2], y)
     assert found == ([[1, 0], [0, 1]], ["pet", "owl"])
 
