@@ -160,7 +160,8 @@ class Search:
         if not has_classes or other_labels.overrule_folders(root, is_texts):
             found = self._annotated(root) or self._in_files(files.tables_in(root), faults)
             # A table with no obvious label must not overrule `photos/` beside `drawings/`.
-            if found and (is_texts or main_part(found).is_plain or not _are_kinds(filled)):
+            is_meant = is_texts or not may_be_classes or not _are_kinds(filled)
+            if found and (is_meant or main_part(found).is_plain):
                 return found
         splits = class_folders.splits_among(filled, is_wanted) if depth < _DEEPEST else []
         if faults and not splits:
