@@ -69,3 +69,11 @@ def test_a_loaded_model_does_not_move_before_its_first_use(trained_afterwards):
     for use in (predicted, lambda model: model["t"](X)):
         with pytest.raises(ValueError, match="backbone's weights have changed"):
             use(by_keras)
+
+
+def test_a_task_inside_a_model_of_the_users_own_is_saved_and_loaded(tmp_path):
+    task = keras_aen.wrap(convnet()).learn("t", X, Y, **ONE_PASS)
+    images = keras.Input(X.shape[1:])
+    keras.Model(images, task(images)).save(tmp_path / "own.keras")
+    loaded = keras.saving.load_model(tmp_path / "own.keras")
+    np.testing.assert_allclose(loaded(X), task(X), atol=1e-6)
