@@ -16,6 +16,7 @@ from hypothesis import settings
 
 import keras_aen
 from tests.backbones.devices.gpu import as_if_one_gpu
+from tests.detection.shapes import TWO_SITES, backbone, first_lesson
 from tests.toys import EVERY_SITE, LONG, colours, convnet, far, stripes
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -69,3 +70,12 @@ def model():
 @pytest.fixture(scope="session")
 def mirrored():
     return tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
+
+
+@pytest.fixture(scope="session")
+def shapes_model():
+    """A detector of red and blue rectangles. Tests must leave it as it is."""
+    model = keras_aen.wrap(backbone())
+    options = {"epochs": 20, "recipe": TWO_SITES, "seed": 0, "verbose": 0}
+    model.learn("shapes", *first_lesson(), source="first", **options)
+    return model

@@ -50,7 +50,7 @@ def run_serve(
         opened = Store(store)
         limits = Limits()
         follower = Follower(opened, say)
-        teacher = Teacher(opened, follower, limits, backbone, image_size) if teach else None
+        teacher = Teacher(opened, follower, backbone, image_size) if teach else None
         server = make_server(make_app(follower, access, limits, teacher), limits)
         say(f"Serving {list(follower.snapshot.tasks)} from '{store}'. Press Ctrl+C to stop.")
         # A token of the user's own is not printed, since logs are kept and shared.

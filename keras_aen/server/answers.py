@@ -24,9 +24,9 @@ from keras_aen.tasks.inference.registry import UnknownTaskError
 from keras_aen.tasks.task import Task, parts_of
 
 Kind = Literal["one_label", "several_labels", "number", "boxes", "custom"]
-_KINDS: dict[str, Kind] = {
-    "label": "one_label",
-    "tags": "several_labels",
+PYTHON_KINDS: dict[Kind, str] = {
+    "one_label": "label",
+    "several_labels": "tags",
     "number": "number",
     "boxes": "boxes",
     "custom": "custom",
@@ -35,7 +35,7 @@ _DETECTED_AT_ONCE = 8
 
 
 def kind_of(task: Task) -> Kind:
-    return _KINDS[task.kind]
+    return next(kind for kind, own in PYTHON_KINDS.items() if own == task.kind)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from keras_aen.server.answers import Kind
 from keras_aen.server.uploads import check_text
 
 Name = str | int | bool
+_LONGEST_NAME = 1000
 _AT_MOST_100 = msgspec.Meta(max_length=100)
 
 
@@ -37,7 +38,7 @@ def kind_shown_by(label: Json) -> Kind:
     return "boxes" if isinstance(label, dict) or start == '{"' else "one_label"
 
 
-def checked_label(given: Json, kind: Kind, place: str, longest: int) -> Any:
+def checked_label(given: Json, kind: Kind, place: str) -> Any:
     """Names come back as text. A multipart field has a list, a number or boxes as JSON."""
     form, words = _FORMS[kind]
     refusal = f"Expected {place} to be {words}. Received: {given!r:.80}"
@@ -50,7 +51,7 @@ def checked_label(given: Json, kind: Kind, place: str, longest: int) -> Any:
         raise ValueError(refusal) from error
 
     def name(value: Name) -> str:
-        check_text(str(value), place, longest)
+        check_text(str(value), place, _LONGEST_NAME)
         return str(value).strip()
 
     if kind == "one_label":

@@ -1,7 +1,6 @@
 """Answers and refusals as JSON."""
 
 import json
-import re
 from collections.abc import Mapping
 
 from fastapi import Request, Response
@@ -9,19 +8,21 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
 from keras_aen.aliases import Json
-from keras_aen.server.lessons import ChangedMeanwhileError
 from keras_aen.tasks.inference.registry import UnknownTaskError
 
 # The first that fits counts. The messages of these errors are written for users.
 _STATUSES = {
     UnknownTaskError: 404,
-    ChangedMeanwhileError: 412,
     ValueError: 400,
     FileExistsError: 409,
     OSError: 500,
     ImportError: 500,
 }
-_NO_CHECK = re.compile(r"pass `[^`]*check=False\)` or `--no_check`")
+# The library's cures that a client cannot follow, and those that it can.
+_CURES = {
+    "pass `keras_aen.data.read(..., check=False)` or `--no_check`": "add `check=false` to the URL",
+    "Leave out `epochs=0` (--epochs 0), and `extend`": "The command `keras-aen extend`",
+}
 REFUSED = (HTTPException, RequestValidationError, *_STATUSES, Exception)
 
 
@@ -37,9 +38,10 @@ async def refusal(_: Request, error: Exception) -> Response:
     if isinstance(error, RequestValidationError):
         faults = (f"`{fault['loc'][-1]}`: {fault['msg']}." for fault in error.errors())
         return as_json({"detail": " ".join(faults)}, 400)
+    detail = str(error)
+    for cure in _CURES.items():
+        detail = detail.replace(*cure)
     for kind, status in _STATUSES.items():
         if isinstance(error, kind):
-            return as_json(
-                {"detail": _NO_CHECK.sub("add `check=false` to the URL", str(error))}, status
-            )
+            return as_json({"detail": detail}, status)
     return as_json({"detail": "The server failed. Its log has the cause."}, 500)

@@ -42,3 +42,8 @@ def texts_model():
 @pytest.fixture(scope="package")
 def texts(texts_model, tmp_path_factory):
     return stored(texts_model, tmp_path_factory.mktemp("texts"))
+
+
+@pytest.fixture(scope="package")
+def detector(shapes_model, tmp_path_factory):
+    return stored(shapes_model, tmp_path_factory.mktemp("detector"))

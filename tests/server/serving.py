@@ -36,7 +36,7 @@ def serving(store, token=None, teach=False, backbone=None, **limits):
     limits = Limits(**limits)
     listener, access = listen("127.0.0.1", 0, token)
     follower = Follower(store, lambda message: None)
-    teacher = Teacher(store, follower, limits, backbone) if teach else None
+    teacher = Teacher(store, follower, backbone, None) if teach else None
     server = make_server(make_app(follower, access, limits, teacher), limits)
     client = httpx.Client(base_url=url_of(listener), trust_env=False, timeout=60)
     client.refresh = follower.refresh

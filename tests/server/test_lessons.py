@@ -8,6 +8,7 @@ import pytest
 import keras_aen
 from keras_aen.files import task_file
 from keras_aen.server import schemas
+from tests.detection.shapes import labelled, scenes
 from tests.server.conftest import COLOURS, TINTS
 from tests.server.serving import assert_refused, body_of, encoded, results, teaching, upload
 from tests.text_toys import requests
@@ -98,6 +99,8 @@ def test_tags_are_made_and_grow(photos):
     tags = [json.dumps(["any", f"tag {label}"]) for label in y]
     with teaching(photos) as client:
         assert len(body_of(teach(client, "new", x, tags))["classes"]) == 4
+        body_of(teach(client, "single", x, [json.dumps([f"tag {label}"]) for label in y]))
+        assert photos.model["single"].kind == "tags"
         grown = teach(client, "new", greys(6), ["pale", '["pale"]'] * 3)
         assert body_of(grown)["classes"] == ["any", "pale", "tag 0", "tag 1", "tag 2"]
         assert label_of(client, greys(1, seed=1)[0], "new") == ["pale"]
@@ -119,6 +122,28 @@ def test_numbers_are_made_and_grow(photos):
         assert schemas.Classifications(results=answers).results[0].confidence is None
         for wrong in ("high", "NaN", "1e999", "true"):
             assert_refused(teach(client, "level", x[:1], [wrong]), 400, "a finite number")
+
+
+def test_a_detector_grows(detector, photos):
+    x, y = labelled(scenes(16, 3, ("rust", "red")), "rust")
+    unseen, (truth,) = (part[1:] for part in scenes(2, 5, ("rust",)))
+    with teaching(detector) as client:
+        taught = teach(client, "shapes", x, list(map(json.dumps, y)))
+        assert body_of(taught)["classes"] == ["blue", "red", "rust"]
+        (found,) = results(client.post("/detect?min_score=0", files=upload(encoded(unseen[0]))))
+        assert found["labels"][0] == "rust"
+        np.testing.assert_allclose(found["boxes"][0], truth["boxes"][0], atol=6)
+        x, y = labelled(scenes(8, 4, ("green",)), "green")
+        missed = teach(client, "shapes", x, list(map(json.dumps, y)))
+        assert_refused(missed, 400, "`keras-aen extend` trains proposals")
+        for label, reason in [
+            ("rust", "x1, y1"),
+            ('{"boxes": [[1, 2, 3]], "labels": ["rust"]}', "x1, y1"),
+            ('{"boxes": [[1, 2, 30, 40]], "labels": []}', "one entry a box"),
+        ]:
+            assert_refused(teach(client, "shapes", x[:1], [label]), 400, reason)
+    with teaching(photos) as client:
+        assert_refused(teach(client, "shapes", x[1:2], [json.dumps(y[1])]), 400, "earlier release")
 
 
 def test_what_looks_like_a_mistake_needs_check_false(texts):
@@ -167,6 +192,16 @@ def test_a_bad_lesson_gets_a_reason_and_changes_nothing(photos, texts):
         for labels, reason in [("card", "a list"), ([None], "labels[0]"), ([0.5], "kind=number")]:
             response = client.post("/teach?task=intents", json={"texts": ["a"], "labels": labels})
             assert_refused(response, 400, reason)
+
+
+@pytest.mark.filterwarnings("ignore:The earlier")
+def test_a_damaged_task_is_not_made_again_by_a_lesson(texts):
+    sentences, labels = requests(8)
+    with teaching(texts) as client:
+        (file,) = texts.path.glob("tasks/*")
+        file.write_bytes(b"damage")
+        refused = client.post("/teach?task=intents", json={"texts": sentences, "labels": labels})
+        assert (refused.status_code, list(texts.path.glob("tasks/*"))) == (400, [file])
 
 
 def test_a_lesson_that_cannot_be_written_is_not_served(photos, monkeypatch):

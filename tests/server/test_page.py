@@ -1,5 +1,4 @@
 import contextlib
-import json
 import shutil
 
 import numpy as np
@@ -9,6 +8,8 @@ from playwright.sync_api import expect
 import keras_aen
 from keras_aen.files.store_folder import StoreFolder
 from tests.browser import chromium
+from tests.detection.shapes import COLOURS as SHAPE_COLOURS
+from tests.detection.shapes import scenes
 from tests.server.conftest import COLOURS, TINTS
 from tests.server.serving import TOKEN, encoded, serving, teaching
 from tests.server.test_lessons import greys
@@ -272,13 +273,41 @@ def test_tags_and_a_number_are_corrected(browser, photos):
         assert photos.model["level"] is not before
 
 
-def test_boxes_are_drawn_where_the_server_says(browser, photos):
-    """The answer is made up, so that the test knows the place."""
-    answer = {"results": [{"boxes": [[20, 10, 60, 40]], "labels": ["red"], "scores": [0.9]}]}
-    with page_of(browser, serving(photos), "") as page:
-        page.route("**/detect?task=shapes", lambda route: route.fulfill(body=json.dumps(answer)))
-        choose(page, "shapes", [np.zeros((50, 100), "uint8")])
-        expect(page.locator(".box")).to_have_text("red 90%")
-        image, box = (page.locator(s).bounding_box() for s in (".picture img", ".box"))
-        place = (box["x"] - image["x"], box["y"] - image["y"], box["width"], box["height"])
-        np.testing.assert_allclose(np.array(place) * 100 / image["width"], (20, 10, 40, 30), atol=1)
+def test_a_detectors_boxes_are_drawn_and_corrected(browser, detector):
+    image, truth = (part[2] for part in scenes(3, 5, ("red",)))
+    image[44:62, 4:22] = SHAPE_COLOURS["rust"]
+
+    def drawn():
+        """In the pixels of the image, from left to right."""
+        frame = page.locator(".picture img").bounding_box()
+        places = [box.bounding_box() for box in page.locator(".box").all()]
+        corners = [(p["x"], p["y"], p["x"] + p["width"], p["y"] + p["height"]) for p in places]
+        boxes = (np.array(corners) - [frame["x"], frame["y"]] * 2) * 64 / frame["width"]
+        return sorted(boxes.tolist())
+
+    with page_of(browser, teaching(detector)) as page:
+        with page.expect_response("**/detect?*") as response:
+            card = choose(page, "shapes", [image])
+        (found,) = response.value.json()["results"]
+        expect(card.locator(".box")).to_have_count(len(found["boxes"]))
+        np.testing.assert_allclose(drawn(), sorted(found["boxes"]), atol=0.5)
+        assert any(np.allclose(box, truth["boxes"][1], atol=6) for box in drawn())
+
+        press(card, "Correct the boxes")
+        for _ in found["boxes"]:
+            card.get_by_role("button", name="Remove").first.click()
+        for box in truth["boxes"]:  # By keyboard.
+            press(card, "Add a box")
+            for typed in ("red", "", *map(str, box)):  # It passes the button Remove.
+                page.keyboard.type(typed)
+                page.keyboard.press("Tab")
+        page.locator(".picture").scroll_into_view_if_needed()
+        frame = page.locator(".picture").bounding_box()
+        for corner, act in (((22, 62), page.mouse.down), ((4, 44), page.mouse.up)):
+            page.mouse.move(*(np.array(corner) * frame["width"] / 64 + (frame["x"], frame["y"])))
+            act()
+        page.keyboard.type("rust")
+        np.testing.assert_allclose(drawn(), sorted([*truth["boxes"], [4, 44, 22, 62]]), atol=0.5)
+        press(card, "Teach these boxes")
+        expect(card.locator(".done")).to_have_text("✓ Learned as 3 boxes")
+        assert detector.model["shapes"].classes == ["blue", "red", "rust"]
