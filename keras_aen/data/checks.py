@@ -162,11 +162,11 @@ def _are_measured(numbers: Sequence[int], counts: Sequence[int]) -> bool:
         return False
     sizes = np.array(counts)[np.argsort(numbers)]
     span = max(numbers) - min(numbers) + 1
-    are_indices = min(numbers) in (0, 1) and len(numbers) >= 0.9 * span
+    are_indices = 0 <= min(numbers) < 5 and 4 * len(numbers) >= span  # A small sample has gaps.
     if 2 * sizes.min() >= sizes.max():
-        return np.median(sizes) < 5 and not are_indices
+        return sizes.min() < 2 and not are_indices
     peak = int(sizes.argmax())
     # Neighbouring values are about equally common. So are classes that are sorted by their size.
     is_hump = 0 < peak < len(sizes) - 1 and np.abs(np.diff(sizes)).sum() < 4 * np.ptp(sizes)
-    is_dense = min(numbers) not in (0, 1) and span < 2 * len(numbers)
+    is_dense = not are_indices and span < 2 * len(numbers)
     return bool(is_hump or is_dense or (np.median(sizes) < 10 and not are_indices))

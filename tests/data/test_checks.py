@@ -132,6 +132,8 @@ def test_numbers_that_are_measurements():
         np.arange(100),
         random.integers(0, 100, 5000),
         random.integers(0, 43, 250),
+        *(random.integers(0, 102, count) for count in (40, 100, 150, 200, 350)),
+        np.repeat(np.arange(30) * 31 + 150, 3),
         np.arange(129) % 43,
         np.repeat(np.arange(100), 5000 // np.arange(1, 101)),
         np.arange(1000) % 50 + 50,
