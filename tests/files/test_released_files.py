@@ -19,6 +19,7 @@ from tests.toys import LONG, accuracy, colours, far, stripes, tints
 V1 = Path(__file__).parent / "v1"
 V2 = Path(__file__).parent / "v2"
 V3 = Path(__file__).parent / "v3"
+V4 = Path(__file__).parent / "v4"
 DATA = np.load(V1 / "expected.npz")
 
 
@@ -123,7 +124,7 @@ def test_version_2_gives_its_outputs_and_grows(load):
     assert accuracy(model, "t", *tints(800, seed=1)) > 0.7
 
 
-@pytest.mark.parametrize("version", [V2, V3])
+@pytest.mark.parametrize("version", [V2, V3, V4])
 def test_a_later_checkpoint_resumes(tmp_path, version):
     shutil.copytree(version / "checkpoint", tmp_path / "run")
     model, epochs = keras_aen.load(V1 / "store"), []
@@ -224,3 +225,23 @@ def test_a_version_2_checkpoint_with_narrow_adapters_finishes_with_them(tmp_path
     task = model.learn("t", *colours(), checkpoint_dir=tmp_path / "run", **options)
     assert {layer.adapter.kind for layer in task.layers[1:-1]} == {"light"}
     assert accuracy(model, "t", *colours(seed=1)) > 0.95
+
+
+def test_version_4_gives_the_outputs_of_every_kind():
+    model, expected = keras_aen.load(V4 / "model.keras"), np.load(V4 / "expected.npz")
+    assert [model[name].kind for name in model.tasks] == ["label", "tags", "number", "label"]
+    for name, found in model(expected["x"]).items():
+        np.testing.assert_allclose(found, expected[name], rtol=1e-4, atol=1e-4)
+
+
+def test_version_4_keeps_its_sources_edits_and_thresholds():
+    model, expected = keras_aen.load(V1 / "store"), np.load(V4 / "expected.npz")
+    task = model.load_task(V4 / "task.safetensors")
+    found = model.classify(expected["x"], task="t")
+    np.testing.assert_allclose(found.familiarity, expected["familiarity"], atol=0.01)
+    np.testing.assert_array_equal(found.accepted, expected["accepted"])
+    assert (task.sources, task.thresholds.precision) == ({"shop": 48, "acme": 12}, 0.8)
+    x, y = tints(12, seed=1, classes=3)
+    assert model.extend("t", x, np.array(["red", "gren", "blue"])[y], verbose=0) is task
+    with pytest.warns(UserWarning, match="calibrate"):
+        assert model.forget("t", source="acme", verbose=0).sources == {"shop": 48}
