@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from keras_aen.tasks.inference.classification import Classification
     from keras_aen.tasks.task import Task
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Classification",
     "Recipe",
