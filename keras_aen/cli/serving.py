@@ -39,6 +39,8 @@ def run_serve(
     listener, access = listen(host, port, made_token or given_token)
     with listener:
         startup.import_keras()
+        from threadpoolctl import threadpool_limits
+
         from keras_aen.server.app import make_app
         from keras_aen.server.following import Follower
         from keras_aen.server.lessons import Teacher
@@ -56,5 +58,6 @@ def run_serve(
         # A token of the user's own is not printed, since logs are kept and shared.
         fragment = f"/#token={made_token}" if made_token else ""
         print(url_of(listener) + fragment, file=results, flush=True)
-        with follower.following():
+        # The idle threads of NumPy's and SciPy's BLAS spin, which made a lesson 70% slower.
+        with follower.following(), threadpool_limits(1, "blas"):
             server.run([listener])
