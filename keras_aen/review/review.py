@@ -6,6 +6,7 @@ from keras_aen.checks import check_count
 from keras_aen.review import class_findings
 from keras_aen.review.answers import NO_CLASS
 from keras_aen.review.classes import ClassReview, columns_in, traffic_of
+from keras_aen.review.kinds.boxes import BoxReview
 from keras_aen.review.kinds.label import LabelReview
 from keras_aen.review.kinds.number import NumberReview
 from keras_aen.review.kinds.tags import TagReview
@@ -22,6 +23,7 @@ REVIEWS: dict[str, type[Review]] = {
     "label": LabelReview,
     "tags": TagReview,
     "number": NumberReview,
+    "boxes": BoxReview,
     "custom": LabelReview,
 }
 
