@@ -135,7 +135,7 @@ class Classifier(Solver):
         if form != "quadratic":
             return scores
         curve = _curve(solved, self.axes(len(solved.basis.scale)))
-        along = (x.on_rows @ curve.of_rows + curve.shifts).reshape(*scores.shape, curve.count)
+        along = (x.on_rows @ curve.of_rows + curve.shifts).reshape(*scores.shape, curve.axes)
         return scores + np.square(along).sum(axis=2) + curve.offsets
 
     def _head(self, solved: Discriminant, form: str) -> Head:
@@ -156,7 +156,7 @@ class _Curve(NamedTuple):
     of_rows: np.ndarray
     shifts: np.ndarray
     offsets: np.ndarray
-    count: int  # Of axes, for each class.
+    axes: int  # Of each class.
 
 
 def _line(solved: Discriminant, form: str) -> tuple[np.ndarray, np.ndarray]:

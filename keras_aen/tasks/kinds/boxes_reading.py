@@ -55,8 +55,8 @@ class Images:
     ) -> Ledger:
         """For the boxes of all workers, each once. `data` has those of these images."""
         weights = checked_weights(weights, len(data))
-        rows = []  # Of an image's index, a column and a box.
-        for image in np.flatnonzero(weights):
+        rows: list[tuple[float, ...]] = []  # Of an image's index, a column and a box.
+        for image in np.flatnonzero(weights).tolist():
             objects = data.objects[image]
             boxes = objects.boxes[~objects.ignored] / np.tile(data.sizes[image], 2)
             columns = class_indices(objects.labels[~objects.ignored], classes)
