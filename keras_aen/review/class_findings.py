@@ -43,13 +43,15 @@ def of(outcome: Outcome, precision: float) -> list[Finding]:
     """The most urgent first."""
     pairs = Counter({pair: n for pair, n in outcome.pairs.items() if NO_CLASS not in pair})
     scores = [(outcome.classes[column], outcome.scores[column]) for column in outcome.by_recall()]
-    weakest = [(label, own["recall"], right_of(own)) for label, own in scores if own["samples"]]
+    weakest = [
+        (label, own["recall"], right_of(own)) for label, own in scores if own["recall"] is not None
+    ]
     return [
         *_about_new_classes(outcome),
         *_about_losses(outcome),
         *_about_refusals(outcome),
         *words.about_confusion(pairs, outcome.classes),
-        *words.about_weakest(weakest),  # type: ignore[arg-type]
+        *words.about_weakest(weakest),
         *_about_suspects(outcome),
         _about_thresholds(outcome.traffic, precision),
     ]

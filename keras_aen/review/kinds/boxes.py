@@ -83,7 +83,7 @@ class BoxReview(Review):
         weakest = [
             (label, own["recall"], f"{own['right']:,} of {own['samples']:,} found")
             for label, own in self._by_recall().items()
-            if own["samples"]
+            if own["recall"] is not None
         ]
         found = list(self._about_changes(weakest))
         if self.missed:
