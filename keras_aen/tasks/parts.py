@@ -188,7 +188,7 @@ class TaskParts:
 
     def head_cost(self) -> Cost:
         if isinstance(self.head, MapHead):
-            return Cost(self.head.count_params(), self.head.macs(self._head_shapes()))
+            return Cost(self.head.count_params(), self.head.macs(self.head_shapes()))
         if isinstance(self.head, DepthHead):  # Solving folds its centre and scale in.
             units = self.head.units * (1 + self.config.axes)
             return dense_cost(self.head.kernel.shape[0], units)
@@ -225,7 +225,7 @@ class TaskParts:
             layer.trainable = False
         return replace(self, augmenters={}, trackers={})
 
-    def _head_shapes(self) -> list[tuple[int, ...]]:
+    def head_shapes(self) -> list[tuple[int, ...]]:
         if self.config.pool:
             return [(1, self.backbone.feature_size)]
         layouts = self.backbone.layouts_for(self.shapes)
@@ -234,9 +234,9 @@ class TaskParts:
     def _build_head(self) -> None:
         if isinstance(self.head, MapHead):
             self.head.share(self.backbone.top)
-            self.head.build(self._head_shapes())
+            self.head.build(self.head_shapes())
         elif not isinstance(self.head, DepthHead):
-            zeros = [keras.ops.zeros(shape) for shape in self._head_shapes()]
+            zeros = [keras.ops.zeros(shape) for shape in self.head_shapes()]
             self.head(zeros[0] if len(zeros) == 1 else zeros, training=False)
 
 

@@ -15,7 +15,6 @@ from keras_aen.tasks.detection_task import DetectionTask
 from keras_aen.tasks.kinds import boxes_extend, boxes_forget, boxes_learn
 from keras_aen.tasks.kinds.base import Kind
 from keras_aen.tasks.kinds.boxes_memory import BOXES, VECTORS, Memory
-from keras_aen.tasks.kinds.boxes_reading import map_shapes
 from keras_aen.tasks.learning.run import Run
 from keras_aen.tasks.learning.versions import Change
 from keras_aen.tasks.parts import TaskParts
@@ -54,7 +53,7 @@ class Boxes(Kind):
         if not isinstance(parts.head, SolvedHead):
             return super().check_statistics(parts)
         arrays = parts.statistics
-        widths = dict.fromkeys(VECTORS, sum(naming.part_sizes(map_shapes(parts))))
+        widths = dict.fromkeys(VECTORS, sum(naming.part_sizes(parts.head_shapes())))
         packing.check(arrays, len(parts.head.reach) + len(parts.head.removed), 0, widths)
         packing.check_arrays(arrays, {BOXES: "EB"}, E=len(arrays["ledger_digests"]), B=4)
         require(arrays[BOXES].dtype == "float32", "its boxes in float32")

@@ -26,7 +26,7 @@ from keras_aen.tasks.kinds.boxes_memory import Memory
 from keras_aen.tasks.kinds.boxes_objective import NO_BOXES, DetectionObjective, refuse_class_weight
 from keras_aen.tasks.kinds.boxes_reading import Images, digests_of
 from keras_aen.tasks.learning.run import Run
-from keras_aen.tasks.learning.versions import Change, reclassed
+from keras_aen.tasks.learning.versions import Change, with_more_classes
 from keras_aen.tasks.task import Task, finish, parts_of
 
 MOST_FINDERS = 100
@@ -112,20 +112,12 @@ def _with_room_for(
     config: TaskConfig, memory: Memory, data: BoxedImages, source: str | None, cluster: Cluster
 ) -> tuple[TaskConfig, Memory]:
     """With a column for each class of `data`, and a place for `source`."""
-    earlier = config.classes
-    names = set(map(str, earlier))
-    found = set(itertools.chain(*cluster.gather(data.classes)))
-    new = sorted((label for label in found if str(label) not in names), key=str)
-    if len({type(label) for label in earlier + new}) > 1:
-        raise ValueError(
-            f"Expected new labels of the same type as the task's classes, {str(earlier)[:100]}. "
-            f"Received: {str(new)[:200]}"
-        )
-    classes = sorted(earlier + new) if earlier == sorted(earlier) else earlier + new
-    places = labels.class_indices(np.array(earlier), labels.checked_classes(classes, fewest=1))
+    known = set(map(str, config.classes))  # Matched as text, as `evaluate` matches them.
+    found = itertools.chain(*cluster.gather(data.classes))
+    config, places = with_more_classes(config, (own for own in found if str(own) not in known))
     sources = tuple(dict.fromkeys((*memory.statistics.sources, source or UNNAMED)))
     memory = replace(memory, statistics=replace(memory.statistics, sources=sources))
-    return reclassed(config, classes, places), memory.reclassed(classes, places)
+    return config, memory.reclassed(config.classes, places)
 
 
 def _same_boxes(entries: Ledger, others: Ledger) -> tuple[np.ndarray, np.ndarray]:

@@ -23,9 +23,9 @@ from keras_aen.tasks.config import TaskConfig
 from keras_aen.tasks.kinds.base import Kind
 from keras_aen.tasks.kinds.boxes_memory import Memory
 from keras_aen.tasks.kinds.boxes_objective import NO_BOXES, DetectionObjective, scored
-from keras_aen.tasks.kinds.boxes_reading import Images, digests_of, map_shapes
+from keras_aen.tasks.kinds.boxes_reading import Images, digests_of
 from keras_aen.tasks.learning.run import Run, Trained
-from keras_aen.tasks.learning.versions import Change, reclassed
+from keras_aen.tasks.learning.versions import Change, with_fewer_classes
 from keras_aen.tasks.parts import TaskParts
 from keras_aen.tasks.task import Task, finish, parts_of, release_optimizer
 from keras_aen.tasks.wrapped import WrappedBackbone
@@ -88,15 +88,11 @@ def next_version(
 
 
 def without_emptied(config: TaskConfig, memory: Memory) -> tuple[TaskConfig, Memory]:
-    """A class with no box left is no class any more. Not even its name stays."""
-    stays = memory.counts > 0
-    if stays.all():
+    """A class with no box left is no class any more."""
+    if memory.counts.all():
         return config, memory
-    classes = list(itertools.compress(config.classes, stays))
-    places = np.where(stays, np.cumsum(stays) - 1, NO_CLASS)
-    renamed = {old: new for old, new in config.renamed.items() if new is None or new in classes}
-    config = replace(reclassed(config, classes, places), renamed=renamed)
-    return config, memory.reclassed(classes, places)
+    config, places = with_fewer_classes(config, memory.counts == 0)
+    return config, memory.reclassed(config.classes, places)
 
 
 def assembled(
@@ -119,7 +115,7 @@ def assembled(
     copy_adapters(adapted, parts)
     for finder, original in zip(head.finders, finders, strict=True):
         finder.set_weights(original.get_weights())
-    solution = memory.solve(naming.part_sizes(map_shapes(parts)))
+    solution = memory.solve(naming.part_sizes(parts.head_shapes()))
     weights = dict(zip(("kernel", "bias"), solution.weights, strict=True))
     weights = dict(wrapped.cluster.arrays_from_chief(weights))
     head.namer.set_weights([weights["kernel"], weights["bias"]])
@@ -145,7 +141,7 @@ def validate(task: Task, data: BoxedImages, cluster: Cluster) -> Validated:
 def _train(kind: Kind, run: Run, objective: DetectionObjective) -> Trained:
     """The adapters get what the budget leaves beside the finder and the layer that is to come."""
     parts = run.parts(kind, replace(objective.task_config(), sites=run.sites(objective)))
-    shapes = map_shapes(parts)
+    shapes = parts.head_shapes()
     columns = len(objective.classes) + 1
     namer = Cost(
         params=(sum(naming.part_sizes(shapes)) + 1) * columns,

@@ -106,7 +106,7 @@ class Images:
     def _features(self, parts: TaskParts, entries: Ledger) -> Features:
         """Each sample is a view of an object, together with a near miss."""
         boxes = entries.targets.toarray()
-        width = sum(naming.part_sizes(map_shapes(parts)))
+        width = sum(naming.part_sizes(parts.head_shapes()))
         vectors = np.zeros((len(entries), len(VECTORS), naming.VIEWS, width), "float32")
         is_own = np.zeros(len(entries), bool)
         for maps, batch in self._batches(parts, entries):
@@ -133,12 +133,6 @@ class Images:
             with parts.pinned(), full_float32:
                 maps = keras.tree.flatten(network.features(parts.feed(images))[0])
             yield maps, [np.flatnonzero(entries.digests == own) for own in batch]
-
-
-def map_shapes(parts: TaskParts) -> list[tuple[int, ...]]:
-    """Of the maps that the task's head reads, for one image."""
-    layouts = parts.backbone.layouts_for(parts.shapes)
-    return [(1, *layouts[tensor].shape) for tensor in parts.head_inputs]
 
 
 def digests_of(read: Read, count: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from keras_aen.adapters.training import scores
 from keras_aen.adapters.training.objective import FitArguments
 from keras_aen.aliases import Label
 from keras_aen.data.boxes.annotated import has_boxes
-from keras_aen.data.feeds import labels, sources, streams
+from keras_aen.data.feeds import sources, streams
 from keras_aen.data.feeds.feed import NO_HOLD_OUT, feed_of, shard_of
 from keras_aen.data.feeds.samples import Samples, lasting_digest
 from keras_aen.data.feeds.weighting import stored_weights
@@ -26,7 +26,7 @@ from keras_aen.tasks.learning import hazards
 from keras_aen.tasks.learning.reader import Targets, reader_through
 from keras_aen.tasks.learning.solving import solver_of
 from keras_aen.tasks.learning.summarising import summarise
-from keras_aen.tasks.learning.versions import Change, reclassed, without_classes
+from keras_aen.tasks.learning.versions import Change, with_more_classes, without_classes
 from keras_aen.tasks.task import Task, finish, known_to, parts_of
 
 if TYPE_CHECKING:
@@ -124,26 +124,10 @@ def extend(kind: "Summarised", change: Change, given: FitArguments, source: str 
 def _with_room_for(
     kind: "Summarised", change: Change, found: list[Label], given: FitArguments
 ) -> tuple[TaskConfig, Statistics]:
-    """With a column for each class that is `found`.
-
-    Classes are sorted, as `learn` would give them, unless they had an order of their own.
-    """
-    config = change.config
-    earlier = config.classes
-    new = sorted(
-        set(itertools.chain(*change.wrapped.cluster.gather(found))) - set(earlier), key=str
-    )
-    if len({type(label) for label in earlier + new}) > 1:
-        raise ValueError(
-            f"Expected new labels of the same type as the task's classes, {str(earlier)[:100]}. "
-            f"Received: {str(new)[:200]}"
-        )
-    classes = sorted(earlier + new) if earlier == sorted(earlier) else earlier + new
-    if new:
-        labels.checked_classes(classes)
-    column_of = {label: column for column, label in enumerate(classes)}
-    places = np.array([column_of[label] for label in earlier], int)
-    config = reclassed(config, classes, places)
+    """With a column for each class that is `found`, and with any new class weights."""
+    everywhere = itertools.chain(*change.wrapped.cluster.gather(found))
+    config, places = with_more_classes(change.config, everywhere)
+    classes = config.classes
     if given.class_weight is not None:
         assert config.solver is not None
         weights = stored_weights(given.class_weight, classes)

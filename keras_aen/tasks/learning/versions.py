@@ -1,6 +1,7 @@
 """What `extend`, `edit` and `forget` share: the next version of a task, from its statistics."""
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -8,6 +9,7 @@ import keras
 import numpy as np
 
 from keras_aen.aliases import Label
+from keras_aen.data.feeds import labels
 from keras_aen.data.feeds.feed import PROBED
 from keras_aen.data.feeds.samples import Samples
 from keras_aen.files.migrate_statistics import with_scores_of_head
@@ -126,17 +128,41 @@ def reclassed(config: TaskConfig, classes: list[Label], places: np.ndarray) -> T
     return replace(config, classes=classes, solver=solver, source_names=names, record=record)
 
 
-def without_classes(
-    kind: "Summarised", config: TaskConfig, statistics: Statistics, is_gone: np.ndarray
-) -> tuple[TaskConfig, Statistics]:
-    """Not even their names stay."""
-    if not is_gone.any():
-        return config, statistics
+def with_more_classes(config: TaskConfig, found: Iterable[Label]) -> tuple[TaskConfig, np.ndarray]:
+    """With a column for each class that is `found`. Also gives the place of each earlier class.
+
+    Classes are sorted, as `learn` would give them, unless they had an order of their own.
+    """
+    earlier = config.classes
+    new = sorted(set(found) - set(earlier), key=str)
+    if len({type(label) for label in earlier + new}) > 1:
+        raise ValueError(
+            f"Expected new labels of the same type as the task's classes, {str(earlier)[:100]}. "
+            f"Received: {str(new)[:200]}"
+        )
+    classes = sorted(earlier + new) if earlier == sorted(earlier) else earlier + new
+    if new:
+        labels.checked_classes(classes)
+    column_of = {label: column for column, label in enumerate(classes)}
+    places = np.array([column_of[label] for label in earlier], int)
+    return reclassed(config, classes, places), places
+
+
+def with_fewer_classes(config: TaskConfig, is_gone: np.ndarray) -> tuple[TaskConfig, np.ndarray]:
+    """Not even their names stay. Also gives the place of each earlier class."""
     classes = list(itertools.compress(config.classes, ~is_gone))
     places = np.where(is_gone, NO_CLASS, np.cumsum(~is_gone) - 1)
     renamed = {old: new for old, new in config.renamed.items() if new is None or new in classes}
-    config = replace(reclassed(config, classes, places), renamed=renamed)
-    return config, kind.relabelled(statistics, places, len(classes))
+    return replace(reclassed(config, classes, places), renamed=renamed), places
+
+
+def without_classes(
+    kind: "Summarised", config: TaskConfig, statistics: Statistics, is_gone: np.ndarray
+) -> tuple[TaskConfig, Statistics]:
+    if not is_gone.any():
+        return config, statistics
+    config, places = with_fewer_classes(config, is_gone)
+    return config, kind.relabelled(statistics, places, len(config.classes))
 
 
 def check_enough_remain(kind: "Summarised", config: TaskConfig, statistics: Statistics) -> None:
