@@ -65,7 +65,7 @@ def main(_: Sequence[str]) -> int:
             start = time.process_time()
             try:
                 with time_cap():
-                    found = outcome(target, SEED.value, number, Path(temporary, "input"))
+                    found = outcome(target, SEED.value, number, Path(temporary, str(number)))
             except OverTime:
                 found = f"more than {MOST_SECONDS} s"
             slowest = max(slowest, time.process_time() - start)
