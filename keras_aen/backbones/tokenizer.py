@@ -107,7 +107,7 @@ class Tokenizer(keras.Layer):
         ids[mask] = np.concatenate([np.zeros(0, "int32"), *rows])
         return [ids, mask.astype("int32")]
 
-    def windows(self, ids: np.ndarray) -> list[np.ndarray]:
+    def windows(self, ids: Sequence[int] | np.ndarray) -> list[np.ndarray]:
         """One of `rows` as the graph divides it, with the special tokens around each window."""
         opening, closing = self.special_ids
         own = ids[len(opening) : len(ids) - len(closing)]
