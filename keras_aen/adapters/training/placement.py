@@ -16,8 +16,6 @@ from keras_aen.adapters.training.trainee import Trainee
 from keras_aen.layers import ExpandableStructure, GumbelGate
 
 FIXED_LOGIT = 1e4
-# By this share of its steps, a cosine schedule has spent nine tenths of all its learning rate.
-SECOND_LOOK = 0.6
 GROUPS = 4  # Neighbours stand in for each other, so one site alone shows too little to measure.
 
 HeldOutLosses = Callable[[], Losses]  # With the gates as they are now.
@@ -29,7 +27,6 @@ class Placement:
     Attributes:
         end: The step before which all gates are fixed; `None` if they learn to the last.
         gains: Each site that was measured, with the held-out loss that its group of sites saved.
-        loss_to_beat: The held-out loss with no adapter, while those that stay have yet to beat it.
     """
 
     def __init__(self, parts: Trainee, total_steps: int, room: Cost, tried: list[int]) -> None:
@@ -40,7 +37,6 @@ class Placement:
         self._by_held_out = recipe.search_share is not None
         self.end: int | None = None
         self.gains: list[tuple[str, float]] | None = None
-        self.loss_to_beat: float | None = None
         halfway = -(-total_steps // 2)  # The adapters that stay need time to take over.
         if recipe.search_share is not None:
             least, most = recipe.search_steps
@@ -107,12 +103,6 @@ class Placement:
         self._fix(sites, False)
         self._fix(prune.affordable(best_first, self._parts.site_costs(False), self._room), True)
 
-    def look_again(self, losses: HeldOutLosses) -> None:
-        """Closes the sites that stayed on trust, unless they lower the loss by now."""
-        if self.loss_to_beat is not None and losses().mean >= self.loss_to_beat:
-            self._fix(self._gates, False)
-        self.loss_to_beat = None
-
     def _measured(self, sites: list[int], losses: HeldOutLosses) -> dict[int, float]:
         """Opens each group of sites in turn, from the first, and closes it again unless it pays.
 
@@ -127,14 +117,12 @@ class Placement:
         groups = [part.tolist() for part in np.array_split(sites, count)]
         gains: dict[int, float] = {}
         worth: dict[int, float] = {}
-        self.loss_to_beat = so_far.mean
         for group in groups:
             self._fix(group, True)
             gain, error = (with_group := losses()).saving(so_far)
             surplus = gain - error - sum(prices[site] for site in group)
-            if surplus > 0:
-                self.loss_to_beat = None
-            elif group is groups[(len(groups) - 1) // 2] and self.loss_to_beat is not None:
+            is_middle = group is groups[(len(groups) - 1) // 2]
+            if is_middle and surplus <= 0 and max(worth.values(), default=0) <= 0:
                 # On data like the backbone's own, early sites have little to mend and late ones
                 # overfit. The middle ones may gain, but that shows only once the learning rate has
                 # fallen. So they stay on trust, unless they are two standard errors short.

@@ -41,10 +41,6 @@ class Losses(NamedTuple):
     values: np.ndarray
     weights: np.ndarray
 
-    @property
-    def mean(self) -> float:
-        return float(self.values @ self.weights / (self.weights.sum() + 1e-30))
-
     def saving(self, other: "Losses") -> tuple[float, float]:
         """The mean fall from `other`, on the same samples, and its standard error."""
         savings, shares = other.values - self.values, self.weights / (self.weights.sum() + 1e-30)

@@ -101,7 +101,7 @@ class Timetable:
         pace = max(statistics.median_low(self._durations), 1e-9)
         each = self._overhead.seconds or pace / self._batch_size
         reserved = each * self._overhead.samples(measurements) + self._overhead.solving
-        if measurements > 1:  # After the search, the step is traced for the sites that stay.
+        if measurements:  # After the search, the step is traced for the sites that stay.
             reserved += self._tracing
         if self._clock.is_limited:
             more = max(int((self._clock.left() - reserved) / pace), 0)

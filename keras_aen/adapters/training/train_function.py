@@ -50,22 +50,20 @@ class TrainFunction:
         self._is_text = parts.backbone.takes == "text"  # Each batch then has its own length.
         is_steady = cluster.replicas == 1 and not (parts.augmenters or self._is_text)
         self._cached, self._may_use_xla = bool(cache_bytes and is_steady), not self._is_text
-        self.structures: Structures = {}
         self._cut: tuple[int, ...] = ()
         self._gates: dict[int, GumbelGate | None] | None = None  # Of the traced step's sites.
 
     def retrace(self, live: Structures, trained: Structures) -> None:
         """The step runs `trained`, and the features pass `live`: the same, with any idle gates."""
         parts = self._parts
-        if self._gates is not None and _gates_of(live) == _gates_of(self.structures):
-            return
         self.structures = live
         wanted = parts.summed or list(parts.head_inputs)
         self._head_inputs = [wanted.index(tensor) for tensor in parts.head_inputs]
         # Outside training: every depth that the task's summaries cover, or else the head's inputs.
         self.vectors = traced_values(parts.backbone, self._graph, wanted, live)
-        if _gates_of(trained) != self._gates:
-            self._gates = _gates_of(trained)
+        gates = {site: structure.gate for site, structure in trained.items()}
+        if gates != self._gates:
+            self._gates = gates
             self._trace_step(trained)
 
     def _trace_step(self, structures: Structures) -> None:
@@ -104,7 +102,3 @@ class TrainFunction:
         vectors = self.vectors(inputs)
         found = [vectors[index] for index in self._head_inputs]
         return found[0] if len(found) == 1 else found
-
-
-def _gates_of(structures: Structures) -> dict[int, GumbelGate | None]:
-    return {site: structure.gate for site, structure in structures.items()}

@@ -15,7 +15,7 @@ from keras_aen.adapters.training.callbacks import callback_list, reads_every_bat
 from keras_aen.adapters.training.measuring import HeadLosses, Vectors
 from keras_aen.adapters.training.objective import Initialization, Objective
 from keras_aen.adapters.training.optimizer import ScaledAdam, rate_factor
-from keras_aen.adapters.training.placement import SECOND_LOOK, Placement, hopeful_sites
+from keras_aen.adapters.training.placement import Placement, hopeful_sites
 from keras_aen.adapters.training.resuming import Checkpoint, description_of, state_of
 from keras_aen.adapters.training.scores import Losses
 from keras_aen.adapters.training.timetable import Timetable
@@ -93,7 +93,6 @@ class Trainer:
         self._description: Config = {}
         self._measurements = 0  # Of the held-out loss, that the search still needs.
         self._search_end = math.inf
-        self._is_on_trust = False
         # A solved head needs no steps for itself, but a number of epochs is an order.
         self._may_stop = plan.judge is not None and objective.given.epochs is None
 
@@ -153,19 +152,14 @@ class Trainer:
         if timetable.speedup != speedup:
             self._speedup.assign(timetable.speedup)
         if step * timetable.speedup >= self._search_end:
-            self._placement.decide(self._held_out_losses, self._ratios)
-            self._follow_decision(step)
-        elif self._is_on_trust and step >= SECOND_LOOK * timetable.steps:
-            self._placement.look_again(self._held_out_losses)
-            self._follow_decision(step)
+            self._place(step)
         if timetable.steps <= step < timetable.full_steps:
             self._task.stop_training = True
 
     def _follow_gates(self) -> None:
         placement = self._placement
         self._search_end = placement.end if placement.end and placement.undecided else math.inf
-        self._is_on_trust = self._may_stop and placement.loss_to_beat is not None
-        self._measurements = placement.measurements + self._is_on_trust
+        self._measurements = placement.measurements
         self.function.retrace(placement.live_structures(), placement.trained_structures())
 
     def _cache(self) -> int:
@@ -192,7 +186,8 @@ class Trainer:
         self._task.optimizer = optimizer
         self._task.optimizer.build(self._task.trainable_variables)
 
-    def _follow_decision(self, step: int) -> None:
+    def _place(self, step: int) -> None:
+        self._placement.decide(self._held_out_losses, self._ratios)
         self._follow_gates()
         hardware.return_memory()
         self._note_gates(step)
@@ -232,8 +227,7 @@ class Trainer:
         ):
             self._follow_gates()
         if self._placement.end and self._placement.undecided:
-            self._placement.decide(self._held_out_losses, self._ratios)
-            self._follow_decision(step)
+            self._place(step)
         if not self._parts.summed:  # Else the head that is solved next gives the score.
             self._validate()
         self._set_policy(keras.DTypePolicy("float32"))
@@ -266,14 +260,12 @@ class Trainer:
         self._trace = progress["trace"]
         self._history = progress["history"]
         self._placement.gains = progress.get("gains")
-        self._placement.loss_to_beat = progress.get("loss_to_beat")
         return progress["step"]
 
     def _save(self, step: int) -> None:
         if self._checkpoint.enabled:
             progress: Config = {"step": step, "trace": self._trace, "history": self._history}
             progress |= {"gains": self._placement.gains, "run": self._description}
-            progress |= {"loss_to_beat": self._placement.loss_to_beat}
             self._checkpoint.save(state_of(self._task, self._parts), progress)
 
 

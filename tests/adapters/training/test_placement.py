@@ -11,7 +11,6 @@ from keras_aen.adapters.prune import UNLIMITED, Cost
 from keras_aen.adapters.training.placement import Placement, hopeful_sites
 from keras_aen.adapters.training.scores import Losses
 from keras_aen.tasks.learning.adapting import _at_half_strength, _is_better
-from keras_aen.tasks.learning.scoring import Scorer
 from keras_aen.tasks.task import parts_of
 from tests.toys import (
     LONG,
@@ -68,39 +67,6 @@ def test_if_no_earlier_group_pays_the_middle_goes_on_unless_it_clearly_harms(eig
     assert placed(eight_sites, [0.01, 0, -0.06, 0, 0.02, 0, 0, 0], noise=0.4)[0] == [2, 3]
     assert placed(eight_sites, [0.01, 0, -0.1, 0, 0.02, 0, 0, 0], noise=0.4)[0] == []
     assert placed(eight_sites, [0, 0, 0.01, 0, 0.2, 0, 0, 0], noise=0.4)[0] == [2, 3, 4, 5]
-
-
-@pytest.mark.parametrize(
-    ("first", "later", "stays"), [(-0.01, 0.01, True), (0.01, -0.01, False), (0.3, -0.01, True)]
-)
-def test_a_group_that_stayed_on_trust_must_gain_by_the_second_look(
-    eight_sites, first, later, stays
-):
-    parts = parts_of(eight_sites.add_task(str(len(eight_sites.tasks)), 2))
-    sites = list(parts.structures)
-    placement = Placement(parts, 400, UNLIMITED, sites[2:4])
-
-    def losses(saving):
-        saved = saving + np.resize([0.4, -0.4], 100) if placement.live_structures() else 0
-        return Losses(np.full(100, 2.0) - saved, np.ones(100))
-
-    placement.decide(lambda: losses(first), dict)
-    assert list(placement.live_structures()) == sites[2:4]
-    placement.look_again(lambda: losses(later))
-    assert bool(placement.live_structures()) == stays
-
-
-@pytest.mark.parametrize(("epochs", "share"), [(None, 0.6), (4, 1)])
-def test_a_hopeless_trial_stops_unless_epochs_were_given(model, monkeypatch, epochs, share):
-    def scripted(scorer, frozen):
-        savings = iter([0, *[np.resize([0.39, -0.41], 100)] * 4])
-        return lambda vectors: Losses(np.full(100, 2.0) - next(savings), np.ones(100))
-
-    monkeypatch.setattr(Scorer, "of_sites", scripted)
-    recipe = Recipe(max_sites=1, epochs=4, min_steps=0, search_steps=(4, 4), learning_rate=1e-9)
-    options = {"validation_split": 0.5, "steps_per_epoch": 5, "seed": 0, "verbose": 0}
-    task = model.learn("t", *tints(480), epochs=epochs, recipe=recipe, **options)
-    assert parts_of(task).config.record.steps == 20 * share
 
 
 def test_a_group_that_only_repeats_an_earlier_one_is_closed(eight_sites):
