@@ -1,5 +1,6 @@
 """Which groups of sites stay, by held-out loss, and whether the adapters stay at all."""
 
+import itertools
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,6 +12,7 @@ from keras_aen.adapters.prune import UNLIMITED, Cost
 from keras_aen.adapters.training.placement import Placement, hopeful_sites
 from keras_aen.adapters.training.scores import Losses
 from keras_aen.tasks.learning.adapting import _at_half_strength, _is_better
+from keras_aen.tasks.learning.scoring import Scorer
 from keras_aen.tasks.task import parts_of
 from tests.toys import (
     LONG,
@@ -136,10 +138,15 @@ def test_what_each_site_gave_is_drawn(widened, learned):
         plots.site_gains(learned["stripes"])
 
 
-def test_a_run_with_nothing_to_gain_stops_after_its_search(model):
-    (x, y), wrecking = tints(480), Recipe(learning_rate=10, search_steps=(20, 20))
+def test_a_run_with_nothing_to_gain_stops_after_its_search(model, monkeypatch):
+    def ever_worse(scorer, frozen):
+        losses = itertools.count()
+        return lambda vectors: Losses(np.full(100, next(losses)), np.ones(100))
+
+    monkeypatch.setattr(Scorer, "of_sites", ever_worse)
+    x, y = tints(480)
     options = {"validation_split": 0.5, "seed": 0, "verbose": 0}
-    task = model.learn("t", x, y, recipe=wrecking, **options)
+    task = model.learn("t", x, y, recipe=Recipe(search_steps=(20, 20)), **options)
     assert parts_of(task).config.record.steps == 20
     assert_same_task(task, model.learn("alone", x, y, epochs=0, **options))
 
