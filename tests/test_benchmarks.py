@@ -12,7 +12,7 @@ from benchmarks import tables
 from tests.toys import own_flags
 
 # The docs give these in a sentence.
-QUOTED = {"timm_parity", "torchvision_parity", "detection_bccd"}
+QUOTED = {"timm_parity", "torchvision_parity"}
 WITHOUT_PYTORCH = [
     file.stem
     for file in sorted(tables.RESULTS.parent.glob("*.py"))
