@@ -96,7 +96,15 @@ class Summary:
         rank = min(rank, self.rank)
         if self.is_sorted:
             return self if rank == len(self.rows) else replace(self, rows=self.rows[:rank])
-        rows = principal_rows(self.rows, metric_of(self.ssd), rank)
+        metric = metric_of(self.ssd)
+        if not len(self.cross) or rank in (0, 1, self.rank):
+            return replace(self, rows=principal_rows(self.rows, metric, rank), is_sorted=True)
+        # What varies with the targets stays whole, or `cross` would tell of scatter that is gone.
+        strongest = np.argsort(-squares(self.cross.T))[: rank // 2]
+        mixtures = _mixtures(self.rows * metric, self.cross[strongest] * metric)
+        with_targets = mixtures.T @ self.rows
+        others = self.rows - mixtures @ with_targets
+        rows = np.vstack([with_targets, principal_rows(others, metric, rank - len(with_targets))])
         return replace(self, rows=rows, is_sorted=True)
 
     def _between(self, other: "Summary") -> tuple[np.ndarray, np.ndarray]:
@@ -127,6 +135,14 @@ def principal_rows(rows: np.ndarray, metric: np.ndarray, rank: int) -> np.ndarra
     scaled = rows * metric
     axes = np.linalg.eigh(scaled @ scaled.T)[1]
     return np.ascontiguousarray(axes[:, ::-1][:, :rank].T) @ rows
+
+
+def _mixtures(rows: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the mixtures of `rows` that come nearest to the `vectors`."""
+    gram = (rows @ rows.T).astype("float64")
+    gram[np.diag_indices_from(gram)] += 1e-4 * gram.diagonal().mean() + 1e-30
+    weights = linalg.solve(gram, rows @ vectors.T, assume_a="pos", check_finite=False)
+    return linalg.qr(weights, mode="economic")[0].astype("float32")
 
 
 def _sketch(rows: np.ndarray, metric: np.ndarray, count: int) -> np.ndarray:

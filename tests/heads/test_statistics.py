@@ -11,6 +11,7 @@ from keras_aen.heads import packing
 from keras_aen.heads.examples import HEAD, Examples, Features
 from keras_aen.heads.pooled import NO_CLASS
 from keras_aen.heads.statistics import MOST_ROWS, Statistics
+from keras_aen.heads.summary import Summary
 from tests.heads.blobs import blobs, features_of, statistics_of
 
 SEEDS = st.integers(0, 2**31)
@@ -107,6 +108,19 @@ def test_targets_keep_their_products_with_the_features():
         found.pooled(HEAD).cross / left.weights.sum(), joint[:3, 3:], atol=2e-3
     )
     np.testing.assert_array_equal(found.ledger.targets.toarray(), targets)
+
+
+def test_compression_keeps_the_scatter_that_goes_with_the_targets():
+    random = np.random.default_rng(0)
+    targets = random.normal(size=(200, 2))
+    x = (random.normal(size=(200, 300)) + 0.02 * targets[:, :1]).astype("f4")
+    summary = Summary.of(x, np.ones(200, "f4"), targets).compressed(20)
+    basis = np.linalg.qr(targets - targets.mean(axis=0))[0]
+    explained = basis.T @ (x - x.mean(axis=0))
+    np.testing.assert_allclose(
+        summary.rows[:2].T @ summary.rows[:2], explained.T @ explained, atol=0.02
+    )
+    assert len(summary.rows) == 20
 
 
 def test_forgetting_most_of_a_compressed_class_leaves_its_mean_and_variances():
