@@ -92,13 +92,17 @@ def test_every_copy_goes_and_so_does_the_name_of_its_class(model, tmp_path):
 
 
 def test_a_source_goes_with_no_data_and_takes_its_corrected_samples_along(model):
-    before = model.learn("t", X[:160], Y[:160], source="shop", **ONE_PASS)(X)
+    before = model.learn("t", X[:160], Y[:160], source="shop", **ONE_PASS)
     model.extend("t", X[160:200], Y[160:200] + 4, source="acme", verbose=0)
     task = model.extend("t", X[160:162], [9, 9], source="page", verbose=0)
     assert task.sources == {"shop": 160, "acme": 40}
     task = model.forget("t", source="acme", verbose=0)
     assert (task.sources, task.classes) == ({"shop": 160}, list(range(8)))
-    np.testing.assert_allclose(task(X), before, atol=0.05)
+    now, then = (parts_of(own) for own in (task, before))
+    ours, theirs = now.unpacked().pooled("head"), then.unpacked().pooled("head")
+    np.testing.assert_array_equal(ours.means, theirs.means)
+    np.testing.assert_allclose(ours.rows.T @ ours.rows, theirs.rows.T @ theirs.rows, atol=1e-3)
+    assert_agrees_with_learning(model, "t", X[:160], Y[:160])
     for options, message in (
         ({"source": "acme"}, r"no source 'acme'.*\['shop'\]"),
         ({"source": "shop"}, "no samples"),
