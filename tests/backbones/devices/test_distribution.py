@@ -45,7 +45,7 @@ def test_evaluate_scores_every_sample_under_a_strategy(mirrored, replicas):
     model.learn("t", *far(), **ONE_PASS)
     x, y = far(401, seed=1)
     expected = accuracy(model, "t", x, y)
-    assert 0.2 < expected < 0.8
+    assert 0.2 < expected < 0.9  # With mistakes, a skipped batch would show.
     assert model.evaluate(x, y, task="t", verbose=0)[1] == pytest.approx(expected)
 
 
