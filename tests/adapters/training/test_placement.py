@@ -183,7 +183,9 @@ def test_two_replicas_measure_and_keep_what_one_does(model, mirrored):
     # Training magnifies rounding, which differs between them, so this one is short.
     recipe = Recipe(search_steps=(4, 4), precision="float32", cache_bytes=0)
     options = LONG | {"epochs": 1, "recipe": recipe}
-    one, two = (parts_of(own.learn("t", *far(), **options)).config for own in (model, on_two))
+    x, y = far()
+    tasks = [own.learn("t", x.astype("float32"), y, **options) for own in (model, on_two)]
+    one, two = (parts_of(task).config for task in tasks)
     gains = [[gain for _, gain in own.record.gains] for own in (one, two)]
     assert np.abs(gains).max() > 0.01
     np.testing.assert_allclose(*gains, atol=0.005)
