@@ -47,17 +47,6 @@ def place(tmp_path_factory):
     return place
 
 
-@pytest.fixture
-def run(place, capsys, monkeypatch):
-    monkeypatch.chdir(place)
-
-    def run(*arguments, code=0):
-        assert main([*map(str, arguments)]) == code
-        return capsys.readouterr()[code]
-
-    return run
-
-
 def test_a_new_process_imports_and_says_only_what_it_needs(place, tmp_path, monkeypatch):
     monkeypatch.chdir(place)
     monkeypatch.delenv("TF_CPP_MIN_LOG_LEVEL")

@@ -10,7 +10,6 @@ import pytest
 from PIL import Image
 
 import keras_aen
-from keras_aen.cli.main import main
 from tests.toys import convnet
 
 TAGS = ["blue", "red"]
@@ -36,17 +35,6 @@ def place(tmp_path_factory):
         csv.writer(file).writerows([("photo", "colours", "price", "part"), *rows])
     convnet().save(place / "net.keras")
     return place
-
-
-@pytest.fixture
-def run(place, capsys, monkeypatch):
-    monkeypatch.chdir(place)
-
-    def run(*arguments, code=0):
-        assert main([*map(str, arguments)]) == code
-        return capsys.readouterr()[code]
-
-    return run
 
 
 def grown(run, store, columns, *flags):
