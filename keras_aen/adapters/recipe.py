@@ -102,8 +102,8 @@ class Recipe:
     screen: bool = True
     max_macs: _Positive | None = None
 
-    search_share: Annotated[float, Meta(gt=0, lt=1)] | None = 0.3
-    search_steps: tuple[_Count, _Count] = (90, 300)
+    search_share: Annotated[float, Meta(gt=0, lt=1)] | None = 0.2
+    search_steps: tuple[_Count, _Count] = (80, 300)
     epochs: _Count = 5
     min_steps: _Whole = 400
     batch_size: _Count = 64

@@ -40,6 +40,7 @@ class Glance(NamedTuple):
 
 def glance_at(files: Sequence[str]) -> tuple[dict[str, Glance], dict[str, str]]:
     """Returns a glance at each file that can be read, and for each of the others the cause."""
+    files = list(dict.fromkeys(files))
 
     def job(start: int) -> list[Glance | str]:
         return [_at_file(file) for file in files[start : start + _FILES_A_JOB]]

@@ -1,6 +1,7 @@
 """Running a task over held data, outside training."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import keras
 import numpy as np
@@ -19,6 +20,19 @@ from keras_aen.layers import ExpandableStructure
 
 Vectors = Callable[[list[np.ndarray]], list[Tensor]]  # From a batch of inputs.
 HeadLosses = Callable[[Vectors], Losses]  # On held-out samples, of a head solved from the vectors.
+
+
+class Judge(NamedTuple):
+    """Judges adapters by heads that are solved from their vectors.
+
+    Attributes:
+        losses: Of a head from a few samples. That is quick, and enough to compare sites.
+        verdict: The loss that a head from all samples saves, and whether that is more than luck.
+            With `None` the run goes on regardless.
+    """
+
+    losses: HeadLosses
+    verdict: Callable[[Vectors], tuple[float, bool]] | None
 
 
 def frozen_values(

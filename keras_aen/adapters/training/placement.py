@@ -4,6 +4,7 @@ A fixed gate is one with a huge bias. The structure thus lives in the weights, w
 and callbacks that restore weights find it.
 """
 
+import itertools
 from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
@@ -103,15 +104,21 @@ class Placement:
         self._fix(sites, False)
         self._fix(prune.affordable(best_first, self._parts.site_costs(False), self._room), True)
 
-    def _measured(self, sites: list[int], losses: HeldOutLosses) -> dict[int, float]:
-        """Opens each group of sites in turn, from the first, and closes it again unless it pays.
+    def close_all(self, gain: float) -> None:
+        """Together, the undecided sites saved this loss."""
+        self.gains = [(self._parts.site_names[site], round(gain, 4)) for site in self.undecided]
+        self._fix(self.undecided, False)
 
-        That is, unless it saves more than its price by a standard error. Returns a worth for each
-        site, which is positive if it should stay.
+    def _measured(self, sites: list[int], losses: HeldOutLosses) -> dict[int, float]:
+        """A worth for each site, which is positive if it should stay.
+
+        The groups open one after another. Those that stay are neighbours, since a lone group that
+        seems to gain beyond one that does not has mostly been lucky.
         """
         prices, costs = self._parts.prices(), self._parts.site_costs(False)
         self._fix(sites, False)
-        if len((so_far := losses()).values) < 2:  # With nothing to judge by, they stay.
+        measured = [losses()]
+        if len(measured[0].values) < 2:  # With nothing to judge by, they stay.
             return dict.fromkeys(sites, 1.0)
         count = group_count(len(sites), len(self._gates))
         groups = [part.tolist() for part in np.array_split(sites, count)]
@@ -119,25 +126,29 @@ class Placement:
         worth: dict[int, float] = {}
         for group in groups:
             self._fix(group, True)
-            gain, error = (with_group := losses()).saving(so_far)
-            surplus = gain - error - sum(prices[site] for site in group)
-            is_middle = group is groups[(len(groups) - 1) // 2]
-            if is_middle and surplus <= 0 and max(worth.values(), default=0) <= 0:
-                # On data like the backbone's own, early sites have little to mend and late ones
-                # overfit. The middle ones may gain, but that shows only once the learning rate has
-                # fallen. So they stay on trust, unless they are two standard errors short.
-                surplus += 3 * error
+            measured.append(losses())
+            gain = measured[-1].saving(measured[-2])[0]
             gains |= dict.fromkeys(group, gain)
-            worth |= dict.fromkeys(group, surplus / sum(costs[site].params for site in group))
-            if surplus > 0:
-                so_far = with_group
-            else:
-                self._fix(group, False)
+            worth |= dict.fromkeys(group, max(gain, 1e-9) / sum(costs[s].params for s in group))
         self.gains = [(self._parts.site_names[s], round(gain, 4)) for s, gain in gains.items()]
-        return worth
+
+        best: list[int] = []
+        most = 0.0
+        for first, end in itertools.combinations(range(count + 1), 2):
+            neighbours = list(itertools.chain(*groups[first:end]))
+            gain, error = measured[end].saving(measured[first])
+            surplus = gain - error - sum(prices[site] for site in neighbours)
+            if surplus > most:
+                best, most = neighbours, surplus
+        return {site: worth[site] if site in best else 0.0 for site in sites}
 
     def _fix(self, sites: Iterable[int], is_open: bool) -> None:
-        for gate in map(self._gates.__getitem__, sites):
+        fix_gates(self._parts, sites, is_open)
+
+
+def fix_gates(parts: Trainee, sites: Iterable[int], is_open: bool) -> None:
+    for site in sites:
+        if gate := parts.structures[site].gate:
             gate.bias.assign((FIXED_LOGIT if is_open else -FIXED_LOGIT) / gate.gain)
 
 

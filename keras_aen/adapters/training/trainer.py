@@ -12,7 +12,7 @@ import tensorflow as tf
 from keras_aen.adapters.prune import Cost
 from keras_aen.adapters.training import measuring
 from keras_aen.adapters.training.callbacks import callback_list, reads_every_batch
-from keras_aen.adapters.training.measuring import HeadLosses, Vectors
+from keras_aen.adapters.training.measuring import Judge, Vectors
 from keras_aen.adapters.training.objective import Initialization, Objective
 from keras_aen.adapters.training.optimizer import ScaledAdam, rate_factor
 from keras_aen.adapters.training.placement import Placement, hopeful_sites
@@ -33,8 +33,7 @@ class Plan(NamedTuple):
 
     Attributes:
         room: What `budget` leaves to the adapters.
-        judge: The held-out losses of a head that is solved from these vectors. With none, the head
-            in training is judged.
+        judge: With none, the head in training is judged.
         depths: Those that a solved head sums and reads, for a checkpoint to keep.
     """
 
@@ -43,7 +42,7 @@ class Plan(NamedTuple):
     start: Initialization
     budget: Cost
     room: Cost
-    judge: HeadLosses | None
+    judge: Judge | None
     depths: Config | None
     timetable: Timetable
 
@@ -171,7 +170,10 @@ class Trainer:
 
     def _compile(self) -> None:
         recipe, objective = self._parts.recipe, self._objective
-        schedule = partial(rate_factor, recipe, objective.steps, objective.epochs)
+        # The search is a whole short run, since the noise of a high rate would hide its gain.
+        is_judged = self._plan.judge is not None and self._placement.measurements
+        restart = self._placement.end if is_judged else 0
+        schedule = partial(rate_factor, recipe, objective.steps, objective.epochs, restart=restart)
         optimizer = ScaledAdam(
             self._plan.start.rates | self._placement.rates(),
             lambda step: schedule(step * self._speedup),
@@ -187,6 +189,11 @@ class Trainer:
         self._task.optimizer.build(self._task.trainable_variables)
 
     def _place(self, step: int) -> None:
+        judge = self._plan.judge
+        if judge and judge.verdict and self._placement.measurements:
+            gain, is_clear = judge.verdict(self.function.vectors)
+            if not is_clear:
+                self._placement.close_all(gain)
         self._placement.decide(self._held_out_losses, self._ratios)
         self._follow_gates()
         hardware.return_memory()
@@ -196,7 +203,7 @@ class Trainer:
 
     def _held_out_losses(self) -> Losses:
         if self._plan.judge:
-            return self._plan.judge(self.function.vectors)
+            return self._plan.judge.losses(self.function.vectors)
         self._validate()
         return Losses(**self._cluster.arrays_from_chief(self._objective.losses._asdict()))
 

@@ -1,16 +1,16 @@
 """The trial of adapters: train them, solve the head again, and compare it with the frozen one."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from keras_aen.adapters.prune import Cost
 from keras_aen.adapters.training.initialization import FirstHead, initialize_training
-from keras_aen.adapters.training.measuring import HeadLosses, Vectors
-from keras_aen.adapters.training.placement import group_count, hopeful_sites
+from keras_aen.adapters.training.measuring import Judge, Vectors
+from keras_aen.adapters.training.placement import fix_gates, group_count, hopeful_sites
 from keras_aen.adapters.training.scores import Losses
 from keras_aen.adapters.training.timetable import LEAST_STEPS, OutOfTimeError, Overhead, in_words
 from keras_aen.aliases import Tensor
@@ -21,6 +21,7 @@ from keras_aen.heads.examples import HEAD, strata_of
 from keras_aen.layers.feature_adapter import body_of
 from keras_aen.tasks.config import TaskConfig
 from keras_aen.tasks.learning.objective import VectorObjective
+from keras_aen.tasks.learning.reader import Reader
 from keras_aen.tasks.learning.run import Run
 from keras_aen.tasks.learning.scoring import ScoredHead, Scorer
 from keras_aen.tasks.learning.solving import solver_of
@@ -94,23 +95,39 @@ def try_adapters(
     sites = hopeful_sites(parts, loss, objective.effort)
     if not is_asked_for and is_stopped_by(None if sites else "no site is worth its weights"):
         return untried
-    shortest, longest = tracing + np.array(_durations(objective, first, parts, sites))
+
+    overhead = _overhead(objective, first)
+    groups = group_count(len(sites), len(parts.structures))
+    measurements = 1 + groups if parts.recipe.gates else 0
+    steps = objective.epochs * objective.steps
+    longest = tracing + _seconds(objective, overhead, steps, measurements)
+    # In a short run, the time that a search takes is better spent on steps.
+    is_short = longest > 2 * run.clock.left() or (groups == 1 and objective.effort < 1)
+    if run.cluster.from_chief(is_short) and parts.only(sites).adapter_cost().within(room):
+        fix_gates(parts, sites, True)
+        measurements = 0
+    shortest = tracing + _seconds(objective, overhead, min(steps, LEAST_STEPS), measurements)
     if is_stopped_by(_too_little_time(run, shortest)):
         return untried._replace(ran_out=True)
 
     on_start(untried)
     run.say(f"Trying adapters, for about {in_words(min(longest, run.clock.left()))} at most.")
     try:
-        return _trained(run, objective, first, parts, room)
+        return _trained(run, objective, first, parts, room, overhead)
     except OutOfTimeError:
         run.say("The adapters were dropped: the time ran out before they could be judged.")
         return untried._replace(ran_out=True)
 
 
 def _trained(
-    run: Run, objective: VectorObjective, first: FirstPass, parts: TaskParts, room: Cost
+    run: Run,
+    objective: VectorObjective,
+    first: FirstPass,
+    parts: TaskParts,
+    room: Cost,
+    overhead: Overhead,
 ) -> Trial:
-    kind, scorer, frozen = objective.kind, first.scorer, first.head
+    scorer, frozen = first.scorer, first.head
     strata = strata_of(objective.targets(objective.feed.probe.labels))
     with run.wrapped.strategy.scope():
         head = _first_head(objective, frozen, parts, first.own_loss)
@@ -118,30 +135,35 @@ def _trained(
         start = initialize_training(parts, first.graph, objective, head, describe, strata)
     measure = scorer.of_sites(frozen)
 
-    def losses(vectors: Vectors) -> Losses:
-        return measure(_watched(vectors, run))
+    def at_half_strength(vectors: Vectors) -> Losses:
+        with _halved(parts):
+            return measure(_watched(vectors, run))
 
-    # Sites are judged while the learning rate is high, and its noise would hide their gain.
-    midway = partial(_at_half_strength, parts, losses)
-    overhead = _overhead(objective, first)
-    model, parts, vectors = run.train(parts, objective, first.graph, start, room, overhead, midway)
+    def verdict(vectors: Vectors) -> tuple[float, bool]:
+        with _halved(parts):
+            adapted = scorer.adapted(frozen.solver, _reader(run, scorer, vectors), frozen)
+        is_better = _is_better(objective, adapted, frozen)
+        return adapted.losses.saving(frozen.losses)[0], run.cluster.from_chief(is_better)
+
+    judge = Judge(at_half_strength, verdict if overhead.verdict else None)
+    model, parts, vectors = run.train(parts, objective, first.graph, start, room, overhead, judge)
     # Its scores are those of the head in training.
     record = replace(parts.config.record, validation=None, confusion=None, class_scores=None)
 
     if parts.structures:
         # Adapters that have fitted their own samples too well do better at half their strength.
-        if _at_half_strength(parts, losses, vectors).saving(losses(vectors))[0] > 0:
+        if at_half_strength(vectors).saving(measure(_watched(vectors, run)))[0] > 0:
             _halve(parts)
-        reader = scorer.reader.through(_watched(vectors, run))
-        solver = solver_of(kind, run.backbone, first.config, parts.adapter_cost())
-        adapted = scorer.adapted(solver, reader.showing(objective.whole.count, run.verbose), frozen)
-        stays = not _needs_verdict(objective) or _is_better(adapted, frozen, objective.effort)
+        reader = _reader(run, scorer, vectors).showing(objective.whole.count, run.verbose)
+        solver = solver_of(objective.kind, run.backbone, first.config, parts.adapter_cost())
+        adapted = scorer.adapted(solver, reader, frozen)
+        stays = not _needs_verdict(objective) or _is_better(objective, adapted, frozen)
         if run.cluster.from_chief(stays):
             adapted = replace(adapted, statistics=adapted.statistics.trained_on())
             score = _score_to_compare(objective, adapted, frozen)
             return Trial(adapted, replace(record, head_score=score), parts, model)
     if record.activation:
-        run.say("The adapters were dropped: they did not clearly lower the held-out loss.")
+        run.say("The adapters were dropped: they did not clearly help on the held-out samples.")
     closed = [(name, 0.0) for name, _ in record.activation or ()]
     return Trial(frozen, replace(record, activation=closed), None, model)
 
@@ -168,25 +190,31 @@ def _too_little_time(run: Run, needed: float) -> str | None:
     return f"the shortest trial needs a time limit of {in_words(run.clock.elapsed() + needed)}"
 
 
-def _durations(
-    objective: VectorObjective, first: FirstPass, parts: TaskParts, sites: list[int]
-) -> tuple[float, float]:
-    """The seconds of the shortest useful trial and of a whole one, by those of the first pass."""
-    overhead = _overhead(objective, first)
+def _seconds(
+    objective: VectorObjective, overhead: Overhead, steps: int, measurements: int
+) -> float:
+    """Of a trial, by the speed of the first pass."""
     assert overhead.seconds is not None
-    measurements = 1 + group_count(len(sites), len(parts.structures)) if parts.recipe.gates else 0
-    besides = overhead.seconds * overhead.samples(measurements) + overhead.solving
-    step = _STEP_COST * overhead.seconds * objective.batch_size
-    steps = objective.epochs * objective.steps
-    return besides + step * min(steps, LEAST_STEPS), besides + step * steps
+    samples = overhead.samples(measurements) + _STEP_COST * objective.batch_size * steps
+    return samples * overhead.seconds + overhead.solving
 
 
 def _overhead(objective: VectorObjective, first: FirstPass) -> Overhead:
     """After training come two measurements, at half and at full strength, and another pass."""
+    count = objective.whole.count
     measured = first.scorer.measured_count(first.head)
-    closing = 2 * measured + objective.whole.count
-    each = _ADAPTED_COST * first.reading / objective.whole.count
-    return Overhead(measured, closing, each, first.solving)
+    may_stop = objective.given.epochs is None and _needs_verdict(objective)
+    return Overhead(
+        measured=measured,
+        closing=2 * measured + count,
+        verdict=count if may_stop else 0,
+        seconds=_ADAPTED_COST * first.reading / count,
+        solving=first.solving,
+    )
+
+
+def _reader(run: Run, scorer: Scorer, vectors: Vectors) -> Reader:
+    return scorer.reader.through(_watched(vectors, run))
 
 
 def _watched(vectors: Vectors, run: Run) -> Vectors:
@@ -225,12 +253,16 @@ def _needs_verdict(objective: VectorObjective) -> bool:
     return objective.recipe.gates and objective.validates
 
 
-def _is_better(adapted: ScoredHead, frozen: ScoredHead, effort: float) -> bool:
-    """In loss, by a standard error. Adapters that were trained with less `effort` risk less."""
+def _is_better(objective: VectorObjective, adapted: ScoredHead, frozen: ScoredHead) -> bool:
+    """In loss plus errors, by a standard error. Adapters trained with less effort risk less."""
     if len(adapted.judged) < 2:
         return False
-    gain, error = adapted.losses.saving(frozen.losses)
-    return gain > effort * error
+    after, before = (
+        own.losses._replace(values=own.losses.values + objective.kind.errors(own.judged))
+        for own in (adapted, frozen)
+    )
+    gain, error = after.saving(before)
+    return gain > objective.effort * error
 
 
 def _score_to_compare(
@@ -268,15 +300,15 @@ def _first_head(
     return FirstHead(kernel[columns], bias.astype("float32"), reach, loss, own_loss)
 
 
-def _at_half_strength(parts: TaskParts, losses: HeadLosses, vectors: Vectors) -> Losses:
+@contextlib.contextmanager
+def _halved(parts: TaskParts) -> Iterator[None]:
     """That halves what the adapters gain, and quarters the harm of their noise."""
     adapters = [structure.adapter for structure in parts.structures.values()]
     weights = [adapter.get_weights() for adapter in adapters]
     _halve(parts)
-    halved = losses(vectors)
+    yield
     for adapter, earlier in zip(adapters, weights, strict=True):
         adapter.set_weights(earlier)
-    return halved
 
 
 def _halve(parts: TaskParts) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from keras_aen.adapters.prune import UNLIMITED, Cost, check_head_fits
 from keras_aen.adapters.recipe import Recipe
 from keras_aen.adapters.sites import SiteConfig, plan_sites
-from keras_aen.adapters.training.measuring import HeadLosses, Vectors
+from keras_aen.adapters.training.measuring import Judge, Vectors
 from keras_aen.adapters.training.objective import Initialization, Objective
 from keras_aen.adapters.training.placement import sites_within
 from keras_aen.adapters.training.timetable import LEAST_STEPS, Clock, Overhead, Timetable
@@ -185,7 +185,7 @@ class Run:
         start: Initialization,
         room: Cost,
         overhead: Overhead | None = None,
-        judge: HeadLosses | None = None,
+        judge: Judge | None = None,
     ) -> Trained:
         """`overhead` is what a time limit must leave room for. The default is validation alone."""
         held = len(objective.validation)
