@@ -23,16 +23,10 @@ HeadLosses = Callable[[Vectors], Losses]  # On held-out samples, of a head solve
 
 
 class Judge(NamedTuple):
-    """Judges adapters by heads that are solved from their vectors.
-
-    Attributes:
-        losses: Of a head from a few samples. That is quick, and enough to compare sites.
-        verdict: The loss that a head from all samples saves, and whether that is more than luck.
-            With `None` the run goes on regardless.
-    """
+    """The held-out losses of a head that is solved past the adapters, and of one without them."""
 
     losses: HeadLosses
-    verdict: Callable[[Vectors], tuple[float, bool]] | None
+    without: Losses
 
 
 def frozen_values(

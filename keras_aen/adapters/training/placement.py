@@ -51,9 +51,9 @@ class Placement:
 
     @property
     def measurements(self) -> int:
-        """How often `decide` will ask for the held-out losses."""
+        """How many groups `decide` will measure."""
         sites = self.undecided
-        return 1 + group_count(len(sites), len(self._gates)) if sites and self._by_held_out else 0
+        return group_count(len(sites), len(self._gates)) if sites and self._by_held_out else 0
 
     def rates(self) -> dict[int, Rate]:
         """By `id`. Gates that wait for held-out samples must not learn from the training loss.
@@ -92,55 +92,74 @@ class Placement:
             chances |= {site: measured[site] for site in reading}
         return chances
 
-    def decide(self, losses: HeldOutLosses, ratios: Callable[[], Mapping[int, float]]) -> None:
-        """Fixes every gate that is still undecided."""
+    def decide(
+        self,
+        losses: HeldOutLosses,
+        ratios: Callable[[], Mapping[int, float]],
+        without: Losses | None = None,
+        may_give_up: bool = False,
+    ) -> None:
+        """Fixes every gate that is still undecided.
+
+        Args:
+            without: The losses with no adapter, if they are known.
+            may_give_up: Whether to close all sites at once, unless together they clearly gain.
+        """
         if not (sites := self.undecided):
             return
         if self._by_held_out:
-            worth = self._measured(sites, losses)
+            self._fix(sites, False)
+            worth = self._measured(sites, losses, without or losses(), may_give_up)
         else:
             worth = {site: chance - 0.5 for site, chance in self.openness(ratios).items()}
         best_first = sorted((s for s in sites if worth[s] > 0), key=lambda s: (-worth[s], -s))
         self._fix(sites, False)
         self._fix(prune.affordable(best_first, self._parts.site_costs(False), self._room), True)
 
-    def close_all(self, gain: float) -> None:
-        """Together, the undecided sites saved this loss."""
-        self.gains = [(self._parts.site_names[site], round(gain, 4)) for site in self.undecided]
-        self._fix(self.undecided, False)
-
-    def _measured(self, sites: list[int], losses: HeldOutLosses) -> dict[int, float]:
-        """A worth for each site, which is positive if it should stay.
-
-        The groups open one after another. Those that stay are neighbours, since a lone group that
-        seems to gain beyond one that does not has mostly been lucky.
-        """
-        prices, costs = self._parts.prices(), self._parts.site_costs(False)
-        self._fix(sites, False)
-        measured = [losses()]
-        if len(measured[0].values) < 2:  # With nothing to judge by, they stay.
+    def _measured(
+        self, sites: list[int], losses: HeldOutLosses, without: Losses, may_give_up: bool
+    ) -> dict[int, float]:
+        """A worth for each site, which is positive if it should stay."""
+        if len(without.values) < 2:  # With nothing to judge by, they stay.
             return dict.fromkeys(sites, 1.0)
-        count = group_count(len(sites), len(self._gates))
+        self._fix(sites, True)
+        measured = [losses()]
+        gain, error = measured[0].saving(without)
+        count = 1 if may_give_up and gain <= error else group_count(len(sites), len(self._gates))
         groups = [part.tolist() for part in np.array_split(sites, count)]
+        for group in groups[:0:-1]:
+            self._fix(group, False)
+            measured.insert(0, losses())
+        measured.insert(0, without)
+
         gains: dict[int, float] = {}
         worth: dict[int, float] = {}
-        for group in groups:
-            self._fix(group, True)
-            measured.append(losses())
-            gain = measured[-1].saving(measured[-2])[0]
+        costs = self._parts.site_costs(False)
+        for group, (before, after) in zip(groups, itertools.pairwise(measured), strict=True):
+            gain = after.saving(before)[0]
             gains |= dict.fromkeys(group, gain)
             worth |= dict.fromkeys(group, max(gain, 1e-9) / sum(costs[s].params for s in group))
         self.gains = [(self._parts.site_names[s], round(gain, 4)) for s, gain in gains.items()]
+        best = self._best_neighbours(groups, measured)
+        return {site: worth[site] if site in best else 0.0 for site in sites}
 
+    def _best_neighbours(self, groups: list[list[int]], measured: list[Losses]) -> list[int]:
+        """The sites of the groups in a row that save most, beyond their price and a standard error.
+
+        `measured[n]` is with the first `n` groups open. A lone group that seems to gain, beyond one
+        that does not, has mostly been lucky.
+        """
+        prices = self._parts.prices()
         best: list[int] = []
         most = 0.0
-        for first, end in itertools.combinations(range(count + 1), 2):
+        for first, end in itertools.combinations(range(len(measured)), 2):
             neighbours = list(itertools.chain(*groups[first:end]))
             gain, error = measured[end].saving(measured[first])
             surplus = gain - error - sum(prices[site] for site in neighbours)
             if surplus > most:
-                best, most = neighbours, surplus
-        return {site: worth[site] if site in best else 0.0 for site in sites}
+                best = neighbours
+                most = surplus
+        return best
 
     def _fix(self, sites: Iterable[int], is_open: bool) -> None:
         fix_gates(self._parts, sites, is_open)

@@ -47,20 +47,17 @@ class Overhead(NamedTuple):
     Attributes:
         measured: Each time that it measures the held-out loss.
         closing: After its last step.
-        verdict: At the end of the search, to see whether to go on.
         seconds: For each sample. With `None`, as long as a step takes for one.
         solving: Seconds for the head, at the very end.
     """
 
     measured: int
     closing: int
-    verdict: int = 0
     seconds: float | None = None
     solving: float = 0.0
 
     def samples(self, measurements: int) -> int:
-        searching = measurements * self.measured + self.verdict if measurements else 0
-        return searching + self.closing
+        return measurements * self.measured + self.closing
 
 
 class Timetable:

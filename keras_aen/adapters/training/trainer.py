@@ -189,12 +189,8 @@ class Trainer:
         self._task.optimizer.build(self._task.trainable_variables)
 
     def _place(self, step: int) -> None:
-        judge = self._plan.judge
-        if judge and judge.verdict and self._placement.measurements:
-            gain, is_clear = judge.verdict(self.function.vectors)
-            if not is_clear:
-                self._placement.close_all(gain)
-        self._placement.decide(self._held_out_losses, self._ratios)
+        without = self._plan.judge.without if self._plan.judge else None
+        self._placement.decide(self._held_out_losses, self._ratios, without, self._may_stop)
         self._follow_gates()
         hardware.return_memory()
         self._note_gates(step)

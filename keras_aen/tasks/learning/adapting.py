@@ -98,7 +98,7 @@ def try_adapters(
 
     overhead = _overhead(objective, first)
     groups = group_count(len(sites), len(parts.structures))
-    measurements = 1 + groups if parts.recipe.gates else 0
+    measurements = groups if parts.recipe.gates else 0
     steps = objective.epochs * objective.steps
     longest = tracing + _seconds(objective, overhead, steps, measurements)
     # In a short run, the time that a search takes is better spent on steps.
@@ -133,26 +133,22 @@ def _trained(
         head = _first_head(objective, frozen, parts, first.own_loss)
         describe = scorer.reader.describe
         start = initialize_training(parts, first.graph, objective, head, describe, strata)
-    measure = scorer.of_sites(frozen)
 
     def at_half_strength(vectors: Vectors) -> Losses:
         with _halved(parts):
-            return measure(_watched(vectors, run))
-
-    def verdict(vectors: Vectors) -> tuple[float, bool]:
-        with _halved(parts):
             adapted = scorer.adapted(frozen.solver, _reader(run, scorer, vectors), frozen)
-        is_better = _is_better(objective, adapted, frozen)
-        return adapted.losses.saving(frozen.losses)[0], run.cluster.from_chief(is_better)
+        return Losses(**run.cluster.arrays_from_chief(_faults(objective, adapted)._asdict()))
 
-    judge = Judge(at_half_strength, verdict if overhead.verdict else None)
+    judge = Judge(at_half_strength, _faults(objective, frozen))
     model, parts, vectors = run.train(parts, objective, first.graph, start, room, overhead, judge)
     # Its scores are those of the head in training.
     record = replace(parts.config.record, validation=None, confusion=None, class_scores=None)
 
     if parts.structures:
         # Adapters that have fitted their own samples too well do better at half their strength.
-        if at_half_strength(vectors).saving(measure(_watched(vectors, run)))[0] > 0:
+        with _halved(parts):
+            halved = scorer.rough_losses(frozen, _reader(run, scorer, vectors))
+        if halved.saving(scorer.rough_losses(frozen, _reader(run, scorer, vectors)))[0] > 0:
             _halve(parts)
         reader = _reader(run, scorer, vectors).showing(objective.whole.count, run.verbose)
         solver = solver_of(objective.kind, run.backbone, first.config, parts.adapter_cost())
@@ -202,29 +198,18 @@ def _seconds(
 def _overhead(objective: VectorObjective, first: FirstPass) -> Overhead:
     """After training come two measurements, at half and at full strength, and another pass."""
     count = objective.whole.count
-    measured = first.scorer.measured_count(first.head)
-    may_stop = objective.given.epochs is None and _needs_verdict(objective)
-    return Overhead(
-        measured=measured,
-        closing=2 * measured + count,
-        verdict=count if may_stop else 0,
-        seconds=_ADAPTED_COST * first.reading / count,
-        solving=first.solving,
-    )
+    closing = 2 * first.scorer.rough_count(first.head) + count
+    return Overhead(count, closing, _ADAPTED_COST * first.reading / count, first.solving)
 
 
 def _reader(run: Run, scorer: Scorer, vectors: Vectors) -> Reader:
-    return scorer.reader.through(_watched(vectors, run))
-
-
-def _watched(vectors: Vectors, run: Run) -> Vectors:
     """It raises `OutOfTimeError` once the run is past its limit."""
 
     def compute(inputs: list[np.ndarray]) -> list[Tensor]:
         run.clock.check()
         return vectors(inputs)
 
-    return compute
+    return scorer.reader.through(compute)
 
 
 def _parts_to_train(
@@ -253,15 +238,17 @@ def _needs_verdict(objective: VectorObjective) -> bool:
     return objective.recipe.gates and objective.validates
 
 
+def _faults(objective: VectorObjective, head: ScoredHead) -> Losses:
+    """Loss plus error, by which heads are chosen too. A few sure mistakes would lead the loss."""
+    judged = head.judged
+    return Losses(head.solver.losses(judged) + objective.kind.errors(judged), judged.weights)
+
+
 def _is_better(objective: VectorObjective, adapted: ScoredHead, frozen: ScoredHead) -> bool:
-    """In loss plus errors, by a standard error. Adapters trained with less effort risk less."""
+    """By a standard error. Adapters that were trained with less effort risk less."""
     if len(adapted.judged) < 2:
         return False
-    after, before = (
-        own.losses._replace(values=own.losses.values + objective.kind.errors(own.judged))
-        for own in (adapted, frozen)
-    )
-    gain, error = after.saving(before)
+    gain, error = _faults(objective, adapted).saving(_faults(objective, frozen))
     return gain > objective.effort * error
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from keras_aen.adapters.training import scores
-from keras_aen.adapters.training.measuring import HeadLosses, Vectors
 from keras_aen.adapters.training.scores import Losses
 from keras_aen.data.feeds.feed import PROBED
 from keras_aen.data.feeds.labels import ranks_in_class
@@ -21,7 +20,7 @@ from keras_aen.tasks.learning.reader import Reader
 from keras_aen.tasks.learning.summarising import Division, Reading, summarise
 
 _LEAST_TO_CALIBRATE = 100  # Validation samples. With fewer, cross-validation knows better.
-_MEASURED = 512  # Samples to solve a head from, and to score it on, for each group of sites.
+_FEW = 512  # Samples to solve a rough head from, and to score it on.
 
 
 @dataclass(frozen=True)
@@ -39,10 +38,6 @@ class ScoredHead:
     head: Head
     judged: Examples
     reported: Examples
-
-    @property
-    def losses(self) -> Losses:
-        return Losses(self.solver.losses(self.judged), self.judged.weights)
 
 
 class Scorer:
@@ -72,39 +67,34 @@ class Scorer:
         folds = itertools.islice(reading.folds(), 1 if is_held else 0)
         return self._scored(solver, reader, validate(statistics.unscored(), folds, solver))
 
-    def of_sites(self, frozen: ScoredHead) -> HeadLosses:
-        """The held-out losses of a head that is solved from some vectors of training samples.
+    def rough_losses(self, frozen: ScoredHead, reader: Reader) -> Losses:
+        """The held-out losses of a head that is solved from a few training samples.
 
-        The head in training leans on every adapter, and would miss even a useless one.
+        They flatter adapters, which have learned from more, so they compare only like with like.
         """
         cluster, solver = self._cluster, frozen.solver
-        trained, held = self._measured(solver)
+        trained, held = self._few(solver)
+        pooled = reader.summarise(reader.gathered(trained, cluster)).compressed().pooled(HEAD)
+        judges = reader.gathered(held, cluster).examples(HEAD)
+        found = Predictions.of(solver, pooled, judges, [frozen.choice.candidate])
+        logits = found.logits(found.best())
+        losses = {"values": solver.losses(logits), "weights": logits.weights}
+        return Losses(**cluster.arrays_from_chief(losses))
 
-        def measure(vectors: Vectors) -> Losses:
-            reader = self.reader.through(vectors)
-            pooled = reader.summarise(reader.gathered(trained, cluster)).compressed().pooled(HEAD)
-            judges = reader.gathered(held, cluster).examples(HEAD)
-            found = Predictions.of(solver, pooled, judges, [frozen.choice.candidate])
-            logits = found.logits(found.best())
-            losses = {"values": solver.losses(logits), "weights": logits.weights}
-            return Losses(**cluster.arrays_from_chief(losses))
+    def rough_count(self, frozen: ScoredHead) -> int:
+        """How many samples `rough_losses` reads."""
+        return sum(map(len, self._few(frozen.solver)))
 
-        return measure
-
-    def measured_count(self, frozen: ScoredHead) -> int:
-        """How many samples `of_sites` reads each time."""
-        return sum(map(len, self._measured(frozen.solver)))
-
-    def _measured(self, solver: Solver) -> tuple[Samples, Samples]:
+    def _few(self, solver: Solver) -> tuple[Samples, Samples]:
         """Some samples to solve a head from, and some to score it on."""
         objective = self._objective
         held_keys = self._division.held_keys if objective.hold.share else ()
         is_trained = [key not in held_keys for key in objective.whole.probe_keys]
         trained = objective.whole.probe.subset(np.flatnonzero(is_trained))
         ranks = ranks_in_class(columns_of(objective.targets(trained.labels)))
-        count = max(_MEASURED + solver.outputs, 3 * solver.outputs) // self._cluster.workers
+        count = max(_FEW + solver.outputs, 3 * solver.outputs) // self._cluster.workers
         trained = trained.subset(np.sort(np.argsort(ranks, kind="stable")[:count]))
-        held = objective.validation.subset(_shuffled(len(objective.validation))[:_MEASURED])
+        held = objective.validation.subset(_shuffled(len(objective.validation))[:_FEW])
         return trained, held
 
     def _scored(self, solver: Solver, reader: Reader, found: Validation) -> ScoredHead:
