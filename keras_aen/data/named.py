@@ -1,7 +1,6 @@
 """Random access to the image sets of TensorFlow Datasets."""
 
 import os
-import struct
 import threading
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -169,23 +168,23 @@ def _feature_keys(info: "tfds.core.DatasetInfo", source: str) -> tuple[str, str]
 
 
 class _TFRecords:
-    """Indexes TFRecord files: each record is a length (8 bytes), a CRC (4), data and a CRC (4)."""
+    """Indexes TFRecord files, in which each record has 12 bytes before it and 4 after."""
 
     def __init__(self, paths: list["Path"]) -> None:
+        import tensorflow as tf
+
         self._spans: list[tuple[Path, int, int]] = []
         for path in paths:
-            with path.open("rb") as file:
-                size, start = path.stat().length, 0
-                while start + 12 <= size:
-                    file.seek(start)
-                    (length,) = struct.unpack("<Q", file.read(8))
-                    self._spans.append((path, start + 12, length))
-                    start += 12 + length + 4
-            if start != size:
+            start = 0
+            try:
+                for record in tf.data.TFRecordDataset(os.fspath(path)).as_numpy_iterator():
+                    self._spans.append((path, start + 12, len(record)))
+                    start += len(record) + 16
+            except tf.errors.DataLossError as error:
                 raise ValueError(
                     "Expected a whole TFRecord file. Delete the data set's folder to have it "
                     f"prepared again. Received: '{os.fspath(path)}', which is damaged"
-                )
+                ) from error
 
     def __len__(self) -> int:
         return len(self._spans)

@@ -18,7 +18,7 @@ from keras_aen.data.boxes.in_memory import as_image
 from keras_aen.data.feeds import labels, sources, streams
 from keras_aen.data.feeds.order import check_in_order
 from keras_aen.data.feeds.photos import PhotoFitter
-from keras_aen.data.feeds.pixel_scale import Range, warn_of_scale
+from keras_aen.data.feeds.pixel_scale import Range, check_pixels
 from keras_aen.data.feeds.samples import EMPTY
 from keras_aen.data.labelled import LabelledImages
 from keras_aen.detection import scoring
@@ -129,7 +129,7 @@ class Detector:
         progress = keras.utils.Progbar(count, verbose=1 if verbose == "auto" else verbose)
         while batch := list(itertools.islice(images, size)):
             if not done:
-                warn_of_scale(batch[0][None], self._frozen(), {"": self._input_range()})
+                check_pixels(batch[0][None], self._frozen(), {"": self._input_range()})
             fitted = [fitter(image) for image in batch]
             if done and len(batch) == 1 < size:
                 fitted *= 2  # oneDNN on AVX2 is very slow with one image.

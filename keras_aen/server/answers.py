@@ -12,7 +12,7 @@ from PIL import Image
 
 from keras_aen.aliases import Config, Data
 from keras_aen.data.feeds.photos import PhotoFitter
-from keras_aen.data.feeds.pixel_scale import warn_of_scale
+from keras_aen.data.feeds.pixel_scale import check_pixels
 from keras_aen.data.source import read
 from keras_aen.data.texts import LabelledTexts
 from keras_aen.data.upright import Upright
@@ -146,7 +146,7 @@ class Classifier:
         """They are checked as files are. As floats, a black one would seem on another scale."""
         asked = [self.task] if self.task else self.snapshot.routed
         learned = {name: parts_of(self.snapshot.task(name)).config.input_range for name in asked}
-        warn_of_scale(None, wrapped_of(self.snapshot.model).backbone, learned)
+        check_pixels(None, wrapped_of(self.snapshot.model).backbone, learned)
         return read(np.stack(shrunk), check=False)
 
 

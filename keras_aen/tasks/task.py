@@ -141,7 +141,12 @@ class Task(MultiWorkerFit):
         return super().fit(aligned(x, self._named_columns()), *args, **kwargs)
 
     def evaluate(self, x: Data = None, *args: Any, **kwargs: Any) -> Outputs:
+        self._parts.pinned()  # Once Keras traces, a changed backbone can no longer be refused.
         return super().evaluate(aligned(x, self._named_columns()), *args, **kwargs)
+
+    def predict(self, *args: Any, **kwargs: Any) -> Outputs:
+        self._parts.pinned()
+        return super().predict(*args, **kwargs)
 
     def export(
         self,

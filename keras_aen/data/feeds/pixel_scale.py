@@ -55,7 +55,7 @@ def scale_of(input_range: Sequence[float] | None) -> PixelScale | None:
     return None
 
 
-def warn_of_scale(
+def check_pixels(
     images: np.ndarray | None,
     backbone: "Backbone",
     learned: Learned | None = None,
@@ -89,10 +89,10 @@ def warn_of_scale(
 
 def check_scale(data: "Samples", backbone: "Backbone", learned: Learned | None) -> None:
     if data.photos:
-        warn_of_scale(None, backbone, learned)
+        check_pixels(None, backbone, learned)
     elif backbone.takes != "text":
         spread = np.arange(0, len(data), len(data) // _SAMPLED + 1)
-        warn_of_scale(data.read(spread)[0], backbone, learned)
+        check_pixels(data.read(spread)[0], backbone, learned)
 
 
 def scale_checked(
@@ -100,7 +100,7 @@ def scale_checked(
 ) -> Iterator["Batch"]:
     """The same batches, unless the first has pixels on the wrong scale."""
     for batch in itertools.islice(batches, 1):
-        warn_of_scale(batch.inputs[0], backbone, learned)
+        check_pixels(batch.inputs[0], backbone, learned)
         yield batch
     yield from batches
 

@@ -18,7 +18,7 @@ from keras_aen.data.feeds.class_names import ClassNames, names_of
 from keras_aen.data.feeds.meaning import Known, check_not_ambiguous, meaning_of
 from keras_aen.data.feeds.order import check_in_order
 from keras_aen.data.feeds.photos import Shape
-from keras_aen.data.feeds.pixel_scale import Learned, check_scale, scale_checked, warn_of_scale
+from keras_aen.data.feeds.pixel_scale import Learned, check_pixels, check_scale, scale_checked
 from keras_aen.data.feeds.samples import Batch, Samples
 from keras_aen.data.labelled import LabelledImages, open_labelled, open_listed, open_unlabelled
 from keras_aen.data.opening import applying, brings_labels, for_validation
@@ -297,7 +297,7 @@ def _settled_stream(
     meaning = meaning_of(stream.labels, names, known)
     check_not_ambiguous(stream.labels, names, known)
     stream.relabel(meaning)
-    warn_of_scale(stream.first_inputs, backbone, {"": known.input_range})
+    check_pixels(stream.first_inputs, backbone, {"": known.input_range})
     _check_new_classes(stream.labels, meaning.classes, known)
     return Labelled(stream, meaning.classes, "")
 

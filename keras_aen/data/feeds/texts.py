@@ -111,7 +111,7 @@ def gathered(source: Data, steps: int | None, labelled: bool) -> tuple[list[str]
 def warn_of_empty(texts: Sequence[str]) -> None:
     """For texts to predict, which all stay, so that the results line up with them."""
     empty = [f"x[{index}]" for index, text in enumerate(texts) if not text.strip()]
-    warn_of("These texts are empty, so their results mean nothing", empty)
+    warn_of("These texts are empty, so their labels mean nothing and `known` is false", empty)
 
 
 @contextlib.contextmanager

@@ -111,7 +111,7 @@ def _sheets(path: Path, name: str, source: Source) -> dict[str, Table]:
         ) from error
     tables = {}
     for sheet, cells in sheets.items():
-        rows = [Row(line, trimmed(list(map(_shown, own)))) for line, own in enumerate(cells, 1)]
+        rows = [Row(line, _shown_cells(own)) for line, own in enumerate(cells, 1)]
         if filled := [row.line for row in rows if row.cells]:
             title = f"the sheet {sheet!r} of {name}" if len(sheets) > 1 else name
             tables[sheet] = with_header(
@@ -122,9 +122,11 @@ def _sheets(path: Path, name: str, source: Source) -> dict[str, Table]:
     return tables if len(tables) > 1 or source.split in tables else {WHOLE: tables.popitem()[1]}
 
 
-def _shown(value: object) -> str:
-    """A workbook stores every number as a float."""
-    return f"{value:.15g}" if isinstance(value, float) else str(value)
+def _shown_cells(cells: list) -> list[str]:
+    if cells.count("") == len(cells):  # A stray cell may lie below a million such rows.
+        return []
+    # A workbook stores every number as a float.
+    return trimmed([f"{own:.15g}" if isinstance(own, float) else str(own) for own in cells])
 
 
 def _check_workbook(path: Path) -> None:

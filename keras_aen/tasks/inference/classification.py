@@ -158,6 +158,9 @@ def _route_batch(
     confidence, confidences = np.zeros(count, "float32"), np.zeros((count, top), "float32")
     familiarity = np.ones(count, "float32")
     is_accepted = np.zeros(count, bool)
+    has_content = np.ones(count, bool)
+    if given.texts is not None:
+        has_content = np.array([bool(text.strip()) for text in given.texts])
     for index in np.unique(chosen).tolist():
         rows = chosen == index
         parts = parts_of(tasks[index])
@@ -168,7 +171,7 @@ def _route_batch(
         confidence[rows] = share[rows] * answers.confidence
         confidences[rows, :places] = share[rows, None] * answers.confidences
         own = [x[rows] for x in described(batches[index])]
-        familiarity[rows] = router.familiarity(index, own, np)
+        familiarity[rows] = router.familiarity(index, own, np) * has_content[rows]
         is_accepted[rows] = accepted(parts.config.thresholds, confidence[rows], familiarity[rows])
     found = {"task": chosen, "label": label, "confidence": confidence, "accepted": is_accepted}
     return found | {"familiarity": familiarity, "labels": labels, "confidences": confidences}

@@ -33,7 +33,8 @@ def evaluate(task: Task, x: Data, y: Data, options: Config) -> Outputs:
     given = (x, y, options.pop("sample_weight", None))
     size, steps = options.pop("batch_size", None) or 32, options.pop("steps", None)
     if is_text:
-        data = learned.without_learned(task, _texts(given, parts.backbone, known, size, steps))
+        data = _texts(given, parts.backbone, known, size, steps)
+        data = learned.without_learned(data, learned.learned_digests(task))
         indices = data.quickest_parts(size)
         return _score(task, map(data.take, indices), len(indices), known, options)
     if streams.is_stream(x):
@@ -46,9 +47,8 @@ def evaluate(task: Task, x: Data, y: Data, options: Config) -> Outputs:
         return scores
     shape = parts.config.shapes[0]
     data = sources.labelled_samples(given, parts.backbone, "test", shape, known=known)
-    data = learned.without_learned(
-        task, data.subset(np.arange(len(data))[: steps and steps * size])
-    )
+    data = data.subset(np.arange(len(data))[: steps and steps * size])
+    data = learned.without_learned(data, learned.learned_digests(task))
     indices = np.split(np.arange(len(data)), range(size, len(data), size))
     return _score(task, map(data.take, indices), len(indices), known, options)
 

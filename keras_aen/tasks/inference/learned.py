@@ -37,8 +37,9 @@ def to_score(is_learned: np.ndarray, is_held_out: bool) -> np.ndarray:
     return np.arange(len(is_learned))
 
 
-def without_learned(task: Task, data: Samples) -> Samples:
-    if not len(learned := learned_digests(task)):
+def without_learned(data: Samples, learned: np.ndarray) -> Samples:
+    """`learned` are the digests of a task's samples."""
+    if not (len(learned) and len(data) and CHECK.get()):
         return data
     rows = to_score(np.isin(data.digests(np.arange(len(data))), learned), data.is_held_out)
     return data if len(rows) == len(data) else data.subset(rows)

@@ -25,7 +25,7 @@ from keras_aen.backbones.graph.graph import Graph
 from keras_aen.data.boxes.annotated import as_boxed, open_boxed
 from keras_aen.data.boxes.boxed import BoxedImages, Objects
 from keras_aen.data.feeds.feed import SampleFeed, shard_of
-from keras_aen.data.feeds.pixel_scale import warn_of_scale
+from keras_aen.data.feeds.pixel_scale import check_pixels
 from keras_aen.data.opening import brings_labels
 from keras_aen.detection import samples as box_samples
 from keras_aen.detection import scoring
@@ -107,7 +107,7 @@ class DetectionObjective(Objective):
         example = samples.read(np.arange(min(len(samples), 4)))[0]
         self.shapes = (example.shape[1:],)
         self._measure_range(example)
-        warn_of_scale(example, backbone)
+        check_pixels(example, backbone)
         _warn_if_too_small(self._boxes, size)
         self._plan(None, _BATCH_SIZES)
         if given.validation_steps:

@@ -22,6 +22,7 @@ from keras_aen.heads.statistics import UNNAMED, Statistics
 from keras_aen.heads.validation import Validation, validate
 from keras_aen.tasks.account import account_of, conclude, counted
 from keras_aen.tasks.config import TaskConfig
+from keras_aen.tasks.inference.learned import learned_digests, without_learned
 from keras_aen.tasks.learning import hazards
 from keras_aen.tasks.learning.reader import Targets, reader_through
 from keras_aen.tasks.learning.solving import solver_of
@@ -206,6 +207,7 @@ def _validate(kind: "Summarised", task: Task, given: FitArguments, change: Chang
     data = sources.labelled_samples(
         arrays, backbone, "validation", parts.shapes[0], given.validation_steps, known_to(task)
     )
+    data = without_learned(data, learned_digests(task))
     batches = data.in_order(given.batch_size or backbone.batch_size(parts.shapes))
     outputs = np.concatenate([task(backbone.inputs.pack(batch.inputs)) for batch in batches])
     own = Examples(kind.logits(outputs), kind.targets(data.labels, classes, classes), data.weights)

@@ -14,6 +14,7 @@ from keras_aen.heads.examples import HEAD
 from keras_aen.heads.folds import FOLDS
 from keras_aen.heads.statistics import UNNAMED
 from keras_aen.tasks.config import SolverConfig, TaskConfig
+from keras_aen.tasks.inference.learned import without_learned
 from keras_aen.tasks.learning.adapting import FirstPass, Trial, try_adapters
 from keras_aen.tasks.learning.by_gradient import learn_by_gradient
 from keras_aen.tasks.learning.objective import VectorObjective
@@ -62,6 +63,10 @@ def _first_pass(run: Run, objective: VectorObjective) -> tuple[FirstPass, dict[s
     read = run.clock.elapsed()
     if not reading.statistics.samples:
         raise ValueError("Every `sample_weight` is zero, so there is nothing to learn from.")
+
+    if objective.validation_origin is not None:
+        learned = reading.statistics.ledger.digests
+        objective.validation = without_learned(objective.validation, learned)
 
     # Held-out samples choose how the head is solved.
     scorer = Scorer(objective, reader, reading.division)

@@ -11,7 +11,7 @@ import tensorflow as tf
 import keras_aen
 from keras_aen.data import read
 from keras_aen.data.feeds.order import check_in_order
-from keras_aen.data.feeds.pixel_scale import warn_of_scale
+from keras_aen.data.feeds.pixel_scale import check_pixels
 from tests.toys import ONE_PASS, colours, convnet, write_folder
 
 X, Y = colours(24)
@@ -30,22 +30,22 @@ SCALES = {
 def test_any_two_scales_are_told_apart(learned, given):
     ranges = {"t": SCALES[learned](np.array([0, 255])).tolist()}
     if given == learned:
-        warn_of_scale(SCALES[given](X), PLAIN, ranges)
+        check_pixels(SCALES[given](X), PLAIN, ranges)
         return
     with pytest.raises(ValueError, match=f"{given}.*but.*{learned}"):
-        warn_of_scale(SCALES[given](X), PLAIN, ranges)
+        check_pixels(SCALES[given](X), PLAIN, ranges)
 
 
 @pytest.mark.parametrize("scale", list(SCALES)[:5])
 @pytest.mark.parametrize("extremes", [(0, 0), (0, 5), (0, 60), (100, 160), (200, 255), (-9, 270)])
 def test_one_dark_dull_or_bright_image_is_not_refused(scale, extremes):
     ranges = {"t": SCALES[scale](np.array([10, 240])).tolist()}
-    warn_of_scale(SCALES[scale](np.array([extremes])), PLAIN, ranges)
+    check_pixels(SCALES[scale](np.array([extremes])), PLAIN, ranges)
 
 
 @pytest.mark.parametrize("learned", [(0, 255), (0, 1)])
 def test_one_black_photo_or_one_drawing_in_0_and_1_is_not_refused(learned):
-    warn_of_scale(X[:1] % 2, PLAIN, {"t": learned})
+    check_pixels(X[:1] % 2, PLAIN, {"t": learned})
 
 
 def test_every_call_refuses_another_scale(tmp_path):
