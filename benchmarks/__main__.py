@@ -48,12 +48,7 @@ def commands(data: Path, torch_python: str | None, release: str | None) -> dict[
         "text_tasks": ["text_tasks", texts],
         "text_peers": ["text_peers", texts, *torch],
         "detection": ["detection", f"--data={data / 'detection'}"],
-        "detection_growing": [
-            "detection_growing",
-            f"--data={data / 'detection'}",
-            "--frozen=bccd",
-            "--frozen=raccoon",
-        ],
+        "detection_growing": ["detection_growing", f"--data={data / 'detection'}"],
         "speed": ["speed", cifar, *torch],
         "transformer_peers": ["transformer_peers", domains, *torch],
         "scaling": ["scaling"],

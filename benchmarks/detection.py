@@ -47,13 +47,24 @@ def summary(scores: dict[str, float], **more: object) -> Row:
     return {**scores, "Mean": float(np.mean(list(scores.values()))), **more}
 
 
-def learned(recipe: Recipe) -> Row:
+def taught(
+    model: keras_aen.TaskSequence, name: str, train: BoxedImages, recipe: Recipe | None = None
+) -> keras_aen.Task:
+    """A task is trained once for all the rows that need it."""
+    file = Path(WORK.value, f"{name}{', head alone' if recipe else ''}.safetensors")
+    if file.exists():
+        return model.load_task(file)
+    model.learn(name, train, recipe=recipe, seed=0, verbose=2)
+    model.save_task(name, file)
+    return model[name]
+
+
+def learned(recipe: Recipe | None) -> Row:
     """With the outputs of each task compared before and after the later ones."""
     model = keras_aen.wrap(backbone())
     before = {}
     for name in SETS:
-        task = model.learn(name, data(name, "train"), recipe=recipe, seed=0, verbose=2)
-        before[name] = outputs(task, name)
+        before[name] = outputs(taught(model, name, data(name, "train"), recipe), name)
     same = all(outputs(model[name], name) == before[name] for name in SETS)
     details = {
         "Added weights": sum(model[name].added_params for name in SETS),
@@ -117,7 +128,7 @@ def sequentially(rate: float) -> Row:
 
 def main(_: Sequence[str]) -> None:
     results = Results("detection", batch_size=BATCH_SIZE)
-    results.measure("keras-aen", partial(learned, Recipe()))
+    results.measure("keras-aen", partial(learned, None))
     results.measure("Frozen backbone", partial(learned, HEAD_ALONE))
     results.measure("_tuning", tune)
     if "_tuning" in results.rows:

@@ -9,19 +9,16 @@ from functools import cache, partial
 
 import keras
 import numpy as np
-from absl import app, flags
+from absl import app
 
 import keras_aen
-from benchmarks.detection import HEAD_ALONE, backbone, data
+from benchmarks.detection import backbone, data, taught
 from benchmarks.results import Results, Row
 from keras_aen.data import BoxedImages
 from keras_aen.detection import scoring
 from keras_aen.detection.samples import indexed, renamed, subset
 
-FROZEN = flags.DEFINE_multi_string(
-    "frozen", [], "A set to learn with no adapters, which is quicker."
-)
-LAST = {"fruit": ("apple", "banana", "orange"), "bccd": ("Platelets",), "raccoon": ()}
+LAST = {"bccd": ("Platelets",), "fruit": ("apple", "banana", "orange")}
 TIMED_IMAGES = 16
 TIMINGS = 3
 
@@ -65,45 +62,41 @@ def seconds_to_predict(task: keras.Model, name: str) -> float:
     return min(seconds)
 
 
-def learned(name: str, train: BoxedImages) -> keras_aen.TaskSequence:
+@cache
+def without(name: str, last: str) -> keras_aen.TaskSequence:
     model = keras_aen.wrap(backbone())
-    recipe = HEAD_ALONE if name in FROZEN.value else None
-    model.learn("first", train, recipe=recipe, seed=0, verbose=2)
+    taught(model, f"{name} without {last}", lessons(name, last)[0])
     return model
 
 
-@cache
-def without(name: str, last: str) -> keras_aen.TaskSequence:
-    return learned(name, lessons(name, last)[0])
-
-
 def at_once(name: str) -> Row:
-    return precisions(learned(name, data(name, "train"))["first"], name)
+    return precisions(taught(keras_aen.wrap(backbone()), name, data(name, "train")), name)
 
 
 def before(name: str, last: str) -> Row:
-    return precisions(without(name, last)["first"], name)
+    model = without(name, last)
+    return precisions(model[model.tasks[0]], name)
 
 
 def grown(name: str, last: str, epochs: int | None) -> Row:
     model = without(name, last)
+    first = model.tasks[0]
     late = lessons(name, last)[1]
     try:
-        task = model.extend("first", late, epochs=epochs, name=f"epochs={epochs}", verbose=2)
+        task = model.extend(first, late, epochs=epochs, name=f"epochs={epochs}", verbose=2)
     except ValueError as error:
         if "with no training" not in str(error):
             raise
         return {"Proposals": "refused"}
     return precisions(task, name) | {
         "Proposals": "trained" if len(task.head.finders) > 1 else "as before",
-        "Time, to before": seconds_to_predict(task, name)
-        / seconds_to_predict(model["first"], name),
+        "Time, to before": seconds_to_predict(task, name) / seconds_to_predict(model[first], name),
     }
 
 
 def main(_: Sequence[str]) -> None:
     for name, classes in LAST.items():
-        results = Results(f"detection_growing_{name}", adapters=name not in FROZEN.value)
+        results = Results(f"detection_growing_{name}")
         results.measure(f"All of {name} at once", partial(at_once, name))
         for last in classes:
             results.measure(f"Without {last}", partial(before, name, last))
