@@ -1,4 +1,7 @@
-"""A table to choose a backbone from: accuracy with `epochs=0`, and the speed of `predict`."""
+"""A table to choose a backbone from: held-out accuracy with `epochs=0`, and speed.
+
+It reads no test image, since the default backbone is chosen by it.
+"""
 
 import time
 from collections.abc import Sequence
@@ -10,32 +13,43 @@ from absl import app, flags
 
 import keras_aen
 from benchmarks import photos
-from benchmarks.frozen import Frozen
 from benchmarks.results import Results, Row
 
 DATA = flags.DEFINE_string("data", None, "A folder with domains/ and growing/.", required=True)
-SETS = ("domains/flowers", "domains/dtd", "growing/grocery")
-TIMED = 192
-CHOICES = (("resnet18", 112), ("dinov2_small", 112))
+SIZE = 112
+IMAGES_A_CLASS = 25
+# Each with a step between the classes that are taken, which leaves about 500 images.
+SETS = {
+    "CIFAR-100": ("domains/cifar100", 1),
+    "Characters": ("domains/omniglot", 4),
+    "Signs": ("domains/gtsrb", 2),
+    "Textures": ("domains/dtd", 2),
+    "Flowers": ("domains/flowers", 4),
+    "Grocery": ("growing/grocery", 4),
+    "Sketches": ("growing/pacs/sketch", 1),
+}
+TIMED = 128
 
 
-def measured(backbone: str, size: int) -> Row:
-    model, row = keras_aen.wrap(getattr(keras_aen.backbones, backbone)(size)), {}
-    for folder in (Path(DATA.value, name) for name in SETS):
-        train, test = (photos.read(folder, split, size) for split in ("train", "test"))
-        with Frozen(model, train[0]).standing_in():
-            task = model.learn(folder.name, *train, epochs=0, seed=0, verbose=0)
-        row[folder.name] = 100 * float(np.mean(Frozen(model, test[0]).labels(task) == test[1]))
-    model.predict(test[0][:2], task=task.name, verbose=0)  # It traces.
+def measured(backbone: str) -> Row:
+    model = keras_aen.wrap(getattr(keras_aen.backbones, backbone)(SIZE))
+    row = {}
+    for name, (folder, step) in SETS.items():
+        every = photos.read(Path(DATA.value, folder), "train", SIZE, step=step)
+        x, y = photos.some_of_each(every, IMAGES_A_CLASS)
+        task = model.learn(name, x, y, epochs=0, seed=0, verbose=0)
+        row[name] = 100 * task.history.history["val_accuracy"][-1]
+    row["Mean"] = float(np.mean(list(row.values())))
+    model.predict(x[:2], task=name, verbose=0)  # It traces.
     start = time.process_time()
-    model.predict(test[0][:TIMED], task=task.name, verbose=0)
+    model.predict(x[:TIMED], task=name, verbose=0)
     return row | {"Images a second": round(TIMED / (time.process_time() - start))}
 
 
 def main(_: Sequence[str]) -> None:
-    results = Results("choice", epochs=0)
-    for backbone, size in CHOICES:
-        results.measure(f"`{backbone}`, {size} px", partial(measured, backbone, size))
+    results = Results("choice", image_size=SIZE, images_a_class=IMAGES_A_CLASS)
+    for backbone in ("resnet18", "dinov2_small"):
+        results.measure(f"`{backbone}`", partial(measured, backbone))
     print(results.table())
 
 

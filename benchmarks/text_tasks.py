@@ -79,7 +79,7 @@ def with_and_without_adapters(name: str) -> Row:
     fresh, row, seconds = keras_aen.wrap(encoder()), {}, []
     for column, epochs in {"`epochs=0`": 0, "Defaults": None}.items():
         start = time.process_time()
-        task = fresh.learn(str(epochs), *train, epochs=epochs, seed=0, verbose=0)
+        task = fresh.learn(str(epochs), *train, epochs=epochs, seed=0, verbose=2)
         seconds.append(time.process_time() - start)
         row[column] = percent(fresh.classify(scored.x, task=str(epochs)).label == scored.y)
     kept = {"Adapters kept": len(task.active_sites), "_sites": task.active_sites}
@@ -93,7 +93,7 @@ def main(_: Sequence[str]) -> None:
         growing.measure(f"{name}, all texts", partial(all_texts, name))
         growing.measure(f"{name}, {FEW} a class", partial(few_texts, name))
     adapters = Results("text_adapters", validation=VALIDATION.value)
-    for name in ("sst2", "trec", "banking77", "clinc150"):
+    for name in ("sst2", "trec", "banking77"):
         adapters.measure(name, partial(with_and_without_adapters, name))
 
 

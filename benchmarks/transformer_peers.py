@@ -5,6 +5,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -31,11 +32,11 @@ def splits() -> list[Pairs]:
     return [photos.read(Path(DATA.value, "gtsrb"), split, SIZE) for split in ("train", "test")]
 
 
-def ours() -> Row:
+def ours(time_limit: float | None = None) -> Row:
     model = keras_aen.wrap(keras_aen.backbones.dinov2_small(SIZE))
     train, test = splits()
     start = time.perf_counter()
-    task = model.learn("t", *train, seed=0, verbose=2)
+    task = model.learn("t", *train, time_limit=time_limit, seed=0, verbose=2)
     seconds = time.perf_counter() - start
     return {
         "Accuracy": photos.scored(model, "t", test)[0],
@@ -77,10 +78,11 @@ def main(_: Sequence[str]) -> None:
         results.put(THEIRS, stored | peft(splits(), stored["_chosen"], PEFT_EPOCHS, TIMED_STEPS))
     results.measure(OURS, ours)
     results.measure(THEIRS, tuned_peft)
-    if OURS in results.rows:
-        for row in results.rows.values():
-            row["Time, × ours"] = row["_seconds"] / results.rows[OURS]["_seconds"]
-        results.save()
+    half = results.rows[THEIRS]["_seconds"] / 2
+    results.measure(f"{OURS}, with half of LoRA's time as its limit", partial(ours, half))
+    for row in results.rows.values():
+        row["Time, × LoRA"] = row["_seconds"] / results.rows[THEIRS]["_seconds"]
+    results.save()
     print(results.table())
 
 

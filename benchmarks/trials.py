@@ -1,6 +1,6 @@
 """What the trial of adapters costs and gains on photos, beside the first pass alone.
 
-`grocery` is every fourth class of that set, and `signs` is as in `benchmarks.placement`.
+`grocery` is every fourth class of that set, and `signs` the first 20 traffic signs of each class.
 """
 
 import time
@@ -96,7 +96,7 @@ def with_limit(name: str, passes: int) -> Row:
 
 def main(_: Sequence[str]) -> None:
     trials = Results("trials")
-    for name in SETS:
+    for name in ("grocery", "flowers", "textures"):
         trials.measure(name, partial(with_defaults, name))
     limits = Results("time_limits")
     for passes in LIMITS:
