@@ -34,6 +34,7 @@ _MOST_DRAWN_CLASSES = 400
 class Classifier(Solver):
     SHRINKAGES = (0.5, 0.05, 2.0)
     FORMS = ("direction", "distance")
+    MARGIN = 0.01
     USUAL = (0.5, 0.0)  # Real classes overlap more than Gaussian ones, which need a gain of 1.
 
     @property

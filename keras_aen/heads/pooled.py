@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from keras_aen.heads.summary import Summary, metric_of, principal_rows, squares
+from keras_aen.heads.summary import Summary, metric_of, mixtures_of, principal_rows, squares
 
 NO_CLASS = -1
 # Solving takes the cube of the rows. Past so many, the classes share a few instead.
@@ -89,6 +89,14 @@ class Pooled:
     def ssd(self) -> np.ndarray:
         """The diagonal of the scatter."""
         return squares(self.rows) + self.residual
+
+    @cached_property
+    def cross_within_rows(self) -> np.ndarray:
+        """Rounding and forgetting leave a part of `cross` outside the rows, where no scatter holds
+        it back. Ridge regression would amplify that part.
+        """
+        metric = metric_of(self.ssd)
+        return mixtures_of(self.rows * metric, self.cross * metric).T @ self.rows
 
     @cached_property
     def variances(self) -> np.ndarray:

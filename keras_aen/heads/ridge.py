@@ -13,9 +13,10 @@ _SCORES = np.linspace(-0.5, 1.5, 129)  # Task files count tags' scores at the ne
 class _Ridge(Solver):
     SHRINKAGES = (0.5, 0.15, 0.05, 2.0, 8.0, 0.005)
     FORMS = ("ridge",)
+    MARGIN = 0.0  # The best shrinkage follows the noise in the targets, so none is usual.
 
     def _basis(self, pooled: Pooled, scale: np.ndarray, columns: np.ndarray | slice) -> Basis:
-        return Basis(pooled, scale, columns, pooled.cross)
+        return Basis(pooled, scale, columns, pooled.cross_within_rows)
 
     def _scores(self, solved: Discriminant, form: str, x: Projection) -> np.ndarray:
         return solved.products(x) + self._intercepts(solved.pooled)

@@ -15,9 +15,8 @@ from keras_aen.heads.held_out import Scores
 from keras_aen.heads.pooled import Pooled
 from keras_aen.heads.solver import Candidate, Choice, Solver
 
-# Any but the usual candidate must save this share of the loss, and this much more over all samples.
+# Any but the usual candidate must save this loss over all samples, and the solver's `MARGIN`.
 # Near ties would else fall one way or the other with the order of the data.
-_CLEAR_SHARE = 0.01
 _CLEAR_TOTAL = 2.0
 _KEPT = 2 / 3  # A class with this recall is kept. With half of it and its mean lost, it is ruined.
 
@@ -178,6 +177,6 @@ def choose(
         results.append(solver.calibrate(table, scores.support))
     losses = np.array([loss for loss, *_ in results])
     totals = losses + [solver.cost(candidate) for candidate in candidates]
-    totals[1:] += _CLEAR_SHARE * abs(losses[0]) + _CLEAR_TOTAL / scores.support
+    totals[1:] += solver.MARGIN * abs(losses[0]) + _CLEAR_TOTAL / scores.support
     best = int(np.argmin(totals))
     return Choice(candidates[best], *results[best][1:])

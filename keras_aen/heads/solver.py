@@ -92,6 +92,9 @@ class Solver(abc.ABC):
 
     SHRINKAGES: ClassVar[tuple[float, ...]]
     FORMS: ClassVar[tuple[str, ...]]
+    MARGIN: ClassVar[
+        float
+    ]  # The share of the loss that another must save over the usual candidate.
     USUAL: ClassVar[tuple[float, float]]  # The gain and threshold where no sample says otherwise.
 
     @property

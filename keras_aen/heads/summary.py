@@ -101,7 +101,8 @@ class Summary:
             return replace(self, rows=principal_rows(self.rows, metric, rank), is_sorted=True)
         # What varies with the targets stays whole, or `cross` would tell of scatter that is gone.
         strongest = np.argsort(-squares(self.cross.T))[: rank // 2]
-        mixtures = _mixtures(self.rows * metric, self.cross[strongest] * metric)
+        mixtures = mixtures_of(self.rows * metric, self.cross[strongest] * metric)
+        mixtures = linalg.qr(mixtures, mode="economic")[0]
         with_targets = mixtures.T @ self.rows
         others = self.rows - mixtures @ with_targets
         rows = np.vstack([with_targets, principal_rows(others, metric, rank - len(with_targets))])
@@ -137,12 +138,11 @@ def principal_rows(rows: np.ndarray, metric: np.ndarray, rank: int) -> np.ndarra
     return np.ascontiguousarray(axes[:, ::-1][:, :rank].T) @ rows
 
 
-def _mixtures(rows: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of the mixtures of `rows` that come nearest to the `vectors`."""
+def mixtures_of(rows: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """`(rows, vectors)`: the mixtures of `rows` that come nearest to the `vectors`."""
     gram = (rows @ rows.T).astype("float64")
-    gram[np.diag_indices_from(gram)] += 1e-4 * gram.diagonal().mean() + 1e-30
-    weights = linalg.solve(gram, rows @ vectors.T, assume_a="pos", check_finite=False)
-    return linalg.qr(weights, mode="economic")[0].astype("float32")
+    gram[np.diag_indices_from(gram)] += 1e-6 * gram.diagonal().mean() + 1e-30
+    return linalg.solve(gram, rows @ vectors.T, assume_a="pos", check_finite=False).astype("f4")
 
 
 def _sketch(rows: np.ndarray, metric: np.ndarray, count: int) -> np.ndarray:

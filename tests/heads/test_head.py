@@ -10,14 +10,15 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import Ridge
 from sklearn.metrics.pairwise import cosine_similarity
 
-from keras_aen.heads import classifier
+from keras_aen.heads import classifier, packing
 from keras_aen.heads.discriminant import Basis, Discriminant
-from keras_aen.heads.examples import Examples
+from keras_aen.heads.examples import HEAD, Examples
 from keras_aen.heads.held_out import Scores
 from keras_aen.heads.ridge import Regressor, Tagger
 from keras_aen.heads.selection import Predictions, choose, predict_and_draw
 from keras_aen.heads.solver import Candidate, Choice
-from tests.heads.blobs import blobs, pooled_of, solver_of
+from keras_aen.heads.statistics import Statistics
+from tests.heads.blobs import blobs, features_of, pooled_of, solver_of
 
 USUAL = Candidate("all depths", 0.5, "direction")
 TEXTBOOK = USUAL._replace(form="distance")
@@ -74,6 +75,18 @@ def test_tags_and_numbers_give_scikit_learns_ridge(kind):
     choice = Choice(Candidate("all depths", 2.0, "ridge"), 1.0)
     found = solver.head(pooled_of(replace(data, targets=targets)), choice)(data.x)
     np.testing.assert_allclose(found, expected.reshape(found.shape), atol=1e-3)
+
+
+def test_storing_wide_summaries_in_8_bits_does_not_spoil_a_weak_ridge():
+    data = blobs(500, 1500)
+    data = replace(data, targets=data.x[:, :1] + np.random.default_rng(0).normal(size=(500, 1)))
+    statistics = Statistics.of(features_of(data[:400]).only([HEAD]), 1).compressed()
+    stored = packing.unpacked(packing.packed(statistics), 1)
+    solver = solver_of(1500, outputs=1, kind=Regressor)
+    choice = Choice(Candidate("all depths", 0.005, "ridge"), 1.0)
+    exact, rounded = (solver.head(own.pooled(HEAD), choice) for own in (statistics, stored))
+    new = data.x[400:]
+    assert np.std(rounded(new) - exact(new)) < 0.05 * np.std(exact(new))
 
 
 def test_the_quadratic_term_is_scipys_gaussian_with_a_share_of_each_classs_scatter():
