@@ -1,6 +1,7 @@
 """Names for the values that pass between modules. Importing them needs no TensorFlow."""
 
 import os
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 Tensor: TypeAlias = Any  # A TensorFlow tensor or variable, or an array that converts to one.
@@ -13,5 +14,6 @@ Json: TypeAlias = Any  # What `json.loads` gives.
 Config: TypeAlias = dict[str, Json]
 Logs: TypeAlias = dict[str, Tensor]
 Shape: TypeAlias = tuple[int | None, ...]
+MapShape: TypeAlias = Sequence[Any]  # Its sides may be `None` until they are used.
 Verbosity: TypeAlias = int | str
 FilePath: TypeAlias = str | os.PathLike[str]

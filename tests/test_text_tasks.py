@@ -44,6 +44,13 @@ def test_strings_go_in_and_intents_come_out(model):
     assert model.evaluate(dataset, task="intents", verbose=0) == pytest.approx(scores)
 
 
+def test_an_empty_text_keeps_its_place_and_is_not_known(model):
+    with pytest.warns(UserWarning, match="`known` is false"):
+        found = model.classify([" ", *NEW_X, ""], task="intents")
+    assert found.familiarity[[0, -1]].tolist() == [0, 0]
+    assert found.accepted[1:-1].mean() > 0.5 > found.accepted[[0, -1]].max()
+
+
 def test_the_other_texts_of_a_batch_change_nothing(model):
     together = model.classify(NEW_X, task="intents")
     alone = model.classify(NEW_X, task="intents", batch_size=1)

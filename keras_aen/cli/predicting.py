@@ -55,7 +55,7 @@ def run_predict(
         write_rows(results, format, [*columns, "x1", "y1", "x2", "y2"], boxes)
         return
     if top is None and min_score is not None:
-        top = len(chosen.classes) if chosen is not None and chosen.kind == "tags" else 1
+        top = 1 if chosen is None else parts_of(chosen).kind.most_labels(parts_of(chosen).config)
     tasks, answers, added = _answers(model, task, samples, top or 1, extras)
     scored = _decisions(answers) if top is None else _likeliest(answers, min_score or 0)
     rows = (

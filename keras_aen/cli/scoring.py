@@ -3,27 +3,22 @@
 from pathlib import Path
 from typing import TextIO
 
-from keras_aen.aliases import Data, FilePath
+from keras_aen.aliases import FilePath
 from keras_aen.atomic import replacing
 from keras_aen.cli.shared import say, takes_text, verbosity
-from keras_aen.data.boxes.annotated import as_boxed
-from keras_aen.data.labelled import open_labelled
 from keras_aen.data.source import Source, read
-from keras_aen.data.texts import open_texts
 from keras_aen.files.store_layout import StoreLayout
-from keras_aen.model import TaskSequence
 from keras_aen.store import Store
+from keras_aen.tasks.task import parts_of
 
 
 def run_evaluate(results: TextIO, store: FilePath, task: str, data: Source) -> None:
-    from keras_aen.review.review import REVIEWS  # It imports scikit-learn.
-
     model = Store(store).model_with(task)
-    opened = _scored_samples(model, task, data)
+    parts = parts_of(model[task])
+    opened = parts.kind.test_samples(data, parts.backbone)
     samples = read(opened, check=data.check)
-    # A review has the weakest classes too. Only Keras knows what the user compiled.
-    kind = model[task].kind
-    review = model.review(task, samples) if kind in REVIEWS and kind != "custom" else None
+    # A review has the weakest classes too.
+    review = None if parts.kind.has_own_metrics else model.review(task, samples)
     if review is None or len(review.strangers):  # `evaluate` names the labels that it lacks.
         scores = model.evaluate(samples, task=task, return_dict=True, verbose=verbosity())
     else:
@@ -66,12 +61,6 @@ def run_report(results: TextIO, store: FilePath, out: FilePath) -> None:
     with replacing(out) as scratch:
         scratch.write_text(page, "utf-8", errors="replace")
     print(out, file=results)
-
-
-def _scored_samples(model: TaskSequence, task: str, data: Source) -> Data:
-    if model[task].kind == "boxes":
-        return as_boxed(data, None, "test")
-    return (open_texts if takes_text(model) else open_labelled)(data, "test", model[task].kind)
 
 
 def _figure(score: float) -> str:

@@ -8,10 +8,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_aen.aliases import Config, Outputs
+from keras_aen.aliases import Config, MapShape, Outputs
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.detection import anchors, boxes, losses
-from keras_aen.detection.map_head import MapHead, Shape
 from keras_aen.detection.neck import Neck
 from keras_aen.layers.shared import offset_seed
 
@@ -24,7 +23,7 @@ _OBJECT_PRIOR = 0.01
 
 
 @keras.saving.register_keras_serializable("keras_aen")
-class DetectionHead(MapHead):
+class DetectionHead(keras.layers.Layer):
     """Four predictors on a `Neck`: its own, or the frozen one of a wrapped detector.
 
     In training it returns the first stage's outputs, from which `loss_of` runs the second.
@@ -95,7 +94,7 @@ class DetectionHead(MapHead):
         self.neck = (lambda: self.own_neck) if top is None else top.neck
         self._is_shared = top is not None
 
-    def build(self, shapes: Sequence[Shape]) -> None:
+    def build(self, shapes: Sequence[MapShape]) -> None:
         neck = self.neck()
         if not self._is_shared:
             neck.build(shapes)
@@ -134,7 +133,7 @@ class DetectionHead(MapHead):
         loss = losses.proposal_loss(first["logits"], first["deltas"], self._anchors(first), targets)
         return loss + losses.box_loss(logits, deltas, proposals, targets)
 
-    def macs(self, shapes: Sequence[Shape]) -> int:
+    def macs(self, shapes: Sequence[MapShape]) -> int:
         sizes = anchors.level_sizes([shape[1:3] for shape in shapes], self.extra_levels)
         cells = sum(map(math.prod, sizes))
         uses = zip(self.predictors, (cells, cells, self.proposals, self.proposals), strict=True)

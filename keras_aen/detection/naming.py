@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 import tensorflow as tf
 
+from keras_aen.aliases import MapShape
 from keras_aen.detection.boxes import pairwise_overlaps
-from keras_aen.detection.map_head import Shape
 
 VIEWS = 4  # Of each object, and as many near misses.
 
@@ -36,12 +36,12 @@ def box_vectors(maps: Sequence[tf.Tensor], boxes: tf.Tensor) -> tf.Tensor:
     return x * tf.math.rsqrt(tf.abs(x) + _ROOT_OFFSET)
 
 
-def part_sizes(shapes: Sequence[Shape]) -> list[int]:
+def part_sizes(shapes: Sequence[MapShape]) -> list[int]:
     """Of each of the means that make up a box's vector, for maps of these shapes."""
     return [shapes[index][-1] for index, _ in _regions(len(shapes))]
 
 
-def naming_macs(shapes: Sequence[Shape], columns: int) -> int:
+def naming_macs(shapes: Sequence[MapShape], columns: int) -> int:
     """Multiply-adds to pool one box, and to score it for so many columns."""
     pooling = sum(math.prod(shapes[index][1:]) for index, _ in _regions(len(shapes)))
     return pooling + sum(part_sizes(shapes)) * columns

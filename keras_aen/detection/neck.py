@@ -7,10 +7,9 @@ import keras
 import tensorflow as tf
 from keras import layers
 
-from keras_aen.aliases import Config
+from keras_aen.aliases import Config, MapShape
 from keras_aen.backbones.devices.hardware import on_cpu_if_deterministic
 from keras_aen.detection.boxes import area
-from keras_aen.detection.map_head import Shape
 from keras_aen.detection.roi_align import roi_align
 from keras_aen.layers.shared import offset_seed
 
@@ -44,7 +43,7 @@ class Neck(keras.layers.Layer):
         self.proposer = conv(3)
         self.box_layers = [layers.Dense(self.hidden, "relu", **common()) for _ in range(2)]
 
-    def build(self, shapes: Sequence[Shape]) -> None:
+    def build(self, shapes: Sequence[MapShape]) -> None:
         for lateral, shape in zip(self.laterals, shapes, strict=True):
             lateral.build((None, None, None, shape[-1]))
         for layer in (*self.norms, *self.smoothers, self.proposer):
@@ -87,7 +86,7 @@ class Neck(keras.layers.Layer):
         x = tf.gather(x, tf.math.invert_permutation(tf.concat(places, 0)))
         return tf.reshape(x, (-1, count, self.hidden))
 
-    def macs(self, shapes: Sequence[Shape], cells: int, boxes: int) -> int:
+    def macs(self, shapes: Sequence[MapShape], cells: int, boxes: int) -> int:
         uses = [(self.proposer, cells), *((layer, boxes) for layer in self.box_layers)]
         for shape, *convs in zip(shapes, self.laterals, self.smoothers, strict=True):
             uses += [(conv, math.prod(shape[1:3])) for conv in convs]

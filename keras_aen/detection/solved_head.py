@@ -7,14 +7,13 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_aen.aliases import Config, Outputs
+from keras_aen.aliases import Config, MapShape, Outputs
 from keras_aen.detection import naming
 from keras_aen.detection.head import DetectionHead, best_detections
-from keras_aen.detection.map_head import MapHead, Shape
 
 
 @keras.saving.register_keras_serializable("keras_aen")
-class SolvedHead(MapHead):
+class SolvedHead(keras.layers.Layer):
     """Its columns are the task's classes, then the `removed` ones, and last the background.
 
     Args:
@@ -47,7 +46,7 @@ class SolvedHead(MapHead):
         for finder in self.finders:
             finder.share(top)
 
-    def build(self, shapes: Sequence[Shape]) -> None:
+    def build(self, shapes: Sequence[MapShape]) -> None:
         for finder in self.finders:
             finder.build(shapes)
         self.namer.build((None, sum(naming.part_sizes(shapes))))
@@ -65,7 +64,7 @@ class SolvedHead(MapHead):
         proposals = max(finder.proposals for finder in self.finders)
         return best_detections(tf.concat(boxes, 1), tf.concat(scores, 1), proposals)
 
-    def macs(self, shapes: Sequence[Shape]) -> int:
+    def macs(self, shapes: Sequence[MapShape]) -> int:
         a_box = naming.naming_macs(shapes, self.namer.units)
         return sum(finder.macs(shapes) + finder.proposals * a_box for finder in self.finders)
 

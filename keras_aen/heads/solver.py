@@ -92,9 +92,7 @@ class Solver(abc.ABC):
 
     SHRINKAGES: ClassVar[tuple[float, ...]]
     FORMS: ClassVar[tuple[str, ...]]
-    MARGIN: ClassVar[
-        float
-    ]  # The share of the loss that another must save over the usual candidate.
+    MARGIN: ClassVar[float]  # The share of the usual candidate's loss that another must save.
     USUAL: ClassVar[tuple[float, float]]  # The gain and threshold where no sample says otherwise.
 
     @property

@@ -17,7 +17,6 @@ from keras_aen.adapters.step import TRACKED_TERMS
 from keras_aen.aliases import Data, Tensor
 from keras_aen.backbones.graph.augmentation import augmenters, with_augmenters
 from keras_aen.backbones.graph.backbone import Backbone, PooledTensors, Shapes
-from keras_aen.detection.map_head import MapHead
 from keras_aen.heads import packing
 from keras_aen.heads.examples import DESCRIPTORS
 from keras_aen.heads.novelty import Novelty
@@ -25,7 +24,6 @@ from keras_aen.heads.pooled import Pooled
 from keras_aen.heads.statistics import Statistics
 from keras_aen.layers import ExpandableStructure
 from keras_aen.tasks.config import TaskConfig
-from keras_aen.tasks.head import DepthHead
 
 if TYPE_CHECKING:
     from keras_aen.tasks.kinds.base import Kind
@@ -66,13 +64,11 @@ class TaskParts:
         }
         head = kind.new_head(config, backbone) if head is None else head
         parts = cls(kind, backbone, config, structures, head)
-        parts._build_head()
+        kind.build_head(parts)
         if parts.finished:
             return parts._frozen()
         trackers = {name: keras.metrics.Mean(name=name) for name in TRACKED_TERMS}
-        if isinstance(head, MapHead):
-            return replace(parts, trackers=trackers)
-        own = augmenters(backbone.graph, backbone.layouts, config.seed)
+        own = augmenters(backbone.graph, backbone.layouts, config.seed) if kind.augments else {}
         return replace(parts, augmenters=own, trackers=trackers)
 
     def configured(self, **changes: Any) -> "TaskParts":
@@ -128,11 +124,7 @@ class TaskParts:
 
     @property
     def head_inputs(self) -> tuple[int, ...]:
-        if isinstance(self.head, MapHead):
-            return self.head.taps
-        if self.config.depths:
-            return tuple(depth.output for depth in self.config.depths)
-        return (self.summary.features,) if self.config.pool else self.backbone.maps
+        return self.kind.head_inputs(self)
 
     @property
     def summed(self) -> list[int]:
@@ -187,14 +179,7 @@ class TaskParts:
         return self.backbone.graph.feed(inputs.conform(inputs.flatten(x)))
 
     def head_cost(self) -> Cost:
-        if isinstance(self.head, MapHead):
-            return Cost(self.head.count_params(), self.head.macs(self.head_shapes()))
-        if isinstance(self.head, DepthHead):  # Solving folds its centre and scale in.
-            units = self.head.units * (1 + self.config.axes)
-            return dense_cost(self.head.kernel.shape[0], units)
-        layouts = self.backbone.layouts_for(self.shapes)
-        positions = 1 if self.config.pool else layouts[self.head_inputs[0]].positions
-        return prune.layer_cost(self.head, positions)
+        return self.kind.head_cost(self)
 
     def site_costs(self, gates: bool = True) -> dict[int, Cost]:
         layouts = self.backbone.layouts_for(self.shapes)
@@ -220,24 +205,16 @@ class TaskParts:
             for site, cost in self.site_costs(gates=False).items()
         }
 
-    def _frozen(self) -> "TaskParts":
-        for layer in self.layers:
-            layer.trainable = False
-        return replace(self, augmenters={}, trackers={})
-
     def head_shapes(self) -> list[tuple[int, ...]]:
         if self.config.pool:
             return [(1, self.backbone.feature_size)]
         layouts = self.backbone.layouts_for(self.shapes)
         return [(1, *layouts[tensor].shape) for tensor in self.head_inputs]
 
-    def _build_head(self) -> None:
-        if isinstance(self.head, MapHead):
-            self.head.share(self.backbone.top)
-            self.head.build(self.head_shapes())
-        elif not isinstance(self.head, DepthHead):
-            zeros = [keras.ops.zeros(shape) for shape in self.head_shapes()]
-            self.head(zeros[0] if len(zeros) == 1 else zeros, training=False)
+    def _frozen(self) -> "TaskParts":
+        for layer in self.layers:
+            layer.trainable = False
+        return replace(self, augmenters={}, trackers={})
 
 
 def dense_cost(features: int, units: int) -> Cost:

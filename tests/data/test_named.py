@@ -56,6 +56,15 @@ def test_reads_a_prepared_data_set(shades, file_format):
         assert open_labelled("tfds:tiny_shades", split).names == ["tfds:tiny_shades/validation/0"]
 
 
+@pytest.mark.parametrize("damage", [lambda data: data[:-9], lambda data: b"\xff" + data[1:]])
+def test_a_damaged_file_gives_the_cure(shades, tmp_path, damage):
+    shades(file_format="tfrecord").download_and_prepare()
+    (file,) = tmp_path.rglob("*-train.tfrecord*")
+    file.write_bytes(damage(file.read_bytes()))
+    with pytest.raises(ValueError, match="prepared again"):
+        open_labelled("tfds:tiny_shades", "train")
+
+
 def test_prepares_a_data_set_on_first_use(shades, monkeypatch):
     monkeypatch.setattr("tensorflow_datasets.builder", lambda name: shades())
     assert len(open_labelled("tfds:tiny_shades", "train")) == 6

@@ -7,10 +7,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 import keras
 import numpy as np
 
+from keras_aen.adapters.prune import Cost, layer_cost
 from keras_aen.adapters.training.objective import FitArguments
 from keras_aen.aliases import Config, Data, Label, Outputs, Tensor
 from keras_aen.backbones.graph.backbone import Backbone
 from keras_aen.data.feeds.meaning import Known
+from keras_aen.data.labelled import open_labelled
+from keras_aen.data.source import Source
+from keras_aen.data.texts import open_texts
 from keras_aen.heads.packing import require
 from keras_aen.tasks.config import TaskConfig
 from keras_aen.tasks.inference import evaluation
@@ -39,12 +43,16 @@ class Kind:
     Attributes:
         competes: Whether `classify` may pick it when no task is named.
         runs_alone: Whether it sees inputs at a size of its own, and so shares no work with others.
+        augments: Whether the backbone's own random augmentation runs while it trains.
+        has_own_metrics: Whether the user compiles them, so that only Keras can work them out.
         output_name: Of its one output in an export, if it has just one.
     """
 
     name: str
     competes = False
     runs_alone = False
+    augments = True
+    has_own_metrics = False
     output_name: str | None = None
     task_class: type[Task] = Task
 
@@ -56,6 +64,19 @@ class Kind:
 
     def new_head(self, config: TaskConfig, backbone: Backbone) -> keras.Layer:
         return keras.saving.deserialize_keras_object(copy.deepcopy(config.head))  # Keras edits it.
+
+    def build_head(self, parts: TaskParts) -> None:
+        zeros = [keras.ops.zeros(shape) for shape in parts.head_shapes()]
+        parts.head(zeros[0] if len(zeros) == 1 else zeros, training=False)
+
+    def head_inputs(self, parts: TaskParts) -> tuple[int, ...]:
+        """The tensors that the head reads."""
+        return (parts.summary.features,) if parts.config.pool else parts.backbone.maps
+
+    def head_cost(self, parts: TaskParts) -> Cost:
+        layouts = parts.backbone.layouts_for(parts.shapes)
+        positions = 1 if parts.config.pool else layouts[parts.head_inputs[0]].positions
+        return layer_cost(parts.head, positions)
 
     def compile(self, task: Task) -> None:
         """Gives a finished task the loss and the metrics of `evaluate`."""
@@ -83,6 +104,14 @@ class Kind:
             source_names=config.source_names,
             renamed=renamed,
         )
+
+    def test_samples(self, source: Source, backbone: Backbone) -> Data:
+        open_samples = open_texts if backbone.takes == "text" else open_labelled
+        return open_samples(source, "test", self.name)
+
+    def most_labels(self, config: TaskConfig) -> int:
+        """That can be right for one sample."""
+        return 1
 
     def evaluate(self, task: Task, x: Data, y: Data, options: Config) -> Outputs:
         return evaluation.evaluate(task, x, y, options)

@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from keras_aen.adapters.prune import Cost
 from keras_aen.adapters.training.objective import FitArguments
 from keras_aen.aliases import Config, Data, Outputs
 from keras_aen.backbones.graph.backbone import Backbone
+from keras_aen.data.boxes.annotated import as_boxed
 from keras_aen.data.feeds.labels import MOST_CLASSES
+from keras_aen.data.source import Source
 from keras_aen.detection import naming
 from keras_aen.detection.solved_head import SolvedHead
 from keras_aen.heads import packing
@@ -28,7 +31,18 @@ class Boxes(Kind):
 
     name = "boxes"
     runs_alone = True
+    augments = False  # That would move the image, and not its boxes.
     task_class = DetectionTask
+
+    def build_head(self, parts: TaskParts) -> None:
+        parts.head.share(parts.backbone.top)
+        parts.head.build(parts.head_shapes())
+
+    def head_inputs(self, parts: TaskParts) -> tuple[int, ...]:
+        return parts.head.taps
+
+    def head_cost(self, parts: TaskParts) -> Cost:
+        return Cost(parts.head.count_params(), parts.head.macs(parts.head_shapes()))
 
     def compile(self, task: Task) -> None:
         task.compile(optimizer=None, jit_compile=False)
@@ -58,6 +72,9 @@ class Boxes(Kind):
         packing.check_arrays(arrays, {BOXES: "EB"}, E=len(arrays["ledger_digests"]), B=4)
         require(arrays[BOXES].dtype == "float32", "its boxes in float32")
         require(arrays[BOXES].max(initial=0) <= 1, "boxes within their images")
+
+    def test_samples(self, source: Source, backbone: Backbone) -> Data:
+        return as_boxed(source, None, "test")
 
     def evaluate(self, task: Task, x: Data, y: Data, options: Config) -> Outputs:
         return task.evaluate(x, y, **options)

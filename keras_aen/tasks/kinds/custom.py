@@ -13,6 +13,7 @@ from keras_aen.tasks.parts import TaskParts
 
 class Custom(Kind):
     name = "custom"
+    has_own_metrics = True
 
     def check_config(self, config: TaskConfig, backbone: Backbone) -> None:
         """A detector's head would escape the limits that its own kind sets."""

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import keras
 import numpy as np
 
+from keras_aen.adapters.prune import Cost
 from keras_aen.adapters.training.objective import FitArguments
 from keras_aen.adapters.training.scores import Validated
 from keras_aen.aliases import Label, Tensor
@@ -26,7 +27,7 @@ from keras_aen.tasks.learning import extend, forget, learn
 from keras_aen.tasks.learning.objective import VectorObjective
 from keras_aen.tasks.learning.run import Run
 from keras_aen.tasks.learning.versions import Change
-from keras_aen.tasks.parts import TaskParts
+from keras_aen.tasks.parts import TaskParts, dense_cost
 from keras_aen.tasks.task import Task
 
 
@@ -120,6 +121,19 @@ class Summarised(Kind, abc.ABC):
         # Float32 under any policy: half precision is too coarse for probabilities.
         first = keras.initializers.GlorotUniform(config.seed)
         return keras.layers.Dense(units, self.activation, True, first, dtype="float32", name="head")
+
+    def build_head(self, parts: TaskParts) -> None:
+        if not parts.config.depths:
+            super().build_head(parts)
+
+    def head_inputs(self, parts: TaskParts) -> tuple[int, ...]:
+        depths = parts.config.depths
+        return tuple(depth.output for depth in depths) if depths else super().head_inputs(parts)
+
+    def head_cost(self, parts: TaskParts) -> Cost:
+        """Without the centre and the scale of a head in training, which solving folds in."""
+        features, units = parts.head.kernel.shape
+        return dense_cost(features, units * (1 + parts.config.axes))
 
     def check_config(self, config: TaskConfig, backbone: Backbone) -> None:
         is_dense = config.head is None and config.pool and self.outputs(config.classes)

@@ -108,6 +108,9 @@ class Tags(Summarised):
         rows[:, column] = 0
         return replace(data, labels=rows)
 
+    def most_labels(self, config: TaskConfig) -> int:
+        return len(config.classes)
+
     def answers(self, outputs: np.ndarray, config: TaskConfig, top: int) -> Answers:
         has = outputs >= THRESHOLD
         tags = [list(itertools.compress(config.classes, row)) for row in has]

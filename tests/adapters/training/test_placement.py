@@ -1,6 +1,5 @@
 """Which groups of sites stay, by held-out loss, and whether the adapters stay at all."""
 
-import itertools
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,8 +10,9 @@ from keras_aen import Recipe, plots
 from keras_aen.adapters.prune import UNLIMITED, Cost
 from keras_aen.adapters.training.placement import Placement, hopeful_sites
 from keras_aen.adapters.training.scores import Losses
-from keras_aen.tasks.learning.adapting import _at_half_strength, _is_better
-from keras_aen.tasks.learning.scoring import Scorer
+from keras_aen.heads.examples import Examples
+from keras_aen.tasks.kinds.label import OneLabel
+from keras_aen.tasks.learning.adapting import _halved, _is_better
 from keras_aen.tasks.task import parts_of
 from tests.toys import (
     LONG,
@@ -32,7 +32,16 @@ def eight_sites():
     return keras_aen.wrap(convnet((48, 48, 3), (8,) * 8))
 
 
-def placed(model, savings, noise=0.0, room=UNLIMITED, joined=sum, tried=slice(None), **changes):
+def placed(
+    model,
+    savings,
+    noise=0.0,
+    room=UNLIMITED,
+    joined=sum,
+    tried=slice(None),
+    gives_up=False,
+    **changes,
+):
     """The sites that stay open, counted from 0, if each saves so much loss while it is."""
     parts = parts_of(model.add_task(str(len(model.tasks)), 2, Recipe(**changes)))
     sites = list(parts.structures)
@@ -47,15 +56,16 @@ def placed(model, savings, noise=0.0, room=UNLIMITED, joined=sum, tried=slice(No
         saved = joined([0, *given]) + wobble * np.count_nonzero(given)
         return Losses(np.full(100, 2.0) - saved, np.ones(100))
 
-    placement.decide(losses, dict)
+    placement.decide(losses, dict, may_give_up=gives_up)
     assert not placement.undecided
     return open_sites(), [gain for _, gain in placement.gains]
 
 
-def test_the_groups_that_save_loss_stay_and_their_gains_are_recorded(eight_sites):
-    sites, gains = placed(eight_sites, [0.1, 0.05, 0, 0, -0.2, 0.1, 0.02, 0])
-    assert sites == [0, 1, 6, 7]
-    assert gains == pytest.approx(np.repeat([0.15, 0, -0.1, 0.02], 2))
+def test_the_neighbours_that_save_most_stay_and_all_gains_are_recorded(eight_sites):
+    sites, gains = placed(eight_sites, [0.1, 0.05, 0.02, 0, -0.2, 0.1, 0.02, 0])
+    assert sites == [0, 1, 2, 3]
+    assert gains == pytest.approx(np.repeat([0.15, 0.02, -0.1, 0.02], 2))
+    assert placed(eight_sites, [-0.1, 0, 0.05, 0, 0.05, 0, -0.01, 0])[0] == [2, 3, 4, 5]
 
 
 def test_a_gain_must_beat_its_noise_and_its_price(eight_sites):
@@ -63,16 +73,18 @@ def test_a_gain_must_beat_its_noise_and_its_price(eight_sites):
     assert placed(eight_sites, savings, noise=0.4)[0] == [0, 1, 2, 3]
     assert placed(eight_sites, savings, noise=0.6)[0] == [0, 1]
     assert placed(eight_sites, savings, param_price=1000)[0] == [0, 1]
+    assert placed(eight_sites, [0.03, 0, 0.03, 0, 0, 0, 0, 0], noise=0.4)[0] == []
 
 
-def test_if_no_earlier_group_pays_the_middle_goes_on_unless_it_clearly_harms(eight_sites):
-    assert placed(eight_sites, [0.01, 0, -0.06, 0, 0.02, 0, 0, 0], noise=0.4)[0] == [2, 3]
-    assert placed(eight_sites, [0.01, 0, -0.1, 0, 0.02, 0, 0, 0], noise=0.4)[0] == []
-    assert placed(eight_sites, [0, 0, 0.01, 0, 0.2, 0, 0, 0], noise=0.4)[0] == [2, 3, 4, 5]
+def test_a_run_that_may_give_up_does_so_unless_all_sites_together_gain(eight_sites):
+    savings = [-0.1, 0, 0.12, 0, 0, 0, 0, 0]
+    assert placed(eight_sites, savings, noise=0.2)[0] == [2, 3]
+    assert placed(eight_sites, savings, noise=0.2, gives_up=True) == ([], [0.02] * 8)
+    assert placed(eight_sites, savings, noise=0.02, gives_up=True)[0] == [2, 3]
 
 
 def test_a_group_that_only_repeats_an_earlier_one_is_closed(eight_sites):
-    assert placed(eight_sites, [0.2, 0, 0.2, 0, 0, 0, 0.3, 0], joined=max)[0] == [0, 1, 6, 7]
+    assert placed(eight_sites, [0.2, 0, 0.3, 0, 0.3, 0, 0.1, 0], joined=max)[0] == [0, 1, 2, 3]
 
 
 def test_groups_keep_their_length_when_fewer_sites_are_tried(eight_sites):
@@ -110,7 +122,8 @@ def test_measuring_at_half_strength_leaves_the_adapters_as_they_were(model):
     task, x = model.add_task("t", 2, Recipe(gates=False)), tints(8)[0]
     (structure, _), before = parts_of(task).structures.values(), own_weights(task)
     features = np.resize(x, (2, 12, 12, 8)).astype("float32")
-    halved = _at_half_strength(parts_of(task), structure.adapter, features)
+    with _halved(parts_of(task)):
+        halved = structure.adapter(features)
     assert np.abs(halved).max() > 0.1
     np.testing.assert_allclose(2 * halved, structure.adapter(features), rtol=1e-5)
     np.testing.assert_equal(own_weights(task), before)
@@ -123,7 +136,7 @@ def test_a_budget_goes_to_the_group_that_saves_most_for_its_weights(eight_sites)
 
 def test_gates_do_not_learn_from_the_training_loss(widened):
     first, *searching, last = parts_of(widened["far"]).config.record.gates
-    before = [row for row in searching if row[0] < 90]
+    before = [row for row in searching if row[0] < 80]
     assert before
     assert all(row[1:] == first[1:] for row in before)
     assert set(last[1:]) <= {0, 1}
@@ -138,12 +151,7 @@ def test_what_each_site_gave_is_drawn(widened, learned):
         plots.site_gains(learned["stripes"])
 
 
-def test_a_run_with_nothing_to_gain_stops_after_its_search(model, monkeypatch):
-    def ever_worse(scorer, frozen):
-        losses = itertools.count()
-        return lambda vectors: Losses(np.full(100, next(losses)), np.ones(100))
-
-    monkeypatch.setattr(Scorer, "of_sites", ever_worse)
+def test_a_run_with_nothing_to_gain_stops_after_its_search(model):
     x, y = tints(480)
     options = {"validation_split": 0.5, "seed": 0, "verbose": 0}
     task = model.learn("t", x, y, recipe=Recipe(search_steps=(20, 20)), **options)
@@ -193,12 +201,18 @@ def test_two_replicas_measure_and_keep_what_one_does(model, mirrored):
 
 
 @pytest.mark.parametrize(
-    ("errors", "effort", "stays"),
-    [(1.1, 1, True), (0.9, 1, False), (0.6, 0.5, True), (0.4, 0.5, False)],
+    ("mended", "broken", "effort", "stays"),
+    [(13, 8, 1, True), (12, 8, 1, False), (11, 8, 0.5, True), (10, 8, 0.5, False)],
 )
-def test_the_verdict_asks_for_a_standard_error_in_proportion_to_the_effort(errors, effort, stays):
-    def candidate(losses):
-        return SimpleNamespace(judged=losses, losses=Losses(losses, np.ones(400)))
+def test_the_verdict_asks_for_a_standard_error_in_proportion_to_the_effort(
+    mended, broken, effort, stays
+):
+    """That of `mended - broken` is about the root of their sum."""
 
-    savings = np.resize([0.2, -0.2], 400) + errors * 0.2 / 400**0.5
-    assert _is_better(candidate(1 - savings), candidate(np.ones(400)), effort) == stays
+    def head(wrong):
+        logits = np.eye(2)[np.isin(np.arange(400), wrong).astype(int)]
+        judged = Examples(logits, np.zeros(400, int), np.ones(400))
+        return SimpleNamespace(judged=judged, solver=OneLabel.solver)
+
+    objective = SimpleNamespace(kind=OneLabel(), effort=effort)
+    assert _is_better(objective, head(range(50, 50 + broken)), head(range(mended))) == stays

@@ -44,9 +44,9 @@ def steps_of(task):
 def test_a_limited_run_goes_through_its_whole_schedule_in_fewer_steps(
     model, clock, capsys, monkeypatch
 ):
-    def noted(recipe, steps, epochs, step):
+    def noted(recipe, steps, epochs, step, restart):
         reached.assign(step / (steps * epochs))
-        return rate_factor(recipe, steps, epochs, step)
+        return rate_factor(recipe, steps, epochs, step, restart)
 
     reached = tf.Variable(0.0)
     monkeypatch.setattr(trainer, "rate_factor", noted)
@@ -60,6 +60,7 @@ def test_a_limited_run_goes_through_its_whole_schedule_in_fewer_steps(
     left = [int(seconds) for seconds in re.findall(r"Epoch \d+/\d+, up to (\d+) s left", said)]
     assert 7 > left[0] > left[-1]
     assert "without adapters" in said
+    assert parts_of(task).config.record.gains is None  # No time went to a search.
     assert np.isnan(task.history.history["val_loss"][:-1]).all()
     assert len(task.history.history["val_loss"]) == len(task.history.epoch)
 

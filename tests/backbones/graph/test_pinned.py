@@ -66,7 +66,12 @@ def test_a_loaded_model_does_not_move_before_its_first_use(trained_afterwards):
     for model in (ours, by_keras):
         randomized(model.backbone, seed=1)
     np.testing.assert_allclose(predicted(ours), before, atol=1e-5)
-    for use in (predicted, lambda model: model["t"](X)):
+    for use in (
+        predicted,
+        lambda model: model["t"](X),
+        lambda model: model["t"].predict(X),
+        lambda model: model["t"].evaluate(X, Y),
+    ):
         with pytest.raises(ValueError, match="backbone's weights have changed"):
             use(by_keras)
 

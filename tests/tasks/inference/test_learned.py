@@ -45,3 +45,13 @@ def test_the_training_data_is_scored_unless_it_is_called_a_test_split(model, tmp
     for source in (tmp_path, tmp_path / "test"):
         with pytest.raises(ValueError, match="24 samples it has all learned"):
             accuracy(model, source)
+
+
+def test_learned_samples_do_not_count_in_validation_data():
+    model = keras_aen.wrap(convnet())
+    options = {"validation_data": (np.concatenate([X[:12], NEW]), np.r_[Y[:12], WRONG])}
+    with pytest.warns(match="leaves out 12 of 18 samples"):
+        first = model.learn("t", X[:18], Y[:18], **options, **ONE_PASS)
+    with pytest.warns(match="leaves out 12 of 18 samples"):
+        grown = model.extend("t", X[18:], Y[18:], **options, verbose=0)
+    assert first.history.history["val_accuracy"] == grown.history.history["val_accuracy"] == [0]
