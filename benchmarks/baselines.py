@@ -22,18 +22,22 @@ EPOCHS = flags.DEFINE_integer("epochs", 2, "Epochs a task.")
 BATCH_SIZE = flags.DEFINE_integer("batch_size", 16, "Images a step.")
 
 
-class Adapters:
-    """keras-aen with a given recipe, behind the peers' interface."""
+OURS = {
+    "keras-aen": {},
+    "keras-aen, `epochs=0`": {"epochs": 0},
+    "`Recipe.paper()`, 10 epochs": {"recipe": keras_aen.Recipe.paper(epochs=10, decay_epochs=4)},
+}
 
-    def __init__(self, setting: peers.Setting, rate: float, **changes: Any) -> None:
+
+class Untuned:
+    """keras-aen with these arguments of `learn`, behind the peers' interface."""
+
+    def __init__(self, setting: peers.Setting, options: dict[str, Any]) -> None:
         self.model = keras_aen.wrap(keras_aen.backbones.resnet18(setting.image_size))
-        self.setting = setting
-        light = {"depths": False, "widen": False, "validation_share": 0}
-        self.recipe = keras_aen.Recipe(learning_rate=rate, **light, **changes)
+        self.options = options
 
     def learn(self, task: int, data: Pairs) -> None:
-        options = {"epochs": self.setting.epochs, "batch_size": self.setting.batch_size}
-        self.model.learn(TASKS[task], *data, recipe=self.recipe, seed=0, verbose=0, **options)
+        self.model.learn(TASKS[task], *data, seed=0, verbose=0, **self.options)
 
     def accuracy(self, task: int, data: Pairs) -> float:
         scores = self.model.predict(data[0], task=TASKS[task], verbose=0)
@@ -41,6 +45,14 @@ class Adapters:
 
     def added_params(self, task: int) -> int:
         return self.model[TASKS[task]].added_params
+
+
+def with_rate(setting: peers.Setting, rate: float, **changes: Any) -> Untuned:
+    """A head that learns by gradient, as long as the peers do."""
+    light = {"depths": False, "widen": False, "validation_share": 0}
+    recipe = keras_aen.Recipe(learning_rate=rate, **light, **changes)
+    length = {"epochs": setting.epochs, "batch_size": setting.batch_size}
+    return Untuned(setting, {"recipe": recipe, **length})
 
 
 def in_sequence(learner: Any, splits: Sequence[Split], at_once: bool = False) -> list[float]:
@@ -66,7 +78,10 @@ def tune_and_run(make: Callable[[float], Any], choices: Sequence[float], run: An
     tries = {choice: float(np.mean(run(make(choice), tuning))) for choice in choices}
     keras.backend.clear_session()
     chosen = max(tries, key=tries.__getitem__)
-    learner = make(chosen)
+    return scored(make(chosen), run) | {"_chosen": chosen, "_tries": tries}
+
+
+def scored(learner: Any, run: Any) -> Row:
     splits = [for_test(task, IMAGES.value, TEST_IMAGES.value) for task in TASKS]
     scores = 100 * np.array(run(learner, splits, at_once=True))
     final, early = scores[: len(TASKS)], scores[len(TASKS) :]
@@ -76,8 +91,6 @@ def tune_and_run(make: Callable[[float], Any], choices: Sequence[float], run: An
         "Mean": float(final.mean()),
         "Lost since learning": float(np.mean(early - final[:-1])) if len(early) else "",
         "Added weights": sum(added),
-        "_chosen": chosen,
-        "_tries": tries,
     }
 
 
@@ -90,8 +103,8 @@ def main(_: Sequence[str]) -> None:
     def row(name: str, make: Any, choices: Sequence[float], run: Any = in_sequence) -> None:
         results.measure(name, partial(tune_and_run, make, choices, run))
 
-    def adapters(**changes: Any) -> Callable[[float], Adapters]:
-        return partial(Adapters, setting, **changes)
+    def adapters(**changes: Any) -> Callable[[float], Untuned]:
+        return partial(with_rate, setting, **changes)
 
     def regularised(peer: type[peers.FineTuning]) -> Callable[[float], peers.FineTuning]:
         return lambda strength: peer(setting, results.rows["Joint training"]["_chosen"], strength)
@@ -105,7 +118,8 @@ def main(_: Sequence[str]) -> None:
     everywhere = {"gates": False, "lasso": 0.0}
     row("Plain 1×1 adapters", adapters(adapter="plain", **everywhere), (1e-4, 3e-4, 1e-3))
     row("Residual 1×1 adapters", adapters(adapter="residual", **everywhere), (1e-3, 5e-3, 2e-2))
-    row("keras-aen", adapters(), (2e-3, 5e-3, 1e-2))
+    for name, options in OURS.items():
+        results.measure(name, lambda own=options: scored(Untuned(setting, own), in_sequence))
     print(results.table())
 
 
