@@ -114,6 +114,17 @@ def source_counts(arrays: Arrays) -> dict[str, int]:
     return {name: int(count) for name, count in pairs if count and name != UNNAMED}
 
 
+def source_names(arrays: Arrays) -> tuple[str, ...]:
+    """Only the array `names` is needed. Formats before 4 have none."""
+    return _names(arrays).sources if "names" in arrays else ()
+
+
+def digests_of_source(arrays: Arrays, source: str | None) -> np.ndarray:
+    if source not in source_names(arrays):
+        return np.zeros(0, "uint64")
+    return arrays["ledger_digests"][arrays["ledger_sources"] == source_names(arrays).index(source)]
+
+
 def require(holds: object, what: str) -> None:
     """The error's text completes "The file is damaged: ..."."""
     if not holds:

@@ -16,7 +16,7 @@ from keras_aen.review.words import Finding
 
 
 class Review(abc.ABC):
-    """How a task did on labelled data. docs/looking-after.md says how to read it.
+    """How a task did on labelled data. docs/api.md says how to read it.
 
     Each kind of task has a subclass, which runs the task when it is made.
 

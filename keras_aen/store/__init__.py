@@ -12,6 +12,7 @@ from keras_aen.aliases import Data, FilePath, Label
 from keras_aen.data.strings import warn
 from keras_aen.files import task_file
 from keras_aen.files.store_folder import ConflictError, StoreFolder
+from keras_aen.heads.packing import digests_of_source
 from keras_aen.model import TaskSequence, keep_scores, wrapped_of
 from keras_aen.store import backbone_choice, forgetting
 from keras_aen.store.backbone_choice import BackboneChoice
@@ -19,7 +20,7 @@ from keras_aen.store.forgetting import Unwanted
 from keras_aen.store.loaded import LoadedStore
 from keras_aen.tasks.account import conclude, held_conclusions
 from keras_aen.tasks.learning.forget import NothingToForget
-from keras_aen.tasks.task import Task
+from keras_aen.tasks.task import Task, parts_of
 
 if TYPE_CHECKING:
     from keras_aen.review.result import Review
@@ -155,8 +156,8 @@ class Store:
         self._folder.find(task)
         with self._folder.turn(task), held_conclusions():
             earlier = self.model_with(task)[task]
-            if x is None:
-                digests = forgetting.digests_of_source(earlier, source)
+            if x is None:  # Other versions may have learned the same samples under another name.
+                digests = digests_of_source(parts_of(earlier).statistics, source)
             else:
                 digests, x = forgetting.digests_of(earlier, x, y, options.get("steps_per_epoch"))
             unwanted = Unwanted(self._folder, task, digests, source)

@@ -1,7 +1,6 @@
 """Finding the files of a store that hold what a task has been told to forget."""
 
 import itertools
-import json
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,9 +12,10 @@ from keras_aen.data.feeds.streams import is_read_once
 from keras_aen.data.source import as_source
 from keras_aen.data.strings import warn
 from keras_aen.files.store_layout import StoreLayout
+from keras_aen.heads import packing
 from keras_aen.tasks.account import counted
 from keras_aen.tasks.learning.forget import sample_digests
-from keras_aen.tasks.task import Task, parts_of
+from keras_aen.tasks.task import Task
 
 
 @dataclass(frozen=True)
@@ -30,13 +30,12 @@ class Unwanted:
     def is_in(self, file: Path) -> bool | None:
         """`None` if the file cannot tell: it is damaged, or its format lists no samples."""
         try:
-            with safe_open(file, "numpy") as arrays:
-                if np.isin(arrays.get_tensor("routing/ledger_digests"), self.digests).any():
-                    return True
-                if "routing/names" not in arrays.keys():  # noqa: SIM118  It is no dict.
-                    return False
-                return self.source in _sources_in(arrays.get_tensor("routing/names"))
-        except (SafetensorError, OSError, ValueError, LookupError, TypeError, RecursionError):
+            with safe_open(file, "numpy") as stored:
+                keys = {"routing/ledger_digests", "routing/names"} & set(stored.keys())
+                arrays = {key.removeprefix("routing/"): stored.get_tensor(key) for key in keys}
+            has_sample = np.isin(arrays["ledger_digests"], self.digests).any()
+            return bool(has_sample) or self.source in packing.source_names(arrays)
+        except (SafetensorError, OSError, ValueError, LookupError, TypeError):
             return None
 
     def spares(self) -> list[Path]:
@@ -69,15 +68,6 @@ def digests_of(task: Task, x: Data, y: Data, steps: int | None) -> tuple[np.ndar
     return sample_digests(task, x, y, steps), again
 
 
-def digests_of_source(task: Task, source: str | None) -> np.ndarray:
-    """Other versions may have learned the same samples under another name, or under none."""
-    arrays = parts_of(task).statistics
-    names = _sources_in(arrays["names"]) if arrays else []
-    if source not in names:
-        return np.zeros(0, "uint64")
-    return arrays["ledger_digests"][arrays["ledger_sources"] == names.index(source)]
-
-
 def account_of_purge(spares: int, was_current: bool) -> str:
     """`was_current` tells whether the task itself held the samples."""
     versions = counted(spares + was_current, "earlier version")
@@ -85,7 +75,3 @@ def account_of_purge(spares: int, was_current: bool) -> str:
     if was_current:
         return f"{deleted}, so `undo` cannot bring it back."
     return f"{deleted}. The task itself held none of it."
-
-
-def _sources_in(names: np.ndarray) -> list[str]:
-    return json.loads(names.tobytes())["sources"]

@@ -257,6 +257,7 @@ def test_tags_and_a_number_are_corrected(browser, photos):
     with page_of(browser, teaching(photos)) as page:
         card = choose(page, "tags", x[1:2])
         expect(card.locator("h3")).to_have_text("any, tag 1")
+        expect(card).to_contain_text("Task: tags")
         card.get_by_label("any", exact=True).uncheck()
         card.get_by_label("Other or new tag").fill("ripe")
         press(card, "Teach the ticked tags")

@@ -47,6 +47,7 @@ class Card {
     this.node.dataset.verdict = verdict;
     this.body.replaceChildren(...parts.filter(Boolean));
     if (this.taught) this.body.prepend(element("p", "done", `✓ Learned as ${this.taught}`));
+    if (this.task && store.tasks.length > 1) this.body.append(element("p", "quiet", `Task: ${this.task}`));
     if (hadFocus) focusOn(this.body);
     showTally();
   }
