@@ -37,10 +37,9 @@ class Classifier(Solver):
     MARGIN = 0.01
     USUAL = (0.5, 0.0)  # Real classes overlap more than Gaussian ones, which need a gain of 1.
 
-    @property
-    def candidates(self) -> list[Candidate]:
+    def _every_candidate(self) -> list[Candidate]:
         curved = [Candidate(reads, self.SHRINKAGES[0], "quadratic") for reads in READS]
-        return super().candidates + list(filter(self._has_room, curved))
+        return super()._every_candidate() + list(filter(self._has_room, curved))
 
     def axes(self, features: int) -> int:
         """Of each class, in a quadratic term on so many features."""

@@ -80,6 +80,7 @@ class Solver(abc.ABC):
         outputs: The number of classes, tags or numbers.
         most_params, most_macs: The head's budget. A linear head on the smallest depth must fit.
         price: The loss that a weight must save.
+        only: A candidate that leaves no choice.
     """
 
     depths: Sequence[tuple[int, int]]
@@ -89,6 +90,7 @@ class Solver(abc.ABC):
     most_macs: float = np.inf
     price: float = 0.0
     class_weights: ClassWeights = None
+    only: Candidate | None = None
 
     SHRINKAGES: ClassVar[tuple[float, ...]]
     FORMS: ClassVar[tuple[str, ...]]
@@ -98,6 +100,9 @@ class Solver(abc.ABC):
     @property
     def candidates(self) -> list[Candidate]:
         """The first is the usual one."""
+        return [self.only] if self.only else self._every_candidate()
+
+    def _every_candidate(self) -> list[Candidate]:
         every = itertools.product(READS, self.SHRINKAGES, self.FORMS)
         return list(itertools.starmap(Candidate, every))
 

@@ -155,11 +155,3 @@ def test_the_step_schedule(decays, factors):
     recipe = Recipe.paper(decay_epochs=decays)
     found = [rate_factor(recipe, 10, 100, tf.constant(s)) for s in (399.0, 400.0, 600.0, 999.0)]
     np.testing.assert_allclose(found, factors, rtol=1e-5)
-
-
-def test_the_rate_falls_to_zero_at_the_end_of_the_search_and_rises_again():
-    steps = tf.range(400.0)
-    rates = rate_factor(Recipe(), 80, 5, steps, restart=80).numpy()
-    np.testing.assert_allclose(rates[:80], rate_factor(Recipe(), 80, 1, steps[:80]))
-    np.testing.assert_allclose(rates[80:], rate_factor(Recipe(), 80, 4, steps[:320]))
-    assert rates[79] < 0.001 < 0.9 < rates[110]

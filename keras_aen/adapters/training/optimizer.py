@@ -124,19 +124,13 @@ def orthogonalized(update: tf.Tensor) -> tf.Tensor:
     return tf.reshape(root @ matrix if is_wide else matrix @ root, update.shape)
 
 
-def rate_factor(
-    recipe: Recipe, steps_per_epoch: int, epochs: int, step: tf.Tensor, restart: int = 0
-) -> tf.Tensor:
-    """What the schedule makes of the learning rate at `step`. A cosine begins anew at `restart`."""
+def rate_factor(recipe: Recipe, steps_per_epoch: int, epochs: int, step: tf.Tensor) -> tf.Tensor:
+    """What the schedule makes of the learning rate at `step`."""
     if recipe.schedule == "step" and isinstance(recipe.decay_epochs, tuple):
         passed = step >= tf.constant(recipe.decay_epochs, tf.float32) * steps_per_epoch
         return 0.1 ** tf.reduce_sum(tf.cast(passed, tf.float32))
     if recipe.schedule == "step":
         return 0.1 ** (step // (steps_per_epoch * recipe.decay_epochs))
-    later = _warm_cosine(step - restart, steps_per_epoch * epochs - restart)
-    return tf.where(step < restart, _warm_cosine(step, restart), later) if restart else later
-
-
-def _warm_cosine(step: tf.Tensor, steps: int) -> tf.Tensor:
-    warmup = (step + 1) / min(WARMUP_STEPS, max(steps // 10, 1))
-    return tf.minimum(warmup, 0.5 + 0.5 * tf.cos(step * (math.pi / max(steps, 1))))
+    total = steps_per_epoch * epochs
+    warmup = (step + 1) / min(WARMUP_STEPS, max(total // 10, 1))
+    return tf.minimum(warmup, 0.5 + 0.5 * tf.cos(step * (math.pi / total)))

@@ -150,16 +150,22 @@ class Placement:
         that does not, has mostly been lucky.
         """
         prices = self._parts.prices()
-        best: list[int] = []
-        most = 0.0
-        for first, end in itertools.combinations(range(len(measured)), 2):
-            neighbours = list(itertools.chain(*groups[first:end]))
+
+        def surplus(span: tuple[int, int], errors: int) -> float:
+            first, end = span
             gain, error = measured[end].saving(measured[first])
-            surplus = gain - error - sum(prices[site] for site in neighbours)
-            if surplus > most:
-                best = neighbours
-                most = surplus
-        return best
+            price = sum(prices[site] for site in itertools.chain(*groups[first:end]))
+            return gain + errors * error - price
+
+        spans = itertools.combinations(range(len(measured)), 2)
+        first, end = max(spans, key=lambda span: surplus(span, -1))
+        if surplus((first, end), -1) <= 0:
+            return []
+        # The next group learns later, since it reads what these give, so it stays if it may pay.
+        # A head that learns by gradient is too noisy a judge to rule that out.
+        if self._parts.summed and end < len(groups) and surplus((end, end + 1), 1) > 0:
+            end += 1
+        return list(itertools.chain(*groups[first:end]))
 
     def _fix(self, sites: Iterable[int], is_open: bool) -> None:
         fix_gates(self._parts, sites, is_open)

@@ -170,10 +170,7 @@ class Trainer:
 
     def _compile(self) -> None:
         recipe, objective = self._parts.recipe, self._objective
-        # The search is a whole short run, since the noise of a high rate would hide its gain.
-        is_judged = self._plan.judge is not None and self._placement.measurements
-        restart = (self._placement.end or 0) if is_judged else 0
-        schedule = partial(rate_factor, recipe, objective.steps, objective.epochs, restart=restart)
+        schedule = partial(rate_factor, recipe, objective.steps, objective.epochs)
         optimizer = ScaledAdam(
             self._plan.start.rates | self._placement.rates(),
             lambda step: schedule(step * self._speedup),

@@ -134,12 +134,17 @@ def _trained(
         describe = scorer.reader.describe
         start = initialize_training(parts, first.graph, objective, head, describe, strata)
 
+    # To choose the head again each time would add noise, and flatter the adapters.
+    same_way = replace(frozen.solver, only=frozen.choice.candidate)
+
     def at_half_strength(vectors: Vectors) -> Losses:
+        """Sites are judged while the learning rate is high, and its noise would hide their gain."""
         with _halved(parts):
-            adapted = scorer.adapted(frozen.solver, _reader(run, scorer, vectors), frozen)
+            adapted = scorer.adapted(same_way, _reader(run, scorer, vectors), frozen)
         return Losses(**run.cluster.arrays_from_chief(_faults(objective, adapted)._asdict()))
 
-    judge = Judge(at_half_strength, _faults(objective, frozen))
+    without = frozen.judged if objective.validates else frozen.judged[:0]
+    judge = Judge(at_half_strength, _faults(objective, replace(frozen, judged=without)))
     model, parts, vectors = run.train(parts, objective, first.graph, start, room, overhead, judge)
     # Its scores are those of the head in training.
     record = replace(parts.config.record, validation=None, confusion=None, class_scores=None)

@@ -13,6 +13,7 @@ from keras_aen.adapters.training.scores import Losses
 from keras_aen.heads.examples import Examples
 from keras_aen.tasks.kinds.label import OneLabel
 from keras_aen.tasks.learning.adapting import _halved, _is_better
+from keras_aen.tasks.parts import TaskParts
 from keras_aen.tasks.task import parts_of
 from tests.toys import (
     LONG,
@@ -81,6 +82,18 @@ def test_a_run_that_may_give_up_does_so_unless_all_sites_together_gain(eight_sit
     assert placed(eight_sites, savings, noise=0.2)[0] == [2, 3]
     assert placed(eight_sites, savings, noise=0.2, gives_up=True) == ([], [0.02] * 8)
     assert placed(eight_sites, savings, noise=0.02, gives_up=True)[0] == [2, 3]
+
+
+def test_with_a_solved_head_the_next_group_stays_if_it_may_pay(eight_sites, monkeypatch):
+    monkeypatch.setattr(TaskParts, "summed", [0])
+    assert placed(eight_sites, [0.3, 0, -0.03, 0, -0.03, 0, 0, 0], noise=0.4)[0] == [0, 1, 2, 3]
+    assert placed(eight_sites, [0.3, 0, -0.05, 0, -0.03, 0, 0, 0], noise=0.4)[0] == [0, 1]
+
+
+def test_with_nothing_held_out_every_adapter_stays(model):
+    recipe = Recipe(search_steps=(4, 4), screen=False)
+    task = model.learn("t", *tints(), validation_split=0, recipe=recipe, **QUICK)
+    assert task.active_sites == model.sites
 
 
 def test_a_group_that_only_repeats_an_earlier_one_is_closed(eight_sites):

@@ -44,9 +44,9 @@ def steps_of(task):
 def test_a_limited_run_goes_through_its_whole_schedule_in_fewer_steps(
     model, clock, capsys, monkeypatch
 ):
-    def noted(recipe, steps, epochs, step, restart):
+    def noted(recipe, steps, epochs, step):
         reached.assign(step / (steps * epochs))
-        return rate_factor(recipe, steps, epochs, step, restart)
+        return rate_factor(recipe, steps, epochs, step)
 
     reached = tf.Variable(0.0)
     monkeypatch.setattr(trainer, "rate_factor", noted)
