@@ -7,6 +7,7 @@ from keras_aen import plots
 from keras_aen.adapters.training.scores import Score
 from keras_aen.aliases import Label
 from keras_aen.backbones.graph.pooling import FIRST_TOKEN, MEAN
+from keras_aen.data.account import counted
 from keras_aen.model import TaskSequence, tasks_of
 from keras_aen.review import words
 from keras_aen.review.pages import (
@@ -21,7 +22,7 @@ from keras_aen.review.pages import (
     Table,
     render,
 )
-from keras_aen.review.words import Finding, counted, percent, quoted
+from keras_aen.review.words import Finding, percent, quoted
 from keras_aen.tasks.record import TrainingRecord
 from keras_aen.tasks.task import Task, parts_of
 

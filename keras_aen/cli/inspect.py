@@ -10,7 +10,7 @@ import numpy as np
 
 from keras_aen.aliases import Data, Label
 from keras_aen.data import checks, survey
-from keras_aen.data.account import classes_with_counts
+from keras_aen.data.account import classes_with_counts, counted
 from keras_aen.data.boxes.annotated import detection
 from keras_aen.data.boxes.boxed import BoxedImages
 from keras_aen.data.labelled import open_labelled
@@ -78,14 +78,14 @@ def _opened(data: Source, holds: Holds, kind: str) -> Data:
 
 def _account(opened: Data, holds: Holds, learned: list[Label], kind: str | None) -> list[str]:
     """Runs the checks that `learn` would. `learned` collects the classes of the first split."""
-    samples = _amount(len(opened), "text" if holds == "texts" else "image")
+    samples = counted(len(opened), "text" if holds == "texts" else "image")
     if kind == "number":
         values = [number(str(label)) for label in opened.labels]
         return [f"Read from {opened.origin}", f"{samples}, from {min(values):g} to {max(values):g}"]
     classes, counts = _counted(opened)
     has_one_each = holds != "boxes" and not opened.columns
     if holds == "boxes":
-        samples += f" with {_amount(sum(counts), 'box')}"
+        samples += f" with {counted(sum(counts), 'box')}"
     elif opened.columns:
         samples += " with several labels"
     if learned:
@@ -98,7 +98,7 @@ def _account(opened: Data, holds: Holds, learned: list[Label], kind: str | None)
         checks.check_classes(classes, counts if has_one_each else None)
         learned += classes
     listed = classes_with_counts(classes, counts) or "none"
-    return [f"Read from {opened.origin}", f"{samples}, {_amount(len(classes), 'class')}: {listed}"]
+    return [f"Read from {opened.origin}", f"{samples}, {counted(len(classes), 'class')}: {listed}"]
 
 
 def _counted(opened: Data) -> tuple[list[Label], list[int]]:
@@ -110,8 +110,3 @@ def _counted(opened: Data) -> tuple[list[Label], list[int]]:
         counts = Counter(opened.labels)
     classes = sorted(counts)
     return classes, [counts[label] for label in classes]
-
-
-def _amount(count: int, noun: str) -> str:
-    plural = f"{noun}es" if noun.endswith(("s", "x")) else f"{noun}s"
-    return f"{count:,} {noun if count == 1 else plural}"

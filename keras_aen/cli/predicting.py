@@ -11,13 +11,13 @@ from keras_aen.aliases import Data, FilePath
 from keras_aen.atomic import replacing
 from keras_aen.cli.rows import Row, write_rows
 from keras_aen.cli.shared import open_inputs, say, verbosity
+from keras_aen.data.account import counted
 from keras_aen.data.labelled import LabelledImages
 from keras_aen.data.source import Source
 from keras_aen.detection.drawing import drawn
 from keras_aen.detection.scoring import Found
 from keras_aen.model import TaskSequence
 from keras_aen.store import Store
-from keras_aen.tasks.account import counted
 from keras_aen.tasks.detection_task import DetectionTask
 from keras_aen.tasks.inference.classification import can_classify, routable
 from keras_aen.tasks.kinds.base import Answers

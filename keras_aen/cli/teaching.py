@@ -10,8 +10,8 @@ from typing import Any, TextIO
 from keras_aen.aliases import Data, FilePath
 from keras_aen.cli.class_edits import renames
 from keras_aen.cli.shared import say, verbosity
+from keras_aen.data.account import counted
 from keras_aen.store import Store
-from keras_aen.tasks.account import counted
 from keras_aen.tasks.task import Task, parts_of
 
 
@@ -90,7 +90,7 @@ def _verbose() -> int:
 
 
 def _described(task: Task) -> str:
-    facts = [counted(len(task.classes), "class", "es")] if task.classes else []
+    facts = [counted(len(task.classes), "class")] if task.classes else []
     facts.append(counted(len(task.active_sites), "adapter"))
     facts.append(counted(task.added_params, "added weight"))
     if score := parts_of(task).config.record.validation:

@@ -8,6 +8,11 @@ _MOST_CLASSES = 12
 _LONGEST_NAME = 40
 
 
+def counted(count: float, noun: str) -> str:
+    ending = "es" if noun.endswith(("s", "x")) else "s"
+    return f"{count:,.0f} {noun}{'' if count == 1 else ending}"
+
+
 def classes_with_counts(classes: Sequence[Label], counts: Iterable[float]) -> str:
     """Returns a line such as `cat (20), dog (1,200)`.
 

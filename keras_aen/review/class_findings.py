@@ -5,12 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from keras_aen.data.account import counted
 from keras_aen.heads.novelty import LEAST_KNOWN
 from keras_aen.review import words
 from keras_aen.review.answers import NO_CLASS
 from keras_aen.review.outcome import ClassScores, Outcome
 from keras_aen.review.thresholds import Traffic, fewest_samples
-from keras_aen.review.words import Finding, counted, first_of, quoted, rule
+from keras_aen.review.words import Finding, first_of, quoted, rule
 
 
 def lead(outcome: Outcome) -> list[str]:
@@ -25,7 +26,7 @@ def lead(outcome: Outcome) -> list[str]:
         before = other.answers.right_among(other.has_class)
         where = "the same samples"
         if not other.has_class.all():
-            where = f"the {counted(other.has_class.sum(), 'class', 'classes')} that both have"
+            where = f"the {counted(other.has_class.sum(), 'class')} that both have"
         if len(now):
             lines.append(
                 f"On {where}, this version scores {now.mean():.1%} and {quoted(other.name)} "

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from keras_aen.data.account import counted
 from keras_aen.heads.novelty import LEAST_KNOWN
 from keras_aen.review.answers import NO_CLASS
 from keras_aen.review.exhibits import Exhibits
@@ -13,7 +14,7 @@ from keras_aen.review.outcome import Outcome
 from keras_aen.review.pages import Cell, Chart, Gallery, Part, Row, Section, Table
 from keras_aen.review.tables import class_table
 from keras_aen.review.thresholds import Traffic
-from keras_aen.review.words import counted, percent, quoted, sureness
+from keras_aen.review.words import percent, quoted, sureness
 from keras_aen.tasks.thresholds import accepted
 
 _MOST_CONFUSIONS = 6

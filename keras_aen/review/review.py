@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from keras_aen.checks import check_count
+from keras_aen.data.account import counted
 from keras_aen.review import class_findings
 from keras_aen.review.answers import NO_CLASS
 from keras_aen.review.classes import ClassReview, columns_in, traffic_of
@@ -13,7 +14,7 @@ from keras_aen.review.kinds.tags import TagReview
 from keras_aen.review.result import Review, validated_by
 from keras_aen.review.reviewed import Named, Request
 from keras_aen.review.thresholds import check_precision
-from keras_aen.review.words import counted, rule
+from keras_aen.review.words import rule
 from keras_aen.tasks.account import conclude
 from keras_aen.tasks.inference.classification import can_classify
 from keras_aen.tasks.learning.versions import Change

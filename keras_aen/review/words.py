@@ -36,10 +36,6 @@ def quoted(label: Label) -> str:
     return f'"{printable(label)}"'
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
-
-
 def first_of(items: Sequence[str]) -> str:
     more = len(items[MOST_NAMED:])
     return "; ".join(items[:MOST_NAMED]) + (f"; and {more:,} more" if more else "")

@@ -8,12 +8,12 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 
 from keras_aen.aliases import Data
+from keras_aen.data.account import counted
 from keras_aen.data.feeds.streams import is_read_once
 from keras_aen.data.source import as_source
 from keras_aen.data.strings import warn
 from keras_aen.files.store_layout import StoreLayout
 from keras_aen.heads import packing
-from keras_aen.tasks.account import counted
 from keras_aen.tasks.learning.forget import sample_digests
 from keras_aen.tasks.task import Task
 

@@ -4,14 +4,10 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 
-from keras_aen.data.account import classes_with_counts
+from keras_aen.data.account import classes_with_counts, counted
 from keras_aen.tasks.task import Task, parts_of
 
 _HELD: ContextVar[list[str] | None] = ContextVar("held", default=None)
-
-
-def counted(count: float, noun: str, plural: str = "s") -> str:
-    return f"{count:,.0f} {noun}{'' if count == 1 else plural}"
 
 
 def account_of(task: Task, sizes: Sequence[float]) -> str:
@@ -20,7 +16,7 @@ def account_of(task: Task, sizes: Sequence[float]) -> str:
     adapters = len(task.active_sites)
     lines = []
     if task.classes:
-        classes = counted(len(sizes), "class", "es")
+        classes = counted(len(sizes), "class")
         lines.append(f"{classes}: {classes_with_counts(task.classes, sizes)}.")
     if score := record.validation:
         line = f"Validation {score.metric} {score.value:.3f} on {counted(score.samples, 'sample')}"

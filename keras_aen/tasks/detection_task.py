@@ -77,14 +77,18 @@ class DetectionTask(Detector, Task):  # type: ignore[misc]  # Its `evaluate` tak
 
     def _to_score(self, data: BoxedImages) -> BoxedImages:
         """Without the images that it has learned. Labels may be the classes' former names."""
-        digests = learned.learned_digests(self)
-        if len(digests):
-            is_learned = np.isin(digests_of(data.read, len(data)), digests)
-            data = subset(data, learned.to_score(is_learned, data.is_held_out).tolist())
-        return renamed(data, self._parts.config.renamed)
+        return renamed(without_learned(self, data), self._parts.config.renamed)
 
     def _fitter(self) -> PhotoFitter:
         return self._photos
 
     def _targets(self, y: Data) -> Any:
         return y
+
+
+def without_learned(task: Task, data: BoxedImages) -> BoxedImages:
+    digests = learned.learned_digests(task)
+    if not (len(digests) and len(data)):
+        return data
+    is_learned = np.isin(digests_of(data.read, len(data)), digests)
+    return subset(data, learned.to_score(is_learned, data.is_held_out).tolist())

@@ -86,7 +86,9 @@ def test_a_class_that_the_proposals_miss_needs_training(model, grown):
 
 def test_more_of_known_classes_costs_nothing_to_predict(grown):
     more = scenes(8, 6, ("red", "green"))
-    task = copy_of(grown).extend("shapes", *more, validation_data=scenes(8, 7), verbose=0)
+    mixed = tuple([*learned, *new] for learned, new in zip(more, scenes(8, 7), strict=True))
+    with pytest.warns(match="leaves out 8 of 16 samples"):
+        task = copy_of(grown).extend("shapes", *more, validation_data=mixed, verbose=0)
     assert task.added_macs == grown["shapes"].added_macs
     assert task.history.history["val_mAP50"][0] > 0.8
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from keras_aen.adapters.training.scores import Validated
 from keras_aen.aliases import Label
+from keras_aen.data.account import counted
 from keras_aen.detection.detector import DRAWN_SCORE
 from keras_aen.review import words
 from keras_aen.review.kinds.boxes_outcome import BoxOutcome
@@ -15,7 +16,7 @@ from keras_aen.review.result import Review
 from keras_aen.review.reviewed import Request
 from keras_aen.review.tables import class_table
 from keras_aen.review.thresholds import Curve
-from keras_aen.review.words import Finding, counted, percent, quoted, sureness
+from keras_aen.review.words import Finding, percent, quoted, sureness
 
 _SHOWN = 12
 _LEGEND = "Yellow: an object that it missed. Red: a false box. Green: a right one."
@@ -90,7 +91,7 @@ class BoxReview(Review):
             fact = f"It misses {counted(self.missed, 'object')}."
             found.append(Finding("missed", fact, "Add images like those with `extend`."))
         if self.false:
-            fact = f"It draws {counted(self.false, 'false box', 'false boxes')}."
+            fact = f"It draws {counted(self.false, 'false box')}."
             advice = "Some may be real objects that nobody labelled, so look for those first."
             found.append(Finding("false", fact, advice))
         if len(weakest) > 1:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from keras_aen.adapters.training.scores import Score, Validated
+from keras_aen.adapters.training.scores import Validated
 from keras_aen.data.boxes.annotated import as_boxed
 from keras_aen.data.boxes.boxed import BoxedImages, Objects
 from keras_aen.data.feeds.labels import not_among
@@ -23,9 +23,9 @@ from keras_aen.review.pages import fitted
 from keras_aen.review.reviewed import Request
 from keras_aen.review.words import printable, sureness
 from keras_aen.tasks.inference.learned import learned_digests, to_score
+from keras_aen.tasks.kinds.boxes_objective import validated_by
 from keras_aen.tasks.task import Task, parts_of
 
-_RECALLS = 101
 _SIDE = 384
 _LONGEST_LABEL = 24
 _RIGHT = "#51cf66"
@@ -122,12 +122,7 @@ class BoxOutcome:
 
     @cached_property
     def validated(self) -> Validated:
-        wanted = self.verdicts.wanted
-        of_classes: list[Score | None] = [None] * len(self.task.classes)
-        for column, precision in scoring.class_precisions(self.verdicts, _RECALLS).items():
-            of_classes[column] = Score.today("AP50", precision, np.sum(wanted == column))
-        mean = scoring.mean_precision(self.verdicts, _RECALLS)
-        return Validated(Score.today("mAP50", mean, len(self.scored)), of_classes)
+        return validated_by(self.verdicts, len(self.task.classes), len(self.scored))
 
     def all_scores(self) -> dict[str, float]:
         found, truth = self._pairs(self.found)

@@ -6,11 +6,12 @@ import numpy as np
 from sklearn.metrics import r2_score
 
 from keras_aen.adapters.training.scores import Score, Validated
+from keras_aen.data.account import counted
 from keras_aen.heads.novelty import LEAST_KNOWN
 from keras_aen.review.pages import Chart, Section
 from keras_aen.review.result import Review
 from keras_aen.review.reviewed import Request, Reviewed, in_order
-from keras_aen.review.words import Finding, about_learned, counted, quoted, sureness
+from keras_aen.review.words import Finding, about_learned, quoted, sureness
 from keras_aen.tasks.inference.learned import to_score
 from keras_aen.tasks.learning.unseen import unseen_outputs
 

@@ -9,6 +9,7 @@ from keras_aen.adapters.prune import UNLIMITED, check_head_fits
 from keras_aen.adapters.training.objective import FitArguments
 from keras_aen.aliases import Label
 from keras_aen.backbones.devices.distribution import Cluster
+from keras_aen.data.account import counted
 from keras_aen.data.boxes.annotated import as_boxed
 from keras_aen.data.boxes.boxed import BoxedImages
 from keras_aen.data.feeds import labels
@@ -19,7 +20,7 @@ from keras_aen.detection.samples import renamed
 from keras_aen.heads.ledger import Ledger
 from keras_aen.heads.pooled import NO_CLASS
 from keras_aen.heads.statistics import UNNAMED
-from keras_aen.tasks.account import account_of, conclude, counted
+from keras_aen.tasks.account import account_of, conclude
 from keras_aen.tasks.config import TaskConfig
 from keras_aen.tasks.kinds import boxes_learn
 from keras_aen.tasks.kinds.boxes_memory import Memory
@@ -84,10 +85,10 @@ def extend(change: Change, before: Memory, given: FitArguments, source: str | No
         _validate(task, validation, cluster)
     if change.verbose:
         more = len(set(task.classes) - set(before.classes))
-        added = counted(np.sum(new.columns != NO_CLASS), "box", "es")
-        said = f"Added {added} and {counted(more, 'class', 'es')}."
+        added = counted(np.sum(new.columns != NO_CLASS), "box")
+        said = f"Added {added} and {counted(more, 'class')}."
         if len(stale):
-            said += f" Corrected the class or the weight of {counted(len(stale), 'box', 'es')}."
+            said += f" Corrected the class or the weight of {counted(len(stale), 'box')}."
         conclude(f"{said}\n{account_of(task, memory.counts.tolist())}")
     return task
 

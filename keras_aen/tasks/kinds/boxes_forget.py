@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from keras_aen.adapters.training.objective import FitArguments
+from keras_aen.data.account import counted
 from keras_aen.data.boxes.annotated import as_boxed, has_boxes
 from keras_aen.data.source import unchecked
 from keras_aen.data.strings import warn
 from keras_aen.detection.detector import Read, image_reader
 from keras_aen.heads.ledger import Ledger
-from keras_aen.tasks.account import account_of, conclude, counted
+from keras_aen.tasks.account import account_of, conclude
 from keras_aen.tasks.kinds.boxes_learn import next_version, without_emptied
 from keras_aen.tasks.kinds.boxes_memory import Memory
 from keras_aen.tasks.kinds.boxes_reading import Images, digests_of
@@ -51,7 +52,7 @@ def forget(
     if change.verbose:
         forgot = f"Forgot {counted(len(np.unique(entries.digests)), 'image')}."
         if gone := len(change.task.classes) - len(task.classes):
-            forgot += f" That leaves out {counted(gone, 'class', 'es')}."
+            forgot += f" That leaves out {counted(gone, 'class')}."
         conclude(f"{forgot}\n{account_of(task, memory.counts.tolist())}")
     return task
 

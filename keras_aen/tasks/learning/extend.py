@@ -10,6 +10,7 @@ import numpy as np
 from keras_aen.adapters.training import scores
 from keras_aen.adapters.training.objective import FitArguments
 from keras_aen.aliases import Label
+from keras_aen.data.account import counted
 from keras_aen.data.boxes.annotated import has_boxes
 from keras_aen.data.feeds import sources, streams
 from keras_aen.data.feeds.feed import NO_HOLD_OUT, feed_of, shard_of
@@ -20,7 +21,7 @@ from keras_aen.heads.examples import Examples
 from keras_aen.heads.ledger import Ledger
 from keras_aen.heads.statistics import UNNAMED, Statistics
 from keras_aen.heads.validation import Validation, validate
-from keras_aen.tasks.account import account_of, conclude, counted
+from keras_aen.tasks.account import account_of, conclude
 from keras_aen.tasks.config import TaskConfig
 from keras_aen.tasks.inference.learned import learned_digests, without_learned
 from keras_aen.tasks.learning import hazards
@@ -218,7 +219,7 @@ def _validate(kind: "Summarised", task: Task, given: FitArguments, change: Chang
 
 
 def _outcome(added: float, classes: int, corrected: int, skipped: int) -> str:
-    said = [f"Added {counted(max(added, 0), 'sample')} and {counted(classes, 'class', 'es')}."]
+    said = [f"Added {counted(max(added, 0), 'sample')} and {counted(classes, 'class')}."]
     if corrected:
         said.append(f"Corrected the class or the weight of {counted(corrected, 'sample')}.")
     if skipped:

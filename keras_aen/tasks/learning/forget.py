@@ -7,6 +7,7 @@ import numpy as np
 
 from keras_aen.adapters.training.objective import FitArguments
 from keras_aen.aliases import Data
+from keras_aen.data.account import counted
 from keras_aen.data.feeds import sources, streams
 from keras_aen.data.feeds.samples import Samples
 from keras_aen.data.opening import applying
@@ -14,7 +15,7 @@ from keras_aen.data.source import unchecked
 from keras_aen.data.strings import warn
 from keras_aen.heads.ledger import Ledger
 from keras_aen.heads.statistics import UNNAMED, Statistics
-from keras_aen.tasks.account import account_of, conclude, counted
+from keras_aen.tasks.account import account_of, conclude
 from keras_aen.tasks.learning.versions import Change, without_classes
 from keras_aen.tasks.task import Task, parts_of
 
@@ -52,7 +53,7 @@ def forget(
     if change.verbose:
         forgot = f"Forgot {counted(len(entries), 'sample')}."
         if is_gone.any():
-            forgot += f" That leaves out {counted(is_gone.sum(), 'class', 'es')}."
+            forgot += f" That leaves out {counted(is_gone.sum(), 'class')}."
         conclude(f"{forgot}\n{account_of(task, kind.counts(statistics).tolist())}")
     return task
 
