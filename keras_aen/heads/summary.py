@@ -140,9 +140,10 @@ def principal_rows(rows: np.ndarray, metric: np.ndarray, rank: int) -> np.ndarra
 
 def mixtures_of(rows: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """`(rows, vectors)`: the mixtures of `rows` that come nearest to the `vectors`."""
-    gram = (rows @ rows.T).astype("float64")
-    gram[np.diag_indices_from(gram)] += 1e-6 * gram.diagonal().mean() + 1e-30
-    return linalg.solve(gram, rows @ vectors.T, assume_a="pos", check_finite=False).astype("f4")
+    rows = rows.astype("float64")
+    gram = rows @ rows.T
+    gram[np.diag_indices_from(gram)] += 1e-6 * np.trace(gram) / max(len(gram), 1) + 1e-30
+    return np.linalg.solve(gram, rows @ vectors.T).astype("float32")
 
 
 def _sketch(rows: np.ndarray, metric: np.ndarray, count: int) -> np.ndarray:

@@ -18,6 +18,7 @@ from keras_aen.layers import ExpandableStructure, GumbelGate
 
 FIXED_LOGIT = 1e4
 GROUPS = 4  # Neighbours stand in for each other, so one site alone shows too little to measure.
+_WORTH_WAITING = 0.05  # A gain in loss plus errors, which is about a point of accuracy.
 
 HeldOutLosses = Callable[[], Losses]  # With the gates as they are now.
 
@@ -103,7 +104,8 @@ class Placement:
 
         Args:
             without: The losses with no adapter, if they are known.
-            may_give_up: Whether to close all sites at once, unless together they clearly gain.
+            may_give_up: Whether to judge all sites together first. Unless they clearly gain, they
+                all close, or if it is too early to tell, all stay.
         """
         if not (sites := self.undecided):
             return
@@ -125,7 +127,8 @@ class Placement:
         self._fix(sites, True)
         measured = [losses()]
         gain, error = measured[0].saving(without)
-        count = 1 if may_give_up and gain <= error else group_count(len(sites), len(self._gates))
+        is_unclear = may_give_up and gain <= error
+        count = 1 if is_unclear else group_count(len(sites), len(self._gates))
         groups = [part.tolist() for part in np.array_split(sites, count)]
         for group in groups[:0:-1]:
             self._fix(group, False)
@@ -141,6 +144,8 @@ class Placement:
             worth |= dict.fromkeys(group, max(gain, 1e-9) / sum(costs[s].params for s in group))
         self.gains = [(self._parts.site_names[s], round(gain, 4)) for s, gain in gains.items()]
         best = self._best_neighbours(groups, measured)
+        if is_unclear and gain + error > _WORTH_WAITING:  # So few samples cannot rule that out.
+            best = sites
         return {site: worth[site] if site in best else 0.0 for site in sites}
 
     def _best_neighbours(self, groups: list[list[int]], measured: list[Losses]) -> list[int]:
@@ -161,10 +166,11 @@ class Placement:
         first, end = max(spans, key=lambda span: surplus(span, -1))
         if surplus((first, end), -1) <= 0:
             return []
-        # The next group learns later, since it reads what these give, so it stays if it may pay.
-        # A head that learns by gradient is too noisy a judge to rule that out.
-        if self._parts.summed and end < len(groups) and surplus((end, end + 1), 1) > 0:
-            end += 1
+        # A group on either side works with these, so it stays if it may pay. A head that learns
+        # by gradient is too noisy a judge to rule that out.
+        if self._parts.summed:
+            first -= first > 0 and surplus((first - 1, first), 1) > 0
+            end += end < len(groups) and surplus((end, end + 1), 1) > 0
         return list(itertools.chain(*groups[first:end]))
 
     def _fix(self, sites: Iterable[int], is_open: bool) -> None:

@@ -80,14 +80,16 @@ def test_a_gain_must_beat_its_noise_and_its_price(eight_sites):
 def test_a_run_that_may_give_up_does_so_unless_all_sites_together_gain(eight_sites):
     savings = [-0.1, 0, 0.12, 0, 0, 0, 0, 0]
     assert placed(eight_sites, savings, noise=0.2)[0] == [2, 3]
-    assert placed(eight_sites, savings, noise=0.2, gives_up=True) == ([], [0.02] * 8)
+    assert placed(eight_sites, savings, noise=0.12, gives_up=True) == ([], [0.02] * 8)
+    assert placed(eight_sites, savings, noise=0.2, gives_up=True)[0] == list(range(8))  # Too early.
     assert placed(eight_sites, savings, noise=0.02, gives_up=True)[0] == [2, 3]
 
 
-def test_with_a_solved_head_the_next_group_stays_if_it_may_pay(eight_sites, monkeypatch):
+def test_with_a_solved_head_a_group_on_either_side_stays_if_it_may_pay(eight_sites, monkeypatch):
     monkeypatch.setattr(TaskParts, "summed", [0])
     assert placed(eight_sites, [0.3, 0, -0.03, 0, -0.03, 0, 0, 0], noise=0.4)[0] == [0, 1, 2, 3]
     assert placed(eight_sites, [0.3, 0, -0.05, 0, -0.03, 0, 0, 0], noise=0.4)[0] == [0, 1]
+    assert placed(eight_sites, [-0.03, 0, 0.3, 0, -0.05, 0, 0, 0], noise=0.4)[0] == [0, 1, 2, 3]
 
 
 def test_with_nothing_held_out_every_adapter_stays(model):
