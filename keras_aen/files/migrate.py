@@ -77,6 +77,8 @@ def checkpoint(progress: Config, first_rank: int) -> Config:
         run["head"] = {"summed": depths, "read": depths[: chosen[0]]}
     if version < 3:
         inherited |= {k: now for k, (now, then) in _CHANGED_DEFAULTS.items() if stored[k] == then}
+    if (stored["search_share"], stored["search_steps"]) == (0.3, [90, 300]):
+        inherited |= {"search_share": 0.2, "search_steps": (80, 300)}
     if run.get("style") == "near":  # Format 2 had narrow adapters for data like the backbone's.
         stored |= {"widen": False, "reduction": 2 * stored["reduction"]}
         inherited["reduction"] = None

@@ -117,6 +117,8 @@ class Interrupt(keras.callbacks.Callback):
 
 def test_a_resumed_run_equals_an_unbroken_one(model, tmp_path, monkeypatch):
     monkeypatch.setattr(trainer, "EVERY_STEPS", 3)
+    # So short a run gains nothing, and some adapter must be left to compare.
+    monkeypatch.setattr(trainer.Placement, "_best_neighbours", lambda _, groups, __: groups[-1])
     options = {
         "epochs": 4,
         "verbose": 0,

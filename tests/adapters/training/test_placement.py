@@ -210,8 +210,8 @@ def test_two_replicas_measure_and_keep_what_one_does(model, mirrored):
     tasks = [own.learn("t", x.astype("float32"), y, **options) for own in (model, on_two)]
     one, two = (parts_of(task).config for task in tasks)
     gains = [[gain for _, gain in own.record.gains] for own in (one, two)]
-    assert np.abs(gains).max() > 0.01
-    np.testing.assert_allclose(*gains, atol=0.005)
+    assert np.abs(gains).max() > 0.005
+    np.testing.assert_allclose(*gains, atol=0.001)
     assert one.sites == two.sites
 
 

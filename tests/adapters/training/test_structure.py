@@ -30,7 +30,7 @@ from tests.toys import (
 
 def test_a_hard_task_keeps_adapters_and_an_easy_one_ends_at_once(model, widened):
     model.learn("head", *far(), **ONE_PASS)
-    hard, test = widened["far"], far(400, seed=1)
+    hard, test = widened["far"], far(2000, seed=1)
     assert hard.active_sites
     assert not any(layer.gate for layer in hard.layers[1:-1])
     assert accuracy(widened, "far", *test) > accuracy(model, "head", *test) + 0.1
