@@ -102,7 +102,7 @@ def try_adapters(
     steps = objective.epochs * objective.steps
     longest = tracing + _seconds(objective, overhead, steps, measurements)
     # In a short run, the time that a search takes is better spent on steps.
-    is_short = longest > 2 * run.clock.left() or (groups == 1 and objective.effort < 1)
+    is_short = longest > run.clock.left() or (groups == 1 and objective.effort < 1)
     if run.cluster.from_chief(is_short) and parts.only(sites).adapter_cost().within(room):
         fix_gates(parts, sites, True)
         measurements = 0
