@@ -77,7 +77,7 @@ class DetectionTask(Detector, Task):  # type: ignore[misc]  # Its `evaluate` tak
 
     def _to_score(self, data: BoxedImages) -> BoxedImages:
         """Without the images that it has learned. Labels may be the classes' former names."""
-        return renamed(without_learned(self, data), self._parts.config.renamed)
+        return renamed(unlearned_images(self, data), self._parts.config.renamed)
 
     def _fitter(self) -> PhotoFitter:
         return self._photos
@@ -86,7 +86,7 @@ class DetectionTask(Detector, Task):  # type: ignore[misc]  # Its `evaluate` tak
         return y
 
 
-def without_learned(task: Task, data: BoxedImages) -> BoxedImages:
+def unlearned_images(task: Task, data: BoxedImages) -> BoxedImages:
     digests = learned.learned_digests(task)
     if not (len(digests) and len(data)):
         return data

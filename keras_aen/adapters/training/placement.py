@@ -169,8 +169,10 @@ class Placement:
         # A group on either side works with these, so it stays if it may pay. A head that learns
         # by gradient is too noisy a judge to rule that out.
         if self._parts.summed:
-            first -= first > 0 and surplus((first - 1, first), 1) > 0
-            end += end < len(groups) and surplus((end, end + 1), 1) > 0
+            if first > 0 and surplus((first - 1, first), 1) > 0:
+                first -= 1
+            if end < len(groups) and surplus((end, end + 1), 1) > 0:
+                end += 1
         return list(itertools.chain(*groups[first:end]))
 
     def _fix(self, sites: Iterable[int], is_open: bool) -> None:

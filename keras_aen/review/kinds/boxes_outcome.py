@@ -23,7 +23,7 @@ from keras_aen.review.pages import fitted
 from keras_aen.review.reviewed import Request
 from keras_aen.review.words import printable, sureness
 from keras_aen.tasks.inference.learned import learned_digests, to_score
-from keras_aen.tasks.kinds.boxes_objective import validated_by
+from keras_aen.tasks.kinds.boxes_objective import average_precisions
 from keras_aen.tasks.task import Task, parts_of
 
 _SIDE = 384
@@ -122,7 +122,7 @@ class BoxOutcome:
 
     @cached_property
     def validated(self) -> Validated:
-        return validated_by(self.verdicts, len(self.task.classes), len(self.scored))
+        return average_precisions(self.verdicts, len(self.task.classes), len(self.scored))
 
     def all_scores(self) -> dict[str, float]:
         found, truth = self._pairs(self.found)

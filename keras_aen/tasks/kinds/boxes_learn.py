@@ -20,7 +20,7 @@ from keras_aen.detection.solved_head import SolvedHead
 from keras_aen.heads.pooled import NO_CLASS
 from keras_aen.heads.statistics import UNNAMED, Statistics
 from keras_aen.tasks.config import TaskConfig
-from keras_aen.tasks.detection_task import without_learned
+from keras_aen.tasks.detection_task import unlearned_images
 from keras_aen.tasks.kinds.base import Kind
 from keras_aen.tasks.kinds.boxes_memory import Memory
 from keras_aen.tasks.kinds.boxes_objective import NO_BOXES, DetectionObjective, scored
@@ -134,7 +134,7 @@ def copy_adapters(source: TaskParts, target: TaskParts) -> None:
 
 
 def validate(task: Task, data: BoxedImages, cluster: Cluster) -> Validated:
-    data = without_learned(task, data)
+    data = unlearned_images(task, data)
     truth = [indexed(objects, task.classes) for objects in data.objects]
     found = [own for _, own in task.detect_each(data, None, 0, None)] if len(data) else []
     return scored(found, truth, len(task.classes), cluster)

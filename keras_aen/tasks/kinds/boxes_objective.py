@@ -195,10 +195,10 @@ def scored(
     fields = (np.concatenate([part[key] for part in parts]) for key in scoring.Verdicts._fields)
     verdicts = scoring.Verdicts(*fields)
     images = sum(cluster.gather(len(truth)))
-    return validated_by(verdicts, classes, images) if images else Validated()
+    return average_precisions(verdicts, classes, images) if images else Validated()
 
 
-def validated_by(verdicts: scoring.Verdicts, classes: int, images: int) -> Validated:
+def average_precisions(verdicts: scoring.Verdicts, classes: int, images: int) -> Validated:
     of_classes: list[Score | None] = [None] * classes
     for column, precision in scoring.class_precisions(verdicts, _RECALLS).items():
         of_classes[column] = Score.today("AP50", precision, np.sum(verdicts.wanted == column))

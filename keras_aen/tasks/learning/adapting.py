@@ -1,7 +1,6 @@
 """The trial of adapters: train them, solve the head again, and compare it with the frozen one."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,8 +17,8 @@ from keras_aen.backbones.graph.depths import Depth
 from keras_aen.backbones.graph.graph import Graph
 from keras_aen.heads.discriminant import depth_variances
 from keras_aen.heads.examples import HEAD, strata_of
-from keras_aen.layers.feature_adapter import body_of
 from keras_aen.tasks.config import TaskConfig
+from keras_aen.tasks.learning.judging import faults, halve, halved, is_better, score_to_compare
 from keras_aen.tasks.learning.objective import VectorObjective
 from keras_aen.tasks.learning.reader import Reader
 from keras_aen.tasks.learning.run import Run
@@ -139,29 +138,29 @@ def _trained(
 
     def at_half_strength(vectors: Vectors) -> Losses:
         """Sites are judged while the learning rate is high, and its noise would hide their gain."""
-        with _halved(parts):
+        with halved(parts):
             adapted = scorer.adapted(same_way, _reader(run, scorer, vectors), frozen)
-        return Losses(**run.cluster.arrays_from_chief(_faults(objective, adapted)._asdict()))
+        return Losses(**run.cluster.arrays_from_chief(faults(objective, adapted)._asdict()))
 
     without = frozen.judged if objective.validates else frozen.judged[:0]
-    judge = Judge(at_half_strength, _faults(objective, replace(frozen, judged=without)))
+    judge = Judge(at_half_strength, faults(objective, replace(frozen, judged=without)))
     model, parts, vectors = run.train(parts, objective, first.graph, start, room, overhead, judge)
     # Its scores are those of the head in training.
     record = replace(parts.config.record, validation=None, confusion=None, class_scores=None)
 
     if parts.structures:
         # Adapters that have fitted their own samples too well do better at half their strength.
-        with _halved(parts):
-            halved = scorer.rough_losses(frozen, _reader(run, scorer, vectors))
-        if halved.saving(scorer.rough_losses(frozen, _reader(run, scorer, vectors)))[0] > 0:
-            _halve(parts)
+        with halved(parts):
+            at_half = scorer.rough_losses(frozen, _reader(run, scorer, vectors))
+        if at_half.saving(scorer.rough_losses(frozen, _reader(run, scorer, vectors)))[0] > 0:
+            halve(parts)
         reader = _reader(run, scorer, vectors).showing(objective.whole.count, run.verbose)
         solver = solver_of(objective.kind, run.backbone, first.config, parts.adapter_cost())
         adapted = scorer.adapted(solver, reader, frozen)
-        stays = not _needs_verdict(objective) or _is_better(objective, adapted, frozen)
+        stays = not _needs_verdict(objective) or is_better(objective, adapted, frozen)
         if run.cluster.from_chief(stays):
             adapted = replace(adapted, statistics=adapted.statistics.trained_on())
-            score = _score_to_compare(objective, adapted, frozen)
+            score = score_to_compare(objective, adapted, frozen)
             return Trial(adapted, replace(record, head_score=score), parts, model)
     if record.activation:
         run.say("The adapters were dropped: they did not clearly help on the held-out samples.")
@@ -243,32 +242,6 @@ def _needs_verdict(objective: VectorObjective) -> bool:
     return objective.recipe.gates and objective.validates
 
 
-def _faults(objective: VectorObjective, head: ScoredHead) -> Losses:
-    """Loss plus error, by which heads are chosen too. A few sure mistakes would lead the loss."""
-    judged = head.judged
-    return Losses(head.solver.losses(judged) + objective.kind.errors(judged), judged.weights)
-
-
-def _is_better(objective: VectorObjective, adapted: ScoredHead, frozen: ScoredHead) -> bool:
-    """By a standard error. Adapters that were trained with less effort risk less."""
-    if len(adapted.judged) < 2:
-        return False
-    gain, error = _faults(objective, adapted).saving(_faults(objective, frozen))
-    return gain > objective.effort * error
-
-
-def _score_to_compare(
-    objective: VectorObjective, adapted: ScoredHead, frozen: ScoredHead
-) -> float | None:
-    """That of the frozen head, if it differs from the adapted one's by two standard errors."""
-    if not objective.validates or len(adapted.judged) < 2:
-        return None
-    kind, alike = objective.kind, np.ones(len(adapted.judged))
-    before = Losses(kind.errors(frozen.judged), alike)
-    gain, error = Losses(kind.errors(adapted.judged), alike).saving(before)
-    return kind.logs(frozen.judged)[kind.metric] if abs(gain) > 2 * error else None
-
-
 def _first_head(
     objective: VectorObjective, frozen: ScoredHead, parts: TaskParts, own_loss: float
 ) -> FirstHead:
@@ -290,19 +263,3 @@ def _first_head(
     reach = float(np.sqrt([solver.sizes[index] for index in depths]).sum() / len(depths) ** 0.5)
     loss = objective.kind.loss(frozen.reported)
     return FirstHead(kernel[columns], bias.astype("float32"), reach, loss, own_loss)
-
-
-@contextlib.contextmanager
-def _halved(parts: TaskParts) -> Iterator[None]:
-    """That halves what the adapters gain, and quarters the harm of their noise."""
-    adapters = [structure.adapter for structure in parts.structures.values()]
-    weights = [adapter.get_weights() for adapter in adapters]
-    _halve(parts)
-    yield
-    for adapter, earlier in zip(adapters, weights, strict=True):
-        adapter.set_weights(earlier)
-
-
-def _halve(parts: TaskParts) -> None:
-    for structure in parts.structures.values():
-        body_of(structure.adapter).scale_output(0.5)

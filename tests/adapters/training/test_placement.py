@@ -12,7 +12,7 @@ from keras_aen.adapters.training.placement import Placement, hopeful_sites
 from keras_aen.adapters.training.scores import Losses
 from keras_aen.heads.examples import Examples
 from keras_aen.tasks.kinds.label import OneLabel
-from keras_aen.tasks.learning.adapting import _halved, _is_better
+from keras_aen.tasks.learning.judging import halved, is_better
 from keras_aen.tasks.parts import TaskParts
 from keras_aen.tasks.task import parts_of
 from tests.toys import (
@@ -137,10 +137,10 @@ def test_measuring_at_half_strength_leaves_the_adapters_as_they_were(model):
     task, x = model.add_task("t", 2, Recipe(gates=False)), tints(8)[0]
     (structure, _), before = parts_of(task).structures.values(), own_weights(task)
     features = np.resize(x, (2, 12, 12, 8)).astype("float32")
-    with _halved(parts_of(task)):
-        halved = structure.adapter(features)
-    assert np.abs(halved).max() > 0.1
-    np.testing.assert_allclose(2 * halved, structure.adapter(features), rtol=1e-5)
+    with halved(parts_of(task)):
+        outputs = structure.adapter(features)
+    assert np.abs(outputs).max() > 0.1
+    np.testing.assert_allclose(2 * outputs, structure.adapter(features), rtol=1e-5)
     np.testing.assert_equal(own_weights(task), before)
 
 
@@ -230,4 +230,4 @@ def test_the_verdict_asks_for_a_standard_error_in_proportion_to_the_effort(
         return SimpleNamespace(judged=judged, solver=OneLabel.solver)
 
     objective = SimpleNamespace(kind=OneLabel(), effort=effort)
-    assert _is_better(objective, head(range(50, 50 + broken)), head(range(mended))) == stays
+    assert is_better(objective, head(range(50, 50 + broken)), head(range(mended))) == stays

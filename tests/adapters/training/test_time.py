@@ -15,7 +15,7 @@ from keras_aen.data.feeds.samples import Samples
 from keras_aen.heads.examples import Examples
 from keras_aen.model import sibling_of
 from keras_aen.tasks.kinds.label import OneLabel
-from keras_aen.tasks.learning.adapting import _score_to_compare
+from keras_aen.tasks.learning.judging import score_to_compare
 from keras_aen.tasks.task import parts_of
 from tests.toys import ONE_PASS, accuracy, assert_same_task, colours, far, tints
 
@@ -128,4 +128,4 @@ def test_a_change_of_score_is_shown_only_if_it_is_more_than_luck(mended, broken,
 
     objective = SimpleNamespace(kind=OneLabel(), validates=True)
     adapted, frozen = head(range(50, 50 + broken)), head(range(mended))
-    assert _score_to_compare(objective, adapted, frozen) == shown
+    assert score_to_compare(objective, adapted, frozen) == shown
