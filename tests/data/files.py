@@ -1,5 +1,6 @@
 """Tiny files for the tests of the readers."""
 
+import hashlib
 import io
 import os
 import struct
@@ -26,8 +27,9 @@ def write(path, content):
 
 def photos(root, *names):
     for name in names:
-        colour = (200, *zlib.crc32(os.fsencode(root / name)).to_bytes(4)[:2])
-        write(root / name, encoded(Image.new("RGB", (3, 2), colour)))
+        # By the whole path, which changes from run to run: no two alike, and none blank.
+        pixels = b"\0\xff" + hashlib.md5(os.fsencode(root / name)).digest()
+        write(root / name, encoded(Image.frombytes("RGB", (3, 2), pixels)))
     return root
 
 
