@@ -1,11 +1,13 @@
-"""The paper's own recipe on T2 at 32 px: at full length, beside other readings of it."""
+"""The paper's ablation of its two losses, on T2 at 32 px.
+
+Its gates take some 7,000 steps to close. This run has a third of those, at four times the rate.
+"""
 
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-from absl import app, flags
+from absl import app
 from matplotlib.figure import Figure
 
 import keras_aen
@@ -15,32 +17,30 @@ from benchmarks.split_cifar import Split, for_test
 from keras_aen import Recipe
 from keras_aen.tasks.task import parts_of
 
-WORK = flags.DEFINE_string("work", "paper_runs", "Folder for the checkpoints.")
 IMAGE_SIZE = 32
-READINGS = {
-    "`Recipe.paper()`": {},
-    "`lasso=1`": {"lasso": 1.0},
-    "`lasso=1, lasso_all=False`": {"lasso": 1.0, "lasso_all": False},
+SHORTENED = {"epochs": 4, "decay_epochs": 3, "batch_size": 16, "learning_rate": 0.008}
+CHANGES = {
+    "Both losses": {},
+    "No sparsity loss": {"lasso": 0.0},
+    "No activation loss": {"activation": 0.0},
     "The head alone": {"max_sites": 0},
 }
 
 
-def learned(name: str, split: Split, recipe: Recipe) -> Row:
+def learned(split: Split, recipe: Recipe) -> Row:
     model = keras_aen.wrap(keras_aen.backbones.resnet18(IMAGE_SIZE))
-    options = {"recipe": recipe, "seed": 0, "verbose": 2, "checkpoint_dir": Path(WORK.value)}
-    task = model.learn(name, *split.train, **options)
+    task = model.learn("t", *split.train, recipe=recipe, seed=0, verbose=2)
     record = parts_of(task).config.record
     return {
-        "Accuracy": photos.scored(model, name, split.scored)[0],
+        "Accuracy": photos.scored(model, "t", split.scored)[0],
         "Sites": [model.sites.index(site) + 1 for site in task.active_sites],
         "Added weights": task.added_params,
-        "Steps": record.steps,
         "_gates": np.round(record.gates or [], 2).tolist(),
     }
 
 
 def plot(rows: dict[str, Row]) -> Figure:
-    figure = Figure((10, 4.2), layout="constrained")
+    figure = Figure((12, 4.2), layout="constrained")
     panels = figure.subplots(1, len(rows), squeeze=False)[0]
     for axes, (title, row) in zip(panels, rows.items(), strict=True):
         steps, *gates = np.transpose(row["_gates"])
@@ -53,13 +53,12 @@ def plot(rows: dict[str, Row]) -> Figure:
 
 
 def main(_: Sequence[str]) -> None:
-    results, split = Results("paper", image_size=IMAGE_SIZE), for_test("T2", None, None)
-    for name, changes in READINGS.items():
-        results.measure(name, partial(learned, name, split, Recipe.paper(**changes)))
-    drawn = [name for name in list(READINGS)[:2] if name in results.rows]
-    plot({name.strip("`"): results.rows[name] for name in drawn}).savefig(
-        results.path.with_suffix(".png")
-    )
+    results = Results("paper", image_size=IMAGE_SIZE, **SHORTENED)
+    split = for_test("T2", None, None)
+    for name, changes in CHANGES.items():
+        results.measure(name, partial(learned, split, Recipe.paper(**SHORTENED, **changes)))
+    gated = {name: row for name, row in results.rows.items() if "max_sites" not in CHANGES[name]}
+    plot(gated).savefig(results.path.with_suffix(".png"))
     print(results.table())
 
 
