@@ -30,7 +30,8 @@ FEATURES = flags.DEFINE_string(
 RANDOM_FEATURES = 10_000
 RIDGES = 10.0 ** np.arange(-4, 4)  # Of the mean squared norm of those features.
 INVERSE_PENALTIES = (0.3, 1.0, 3.0, 10.0, 30.0)  # Each is divided by the number of features.
-_BATCH_SIZE, _SAMPLES_A_FILE = 32, 1024
+_BATCH_SIZE = 4  # At 224 px, a larger batch of a transformer is slower: its memory is mapped anew.
+_SAMPLES_A_FILE = 1024
 
 
 class Frozen:
