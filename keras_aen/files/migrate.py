@@ -12,8 +12,13 @@ FORMAT_VERSION = 4
 
 # Fields of `Recipe`, with the value that describes how tasks were trained before each existed.
 _BEFORE_THEY_EXISTED: Config = {"widen": False, "depths": False}
-# Their values in `Recipe()` or `Recipe.paper()` today, and in formats 1 and 2.
-_CHANGED_DEFAULTS = {"lasso": (0.05, 1.0), "mac_price": (0.05, 0.25)}
+# A field, the last format with its earlier default, that default, and today's.
+_CHANGED_DEFAULTS = [
+    ("lasso", 2, 1.0, 0.05),  # Of `Recipe.paper()`.
+    ("mac_price", 2, 0.25, 0.05),
+    ("search_share", 3, 0.3, 0.2),
+    ("search_steps", 3, [90, 300], (80, 300)),
+]
 STRANGENESS = (0.05, True)  # How formats 2 and 3 measured it.
 
 
@@ -75,10 +80,9 @@ def checkpoint(progress: Config, first_rank: int) -> Config:
     if version == 2 and run.get("head"):
         depths, chosen = run["head"]["depths"], run["head"]["chosen"]
         run["head"] = {"summed": depths, "read": depths[: chosen[0]]}
-    if version < 3:
-        inherited |= {k: now for k, (now, then) in _CHANGED_DEFAULTS.items() if stored[k] == then}
-    if (stored["search_share"], stored["search_steps"]) == (0.3, [90, 300]):
-        inherited |= {"search_share": 0.2, "search_steps": (80, 300)}
+    for name, last, then, now in _CHANGED_DEFAULTS:
+        if version <= last and stored[name] == then:
+            inherited[name] = now
     if run.get("style") == "near":  # Format 2 had narrow adapters for data like the backbone's.
         stored |= {"widen": False, "reduction": 2 * stored["reduction"]}
         inherited["reduction"] = None
