@@ -100,7 +100,7 @@ class Programs:
             outputs, descriptors = self._run(task, inputs, router.reads if router else ())
             found = _by_name(outputs, task)
             if router:
-                found["familiarity"] = router.familiarity(0, descriptors)
+                found["familiarity"] = self._if_any_text(router.familiarity(0, descriptors), inputs)
             if router and task.thresholds:
                 confidence = parts_of(task).kind.confidence(outputs, keras.ops)
                 found["accepted"] = accepted(task.thresholds, confidence, found["familiarity"])
@@ -121,6 +121,7 @@ class Programs:
             chosen, column, confidence, familiarity = route_in_graph(
                 self._graph, router, list(tasks.values()), inputs
             )
+            familiarity = self._if_any_text(familiarity, inputs)
             first = tf.gather(tf.cumsum(sizes, exclusive=True), chosen)
             found = {
                 "task": tf.gather(list(tasks), chosen),
@@ -159,6 +160,13 @@ class Programs:
             return {key: y[:, 0] for key, y in found.items()}
 
         return each_at_its_size if self._takes_any_size(name) else together
+
+    def _if_any_text(self, familiarity: tf.Tensor, inputs: Sequence[tf.Tensor]) -> tf.Tensor:
+        """An empty text has only the special tokens, and is never known."""
+        if not (tokenizer := self.backbone.tokenizer):
+            return familiarity
+        tokens = tf.reduce_sum(tf.cast(inputs[1], tf.float32), axis=1)
+        return familiarity * tf.cast(tokens > sum(map(len, tokenizer.special_ids)), tf.float32)
 
     def _run(
         self, task: Task, inputs: Sequence[tf.Tensor], frozen: Sequence[int]

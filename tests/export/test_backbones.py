@@ -14,6 +14,8 @@ from keras import layers, ops
 import keras_aen
 from keras_aen.export import substitutes
 from keras_aen.export.portable import portable
+from keras_aen.heads.novelty import Novelty
+from keras_aen.model import wrapped_of
 from tests import text_toys
 from tests.export.runtimes import FORMATS, run
 from tests.toys import HEAD_ALONE, ONE_PASS, convnet, finished, randomized
@@ -125,9 +127,9 @@ def intents():
 
 
 @pytest.mark.parametrize("format", FORMATS)
-@pytest.mark.filterwarnings("ignore:.*cut")
+@pytest.mark.filterwarnings("ignore:.*cut", "ignore:.*`known` is false")
 def test_a_text_export_brings_its_tokenizer_and_takes_any_length(intents, format, tmp_path):
-    intents.export(path := tmp_path / "m", format, task="t")
+    intents.export(path := tmp_path / "m", format, task="t", known=True)
     if format == "onnx":
         stored = onnxruntime.InferenceSession(path).get_modelmeta().custom_metadata_map
         definition = stored["tokenizer.json"]
@@ -137,15 +139,29 @@ def test_a_text_export_brings_its_tokenizer_and_takes_any_length(intents, format
         definition = (path / "assets.extra/tokenizer.json").read_text("utf-8")
     tokenizer = tokenizers.Tokenizer.from_str(definition)
     tokenizer = tokenizer.compile() if hasattr(tokenizer, "compile") else tokenizer
-    for texts in (["card"], ["where is my 猫?", "money back " * 20, "Trip"]):
+    for texts in (["card"], ["where is my 猫?", "money back " * 20, "", "Trip"]):
         rows = tokenizer.encode_batch(texts)
         ids, mask = np.int32([r.ids for r in rows]), np.int32([r.attention_mask for r in rows])
-        found = run(path, format, input_ids=ids, attention_mask=mask)["probabilities"]
-        np.testing.assert_allclose(found, intents.predict(texts, task="t", verbose=0), atol=1e-4)
+        found = run(path, format, input_ids=ids, attention_mask=mask)
+        expected = intents.predict(texts, task="t", verbose=0)
+        np.testing.assert_allclose(found["probabilities"], expected, atol=1e-4)
+        expected = intents.classify(texts, task="t", verbose=0).familiarity
+        np.testing.assert_allclose(found["familiarity"], expected, atol=1e-2)
     if format == "saved_model":
         untrained(convnet()).export(path)
         assert [file.name for file in (path / "assets.extra").iterdir()] == ["classes.json"]
         assert "text" not in json.loads((path / "assets.extra/classes.json").read_text())
+
+
+def test_an_export_never_knows_an_empty_text(intents, tmp_path, monkeypatch):
+    monkeypatch.setattr(Novelty, "familiarity", lambda _, x, ops: ops.ones_like(x[0][:, 0]))
+    intents.export(tmp_path / "m", task="t", known=True)
+    ids, mask = wrapped_of(intents).backbone.tokenizer.encode(["", "card", " "])
+    found = run(tmp_path / "m", "saved_model", input_ids=ids, attention_mask=mask)
+    assert found["familiarity"].tolist() == [0, 1, 0]
+    intents.export(tmp_path / "all")
+    classify = tf.saved_model.load(tmp_path / "all").signatures["classify"]
+    assert classify(input_ids=ids, attention_mask=mask)["known"].numpy().tolist() == [0, 1, 0]
 
 
 def test_a_string_input_is_served_with_its_vocabulary(tmp_path):
