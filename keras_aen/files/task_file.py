@@ -17,17 +17,19 @@ from keras_aen.files.migrate import FORMAT_VERSION
 from keras_aen.files.task_checks import check_values
 from keras_aen.files.task_header import KEY, checksum, read_verified
 from keras_aen.fingerprints import same_backbone
+from keras_aen.heads.rounding import in_bytes
 from keras_aen.tasks.task import Task, parts_of
 from keras_aen.tasks.wrapped import WrappedBackbone
 
 _ROUTING = "routing/"
+_UNITS = "/units"  # Follows the name of a weight that is stored in 8 bits.
 
 
 def save(task: Task, name: str, path: FilePath) -> None:
     parts = parts_of(task)
     if not parts.finished:
         raise ValueError(f"The task {name!r} is not finished. Call `model.prune({name!r}, data)`.")
-    arrays = {key: np.array(w.numpy(), order="C") for key, w in parts.named_weights().items()}
+    arrays = _weights(task)
     arrays |= {_ROUTING + key: array for key, array in parts.statistics.items()}
     header = {
         "format_version": FORMAT_VERSION,
@@ -75,12 +77,27 @@ def load(
     return name, task
 
 
+def _weights(task: Task) -> dict[str, np.ndarray]:
+    parts = parts_of(task)
+    arrays = {}
+    for key, weight in parts.named_weights().items():
+        arrays[key] = np.array(weight.numpy(), order="C")
+        if parts.config.axes and weight is parts.head.axes:
+            steps, units = in_bytes(arrays[key])
+            if np.array_equal(steps * units, arrays[key]):
+                arrays |= {key: steps, key + _UNITS: units}
+    return arrays
+
+
 def _assign(task: Task, arrays: Mapping[str, np.ndarray]) -> None:
     for key, weight in parts_of(task).named_weights().items():
         if key not in arrays or arrays[key].shape != tuple(weight.shape):
             found = getattr(arrays.get(key), "shape", "nothing")
             raise ValueError(f"the weight '{key}' should be {tuple(weight.shape)}, not {found}")
-        weight.assign(arrays[key])
+        value = arrays[key]
+        if key + _UNITS in arrays:
+            value = value * np.broadcast_to(arrays[key + _UNITS], value.shape)
+        weight.assign(value)
     stored = (key for key in arrays if key.startswith(_ROUTING))
     task.load_own_variables({key.removeprefix(_ROUTING): arrays[key] for key in stored})
     check_values(parts_of(task))

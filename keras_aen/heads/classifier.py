@@ -22,7 +22,9 @@ _MOST_AXIS_WEIGHTS = 4_000_000
 # mean's direction is known better than its length, and `direction` is the more accurate.
 _OFFSET_AND_POWER = {"direction": (0.125, 0.5), "distance": (0.5, 0.0), "quadratic": (0.5, 0.0)}
 _OWN_SHARE = 0.3  # Of a class's own variance along its axes, added to the shared variance.
-_AXIS_PRICE = 0.04  # Of a linear weight: as dear as those, the term would never pay for its point.
+# With many classes the term gains a point, which could never pay for all its weights. So only this
+# share of the classes' axes is charged, and at least those of two classes.
+_CHARGED_SHARE = 0.04
 
 _MISS_WEIGHT = 50.0  # A mean confidence that is two points off the accuracy costs 0.02 in loss.
 _WRONG_LABELS = 0.01  # Assumed. It caps a sample's loss, so a few cannot choose the head.
@@ -47,7 +49,7 @@ class Classifier(Solver):
 
     def cost(self, candidate: Candidate) -> float:
         axes = self.axes(self.features(candidate)) if candidate.form == "quadratic" else 0
-        return super().cost(candidate) * (1 + _AXIS_PRICE * axes)
+        return super().cost(candidate) * (1 + axes * max(_CHARGED_SHARE, 2 / self.outputs))
 
     def linear(self, choice: Choice) -> Choice:
         if choice.candidate.form != "quadratic":
@@ -187,6 +189,7 @@ def _curve(solved: Discriminant, count: int) -> _Curve:
     """Lets each class vary more than the others along its own first rows, `count` at most."""
     pooled, basis = solved.pooled, solved.basis
     classes = len(pooled.counts)
+    count = min(count, int(np.bincount(pooled.owners[pooled.owners >= 0]).max(initial=1)))
     of_rows = np.zeros((len(basis.rows), classes, count), solved.inverse.dtype)
     shifts = np.zeros((classes, count), "float32")
     offsets = np.zeros(classes, "float32")

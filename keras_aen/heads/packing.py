@@ -15,6 +15,7 @@ from keras_aen.heads.examples import DESCRIPTORS, HEAD
 from keras_aen.heads.held_out import HeldOut, Measures, Scores
 from keras_aen.heads.ledger import Ledger
 from keras_aen.heads.pooled import NO_CLASS
+from keras_aen.heads.rounding import EXACT_WIDTH
 from keras_aen.heads.statistics import UNNAMED, Group, Key, Statistics
 from keras_aen.heads.summary import Summary, metric_of
 
@@ -22,7 +23,6 @@ Arrays = Mapping[str, np.ndarray]
 
 VECTORS = (HEAD, *DESCRIPTORS)
 
-_EXACT_WIDTH = 1024
 _LARGEST = 1e15  # Its square must fit a float32.
 _SIGNED = ("mean", "rows", "cross", "tables", "values", "ledger_columns")
 _WHOLE = ("columns", "sources", "group_counts", "ranks", "digests", "places", "lengths")
@@ -194,7 +194,7 @@ def _targets(arrays: Arrays) -> int:
 
 
 def _packed_summaries(summaries: Sequence[Summary]) -> dict[str, np.ndarray]:
-    is_exact = len(summaries[0].mean) <= _EXACT_WIDTH
+    is_exact = len(summaries[0].mean) <= EXACT_WIDTH
     spreads = np.sqrt([summary.ssd for summary in summaries], dtype="float32")
     spread_units = spreads.max(axis=1) + np.float32(1e-30)
     spreads = (spreads / spread_units[:, None]).astype("float32" if is_exact else "float16")

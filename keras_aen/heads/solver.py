@@ -11,6 +11,7 @@ import numpy as np
 from keras_aen.heads.discriminant import Basis, Discriminant, Projection, depth_variances
 from keras_aen.heads.examples import Examples
 from keras_aen.heads.pooled import Pooled
+from keras_aen.heads.rounding import EXACT_WIDTH, in_bytes
 
 READS = ("all depths", "no grids", "the last third")
 _SHAPING_SHRINKAGE = 0.05
@@ -118,16 +119,17 @@ class Solver(abc.ABC):
         return found
 
     def head(self, pooled: Pooled, choice: Choice) -> Head:
-        """Its logits are those that `scores` and `offsets` give with this `choice`."""
+        """Its logits are those that `scores` and `offsets` give, but for a wide term's rounding."""
         ((_, solved),) = self._solved(pooled, [choice.candidate])
         head = self._head(solved, choice.candidate.form)
         bias = choice.gain * (head.bias - choice.threshold) + self.offsets(pooled)
         head = head._replace(kernel=head.kernel * np.float32(choice.gain), bias=bias)
         if head.axes is None or head.shifts is None:
             return head
-        return head._replace(
-            axes=head.axes * choice.gain**0.5, shifts=head.shifts * choice.gain**0.5
-        )
+        exact = head.axes * choice.gain**0.5
+        axes = np.multiply(*in_bytes(exact)) if len(exact) > EXACT_WIDTH else exact
+        shifts = head.shifts * choice.gain**0.5 + pooled.centre[head.columns] @ (exact - axes)
+        return head._replace(axes=axes, shifts=shifts)
 
     def depths_of(self, candidate: Candidate) -> tuple[int, ...]:
         """Their indices. Under a budget, `all depths` takes small ones first, the others deep."""
