@@ -62,3 +62,18 @@ def test_bad_files_are_named(model, path):
         with pytest.raises(ValueError, match=message):
             model.load_task(path)
     assert model.tasks == []
+
+
+def test_a_wide_quadratic_term_takes_a_byte_a_weight_and_comes_back_exactly(tmp_path):
+    random, y = np.random.default_rng(0), np.arange(400) % 2
+    spread = 9 * random.normal(size=(400, 1)) * random.normal(size=(2, 1100))[y]
+    x = (spread + random.normal(size=(400, 1100))).astype("float32")
+    backbone = keras.Sequential([keras.Input((1100,)), keras.layers.Dense(1100)])
+    model, other = keras_aen.wrap(backbone), keras_aen.wrap(backbone)
+    model.learn("t", x[:300], y[:300], epochs=0, seed=0, verbose=0)
+    model.save_task("t", path := tmp_path / "t.safetensors")
+    assert load_file(path)["head/2"].dtype == "int8"
+    other.load_task(path)
+    found = other.predict(x[300:], task="t", verbose=0)
+    np.testing.assert_array_equal(found, model.predict(x[300:], task="t", verbose=0))
+    assert np.mean(found.argmax(axis=1) == y[300:]) > 0.8

@@ -123,6 +123,13 @@ def test_classes_that_differ_only_in_their_spread_get_a_quadratic_term_if_it_fit
     assert best() > 0.8 > 0.62 > best(most_params=20)
 
 
+def test_a_quadratic_term_has_no_empty_axes_and_two_classes_pay_for_all_of_theirs():
+    quadratic = USUAL._replace(form="quadratic")
+    head = solver_of(30).head(pooled_of(blobs(24, 30)), Choice(quadratic, 1.0))
+    assert head.axes_a_class == 5  # Six samples vary in five directions.
+    assert solver_of(30, outputs=2, price=1.0).cost(quadratic) == 30 * 2 * (1 + 12)
+
+
 @pytest.mark.parametrize("class_weights", [None, "balanced", (1.0, 5.0, 0.2, 1.0)])
 def test_what_is_validated_is_what_is_shipped(class_weights):
     data, held = blobs(200)[np.r_[:40, 40:200:4]], blobs(seed=1)
