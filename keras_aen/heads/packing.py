@@ -65,9 +65,9 @@ def packed(statistics: Statistics) -> dict[str, np.ndarray]:
         "group_counts": np.array([group.count for group in groups], "int64"),
         "group_weights": np.array([group.weight for group in groups]),
         "ledger_digests": ledger.digests,
-        "ledger_columns": ledger.columns,
-        "ledger_sources": places[ledger.sources].astype(np.min_scalar_type(len(sources))),
-        "ledger_weights": ledger.weights,
+        "ledger_columns": _narrowed(ledger.columns),
+        "ledger_sources": _narrowed(places[ledger.sources].astype("int32")),
+        "ledger_weights": _narrowed(ledger.weights),
         "ledger_trained": ledger.trained.astype("uint8"),
         "target_places": np.column_stack([cells.row, cells.col]).astype("int32"),
         "target_values": cells.data.astype("float32"),
@@ -180,6 +180,12 @@ def check_arrays(
         is_within = least <= float(array.min(initial=0)) <= float(array.max(initial=0)) <= _LARGEST
         require(is_within or name.endswith("digests"), f"possible values in {name!r}")
     return sizes
+
+
+def _narrowed(array: np.ndarray) -> np.ndarray:
+    """In one byte each, if that loses nothing."""
+    narrow = array.clip(-128, 127).astype("int8")
+    return narrow if np.array_equal(narrow, array) else array
 
 
 def _names(arrays: Arrays) -> _Names:

@@ -144,6 +144,17 @@ def test_the_widest_vectors_take_under_16_megabytes_at_100_classes():
     assert 12e6 < sum(array.nbytes for array in arrays.values()) < 15.5e6
 
 
+@pytest.mark.parametrize(("classes", "weight", "size"), [(100, 1, 12), (200, 1, 15), (3, 0.5, 15)])
+def test_the_ledger_is_stored_whole_in_few_bytes(classes, weight, size):
+    x = np.random.default_rng(0).standard_normal((400, 3), "f4")
+    data = Examples(x, np.arange(400) % classes, np.full(400, weight, "f4"))
+    arrays = packing.packed(statistics_of(data, classes))
+    ledger = packing.unpacked(arrays, classes).ledger
+    np.testing.assert_array_equal(ledger.columns, data.targets)
+    np.testing.assert_array_equal(ledger.weights, data.weights)
+    assert sum(a.nbytes for name, a in arrays.items() if name.startswith("ledger")) == 400 * size
+
+
 def test_small_classes_leave_their_rows_to_large_ones():
     y = np.r_[np.zeros(1200, int), np.arange(30) // 3 + 1]
     x = np.random.default_rng(0).standard_normal((1230, 1100), "f4")
