@@ -20,16 +20,19 @@ _MOST_AXIS_WEIGHTS = 4_000_000
 # A class scores `(a − offset · norm) / norm ** power`, for the whitened product `a` of a sample and
 # its mean. `distance` is the textbook's linear discriminant. With many features for each sample a
 # mean's direction is known better than its length, and `direction` is the more accurate.
-_OFFSET_AND_POWER = {"direction": (0.125, 0.5), "distance": (0.5, 0.0), "quadratic": (0.5, 0.0)}
-_OWN_SHARE = 0.3  # Of a class's own variance along its axes, added to the shared variance.
+_OFFSET_AND_POWER = {"direction": (0.125, 0.5), "distance": (0.5, 0.0)}
+# Of the `quadratic` form's score, which is a Gaussian's log density. The rest is `direction`'s,
+# since real classes have longer tails, and a Gaussian is too sure of its mistakes.
+_GAUSSIAN_SHARE = 2 / 3
 # With many classes the term gains a point, which could never pay for all its weights. So only this
 # share of the classes' axes is charged, and at least those of two classes.
 _CHARGED_SHARE = 0.04
 
 _MISS_WEIGHT = 50.0  # A mean confidence that is two points off the accuracy costs 0.02 in loss.
 _WRONG_LABELS = 0.01  # Assumed. It caps a sample's loss, so a few cannot choose the head.
-_DRAWN_VALUES = 2_500_000
-_DRAWN_SCORES = 50_000
+# With a few hundred points, their chance errors would decide between heads.
+_DRAWN_POINTS = 1500
+_DRAWN_SCORES = 150_000
 _MOST_DRAWN_CLASSES = 400
 
 
@@ -77,22 +80,19 @@ class Classifier(Solver):
         In many dimensions they flatter every head.
         """
         random = np.random.default_rng(0)
-        width = pooled.means.shape[1]
-        count = max(min(_DRAWN_VALUES // width, _DRAWN_SCORES // self.outputs, 2000), 32)
+        count = max(min(_DRAWN_SCORES // self.outputs, _DRAWN_POINTS), 32)
         classes = np.flatnonzero(pooled.present)
         if len(classes) > max(count, _MOST_DRAWN_CLASSES):
             classes = np.sort(random.permutation(classes)[:count])
         each = max(count // len(classes), 2)
         targets = np.repeat(classes, each)
-        x = pooled.means[targets]
-        freedoms = _own_freedom(pooled)
-        for column, points in zip(classes, np.split(x, len(classes)), strict=True):
-            rows = pooled.rows[pooled.owners == column]
-            steps = random.standard_normal((each - 1, len(rows)), "float32")
-            points[1:] += steps @ rows / np.float32(freedoms[column] ** 0.5)
+        steps = random.standard_normal((len(targets), len(pooled.rows)), "float32")
+        steps *= targets[:, None] == pooled.owners
+        steps /= np.sqrt(_own_freedom(pooled))[targets, None]
+        steps[::each] = 0
         weights = (pooled.weights / pooled.unit / each)[targets]
         weights[::each] = 0
-        return Examples(x, targets, weights.astype("float32"))
+        return Examples(steps, targets, weights.astype("float32"))
 
     def tabulate(self, scores: np.ndarray, offsets: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """At each of `GAINS`: the loss, the confidence less whether it is right, and the error."""
@@ -167,6 +167,10 @@ def _line(solved: Discriminant, form: str) -> tuple[np.ndarray, np.ndarray]:
     If the classes were Gaussian, the scores would need a gain of 1. So a gain that was measured on
     some classes still holds when others come or go.
     """
+    if form == "quadratic":
+        lines = [_line(solved, "distance"), _line(solved, "direction")]
+        slopes, offsets = np.average(lines, axis=0, weights=[_GAUSSIAN_SHARE, 1 - _GAUSSIAN_SHARE])
+        return slopes, offsets
     offset, power = _OFFSET_AND_POWER[form]
     usual = solved.usual_norm
     if usual <= 1e-30:
@@ -186,7 +190,7 @@ def _spread(solved: Discriminant) -> float:
 
 
 def _curve(solved: Discriminant, count: int) -> _Curve:
-    """Lets each class vary more than the others along its own first rows, `count` at most."""
+    """Adds to the shared covariance each class's own, along its first rows: `count` at most."""
     pooled, basis = solved.pooled, solved.basis
     classes = len(pooled.counts)
     count = min(count, int(np.bincount(pooled.owners[pooled.owners >= 0]).max(initial=1)))
@@ -199,12 +203,12 @@ def _curve(solved: Discriminant, count: int) -> _Curve:
             own = np.flatnonzero(pooled.owners == column)[:count]
             whitened = solved.of_rows(own)
             energies, axes = np.linalg.eigh(whitened @ basis.products_of(own).T)
-            extra = _OWN_SHARE / spread / freedom
+            extra = 1 / spread / freedom
             variances = extra * np.maximum(energies, 0)
-            axes *= np.sqrt(extra / (1 + variances) / (2 * spread))
+            axes *= np.sqrt(_GAUSSIAN_SHARE * extra / (1 + variances) / (2 * spread))
             of_rows[:, column, : len(own)] = mixtures = whitened.T @ axes.astype(whitened.dtype)
             shifts[column, : len(own)] = -basis.cross[:, column] @ mixtures
-            offsets[column] = -np.log1p(variances).sum() / 2
+            offsets[column] = -_GAUSSIAN_SHARE * np.log1p(variances).sum() / 2
     return _Curve(of_rows.reshape(len(of_rows), classes * count), shifts.ravel(), offsets, count)
 
 

@@ -23,6 +23,9 @@ class Projection(NamedTuple):
     on_rows: np.ndarray
     on_means: np.ndarray
 
+    def joined(self, other: "Projection") -> "Projection":
+        return Projection(*map(np.vstack, zip(self, other, strict=True)))
+
 
 class _Residual(NamedTuple):
     """What stands in for the part of a scatter that is kept only as a diagonal.
@@ -75,6 +78,14 @@ class Basis:
     def project(self, x: np.ndarray) -> Projection:
         x = self._scaled(x)
         return Projection(x @ self.rows.T, x @ self.means.T)
+
+    def project_drawn(self, steps: np.ndarray, classes: np.ndarray) -> Projection:
+        """Of the points `pooled.means[classes] + steps @ pooled.rows`, without making them."""
+        steps = steps if self.mix is None else steps @ self.mix
+        each_class, places = np.unique(classes, return_inverse=True)
+        among_means = self.means[each_class] @ self.means.T
+        on_rows = self.cross.T[classes] + steps @ self.gram.astype(self.scale.dtype)
+        return Projection(on_rows, among_means[places] + steps @ self.cross)
 
     def products_of(self, chosen: np.ndarray) -> np.ndarray:
         """Of these rows of `pooled`, with the rows here."""

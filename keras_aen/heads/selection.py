@@ -45,12 +45,16 @@ class Predictions:
         pooled: Pooled,
         examples: Examples,
         candidates: Sequence[Candidate] | None = None,
+        drawn: Examples | None = None,
     ) -> "Predictions":
+        """Of the `examples`, and then of any `drawn` points."""
         candidates = candidates or solver.candidates
-        scores = solver.scores(pooled, examples.x, candidates)
-        offsets = np.tile(solver.offsets(pooled), (len(examples), 1))
-        weights = solver.weights(pooled, examples)
-        return cls(solver, candidates, scores, offsets, examples.targets, weights)
+        scores = solver.scores(pooled, examples.x, candidates, drawn)
+        parts = [examples, drawn] if drawn else [examples]
+        targets = np.concatenate([part.targets for part in parts])
+        weights = np.concatenate([solver.weights(pooled, part) for part in parts])
+        offsets = np.tile(solver.offsets(pooled), (len(targets), 1))
+        return cls(solver, candidates, scores, offsets, targets, weights)
 
     def __len__(self) -> int:
         return len(self.targets)
@@ -132,16 +136,20 @@ class Drawn:
 
 
 def predict_and_draw(
-    solver: Solver, pooled: Pooled, examples: Examples | None = None
-) -> tuple[Predictions | None, Drawn | None]:
+    solver: Solver, pooled: Pooled, examples: Examples
+) -> tuple[Predictions, Drawn | None]:
     """Scores `examples` and drawn points together, so that each candidate is solved once."""
     points = solver.draw(pooled)
-    parts = [part for part in (examples, points) if part is not None]
-    if not parts:
-        return None, None
-    found = Predictions.of(solver, pooled, Examples.joined(parts))
-    count = len(examples or ())
-    return None if examples is None else found[:count], Drawn(found[count:]) if points else None
+    found = Predictions.of(solver, pooled, examples, drawn=points)
+    return found[: len(examples)], Drawn(found[len(examples) :]) if points else None
+
+
+def draw(solver: Solver, pooled: Pooled) -> Drawn | None:
+    points = solver.draw(pooled)
+    if not points:
+        return None
+    no_samples = replace(points[:0], x=pooled.means[:0])
+    return Drawn(Predictions.of(solver, pooled, no_samples, drawn=points))
 
 
 def scores_by_group(

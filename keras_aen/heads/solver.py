@@ -107,14 +107,22 @@ class Solver(abc.ABC):
         every = itertools.product(READS, self.SHRINKAGES, self.FORMS)
         return list(itertools.starmap(Candidate, every))
 
-    def scores(self, pooled: Pooled, x: np.ndarray, candidates: Sequence[Candidate]) -> np.ndarray:
-        """`(candidates, samples, outputs)`, of the features `x`."""
-        found = np.empty((len(candidates), len(x), self.outputs), "float32")
+    def scores(
+        self,
+        pooled: Pooled,
+        x: np.ndarray,
+        candidates: Sequence[Candidate],
+        drawn: Examples | None = None,
+    ) -> np.ndarray:
+        """`(candidates, samples, outputs)`, of the features `x`, and then of points from `draw`."""
+        found = np.empty((len(candidates), len(x) + len(drawn or ()), self.outputs), "float32")
         basis = None
         for index, solved in self._solved(pooled, candidates):
             if solved.basis is not basis:
                 basis = solved.basis
                 projection = basis.project(x)
+                if drawn:
+                    projection = projection.joined(basis.project_drawn(drawn.x, drawn.targets))
             found[index] = self._scores(solved, candidates[index].form, projection)
         return found
 
@@ -160,7 +168,10 @@ class Solver(abc.ABC):
         return choice
 
     def draw(self, pooled: Pooled) -> Examples | None:
-        """Points that stand in for the samples that are gone, if the summaries can give any."""
+        """Points that stand in for the samples that are gone, if the summaries can give any.
+
+        Their `x` holds the steps from a class's mean along each of the rows.
+        """
         return None
 
     @abc.abstractmethod

@@ -14,6 +14,7 @@ from keras_aen.heads.novelty import Strangeness, measure
 from keras_aen.heads.selection import (
     Predictions,
     choose,
+    draw,
     predict_and_draw,
     scores_by_group,
 )
@@ -88,7 +89,6 @@ def validate(
             predictions.append(Predictions.of(solver, others.pooled(HEAD), held.examples(HEAD)))
         elif solver:
             first, drawn = predict_and_draw(solver, others.pooled(HEAD), held.examples(HEAD))
-            assert first is not None
             predictions.append(first)
         left -= len(held)
         if not left:
@@ -100,7 +100,7 @@ def validate(
         scores = scores_by_group(whole, groups, drawn) if whole else {}
         statistics = _measured(statistics, earlier, groups, scores, measures)
     elif solver:
-        _, drawn = predict_and_draw(solver, statistics.pooled(HEAD))
+        drawn = draw(solver, statistics.pooled(HEAD))
     choice = choose(solver, statistics.scores(), drawn) if solver else None
     return Validation(statistics, choice, predictions)
 

@@ -10,12 +10,12 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import Ridge
 from sklearn.metrics.pairwise import cosine_similarity
 
-from keras_aen.heads import classifier, packing
+from keras_aen.heads import packing
 from keras_aen.heads.discriminant import Basis, Discriminant
 from keras_aen.heads.examples import HEAD, Examples
 from keras_aen.heads.held_out import Scores
 from keras_aen.heads.ridge import Regressor, Tagger
-from keras_aen.heads.selection import Predictions, choose, predict_and_draw
+from keras_aen.heads.selection import Predictions, choose, draw
 from keras_aen.heads.solver import Candidate, Choice
 from keras_aen.heads.statistics import Statistics
 from tests.heads.blobs import blobs, features_of, pooled_of, solver_of
@@ -89,11 +89,12 @@ def test_storing_wide_summaries_in_8_bits_does_not_spoil_a_weak_ridge():
     assert np.std(rounded(new) - exact(new)) < 0.05 * np.std(exact(new))
 
 
-def test_the_quadratic_term_is_scipys_gaussian_with_a_share_of_each_classs_scatter():
+def test_the_quadratic_term_is_scipys_gaussian_with_each_classs_scatter_added():
     data = blobs(120, 4)
     x, y, pooled = scaled(data, [4]), data.targets, pooled_of(data)
     solver = solver_of(4)
-    found = solver.scores(pooled, data.x, [TEXTBOOK, USUAL._replace(form="quadratic")])
+    found = solver.scores(pooled, data.x, [TEXTBOOK, USUAL, USUAL._replace(form="quadratic")])
+    linear, direction, quadratic = found - found.mean(axis=2, keepdims=True)
     means = np.stack([x[y == label].mean(axis=0) for label in range(4)])
     scatter = (x - means[y]).T @ (x - means[y]) + 0.5 * np.eye(4)
 
@@ -101,10 +102,28 @@ def test_the_quadratic_term_is_scipys_gaussian_with_a_share_of_each_classs_scatt
         each = [multivariate_normal(*own).logpdf(x) for own in zip(means, covariances, strict=True)]
         return np.transpose(each) - np.mean(each, axis=0)[:, None]
 
-    linear = found[0] - found[0].mean(axis=1, keepdims=True)
     shared = scatter * logs([scatter] * 4).std() / linear.std()
-    expected = logs([shared + classifier._OWN_SHARE * np.cov(x[y == c].T) for c in range(4)])
-    np.testing.assert_allclose(found[1] - found[1].mean(axis=1, keepdims=True), expected, atol=0.02)
+    gaussian = logs([shared + np.cov(x[y == c].T) for c in range(4)])
+    np.testing.assert_allclose(quadratic, (2 * gaussian + direction) / 3, atol=0.02)
+
+
+@pytest.mark.parametrize(("count", "size"), [(120, 12), (40, 1200)])
+def test_drawn_points_score_as_they_would_if_they_were_made(count, size):
+    solver, pooled = solver_of(size), pooled_of(blobs(count, size))
+    points = solver.draw(pooled)
+    made = pooled.means[points.targets] + points.x @ pooled.rows
+    expected, found = np.split(solver.scores(pooled, made, solver.candidates, points), 2, axis=1)
+    np.testing.assert_allclose(found, expected, atol=1e-3 * expected.std())
+
+
+def test_drawn_points_vary_as_their_class_does():
+    data = blobs(120, 4)
+    pooled = pooled_of(data)
+    points = solver_of(4).draw(pooled)
+    for label in range(4):
+        offsets = points.x[points.targets == label] @ pooled.rows
+        expected = np.cov(data.x[data.targets == label].T)
+        np.testing.assert_allclose(np.cov(offsets.T), expected, atol=0.25 * expected.max())
 
 
 def test_classes_that_differ_only_in_their_spread_get_a_quadratic_term_if_it_fits():
@@ -235,4 +254,4 @@ def test_no_head_is_chosen_that_ruins_a_class_whatever_the_scores_say():
         return np.bincount(y, head(data.x).argmax(axis=1) == y) / 30
 
     assert recalls(None).min() == 0
-    assert recalls(predict_and_draw(solver, pooled)[1]).min() == 1
+    assert recalls(draw(solver, pooled)).min() == 1
