@@ -20,8 +20,7 @@ TEST_IMAGES = flags.DEFINE_integer("test_images", 500, "Test images a task.")
 TUNING_IMAGES = flags.DEFINE_integer("tuning_images", 128, "Training images a task in tuning.")
 EPOCHS = flags.DEFINE_integer("epochs", 2, "Epochs a task.")
 BATCH_SIZE = flags.DEFINE_integer("batch_size", 16, "Images a step.")
-
-
+SEQUENTIAL = "Sequential fine-tuning"
 OURS = {
     "keras-aen": {},
     "keras-aen, `epochs=0`": {"epochs": 0},
@@ -107,10 +106,11 @@ def main(_: Sequence[str]) -> None:
         return partial(with_rate, setting, **changes)
 
     def regularised(peer: type[peers.FineTuning]) -> Callable[[float], peers.FineTuning]:
-        return lambda strength: peer(setting, results.rows["Joint training"]["_chosen"], strength)
+        """At the learning rate of the fine-tuning that it restrains."""
+        return lambda strength: peer(setting, results.rows[SEQUENTIAL]["_chosen"], strength)
 
     row("Joint training", partial(peers.FineTuning, setting), (3e-4, 1e-3, 3e-3), jointly)
-    row("Sequential fine-tuning", partial(peers.FineTuning, setting), (1e-4, 3e-4, 1e-3))
+    row(SEQUENTIAL, partial(peers.FineTuning, setting), (1e-4, 3e-4, 1e-3))
     row("Online EWC", regularised(peers.OnlineEWC), (1e1, 1e3, 1e5))
     row("LwF", regularised(peers.LwF), (0.3, 1.0, 3.0))
     row("Batch-norm adaptation", partial(peers.BatchNormAdaptation, setting), (1e-3, 5e-3, 2e-2))

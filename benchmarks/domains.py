@@ -25,6 +25,7 @@ TUNED_ON, TUNING_IMAGES = ("cifar100", "omniglot"), 480
 EPOCHS, BATCH_SIZE = 7, 32  # For the peers: as long as `learn` may take on 2,000 images.
 TIMED_STEPS = 6
 SMOOTHING = 0.1  # As ours.
+AS_PEERS = Recipe(precision="float32")  # Some processors would give us bfloat16.
 
 # From a domain, its data and a learning rate to a row of accuracy, weights and multiply-adds.
 Method = Callable[[str, Pairs, Pairs, float], tuple[float, int, int]]
@@ -134,11 +135,9 @@ def ours(epochs: int | None, picture: Path | None = None) -> Row:
             train = data(domain, "train")
             time_peer = partial(call, fine_tuning_seconds, EPOCHS * len(train[1]) // BATCH_SIZE)
             before, start = time_peer(), time.process_time()
-            task = model.learn(domain, *train, epochs=epochs, seed=0, verbose=2)
-            seconds[domain], theirs[domain] = (
-                time.process_time() - start,
-                (before + time_peer()) / 2,
-            )
+            task = model.learn(domain, *train, epochs=epochs, recipe=AS_PEERS, seed=0, verbose=2)
+            seconds[domain] = time.process_time() - start
+            theirs[domain] = (before + time_peer()) / 2
             score, confidences[domain] = photos.scored(model, domain, data(domain, "test"))
             found.append((score, task.added_params, task.added_macs))
     if picture:
