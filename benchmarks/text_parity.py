@@ -12,6 +12,7 @@ from benchmarks import pytorch
 from benchmarks.results import Results, Row
 from keras_aen.backbones import text_encoder
 from keras_aen.backbones.graph.backbone import Backbone
+from keras_aen.backbones.tokenizer import Tokenizer
 
 IN_TORCH = """
 import json, sys, numpy as np, torch, transformers
@@ -68,10 +69,12 @@ def made_up(count: int = 500) -> list[str]:
 def compare(name: str) -> Row:
     others = made_up()
     expected = pytorch.exchange(IN_TORCH, name, texts=np.array(json.dumps([AWKWARD, others])))
-    backbone = Backbone(text_encoder(name))
-    assert backbone.tokenizer
-    is_same = (backbone.tokenizer.encode(AWKWARD + others)[0] == expected["ids"]).all(axis=1)
-    inputs, blocks = backbone.tokenizer.encode(AWKWARD), backbone.blocks()
+    encoder = text_encoder(name)
+    backbone = Backbone(encoder)
+    # The encoder's own stops at one window, as the library's does.
+    tokenizer = next(layer for layer in encoder.layers if isinstance(layer, Tokenizer))
+    is_same = (tokenizer.encode(AWKWARD + others)[0] == expected["ids"]).all(axis=1)
+    inputs, blocks = tokenizer.encode(AWKWARD), backbone.blocks()
     row: Row = {"Texts with equal ids": f"{is_same.sum()} of {len(is_same)}"}
     graphs = {"Hidden states": backbone.graph, "As `predict` runs them": backbone.folded(blocks)}
     for column, graph in graphs.items():
