@@ -1,6 +1,6 @@
 """The paper's ablation of its two losses, on T2 at 32 px.
 
-Its gates take some 7,000 steps to close. This run has a third of those, at four times the rate.
+The paper trains for 100 epochs. This run has four, in smaller batches and at four times the rate.
 """
 
 from collections.abc import Sequence

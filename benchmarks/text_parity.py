@@ -12,7 +12,7 @@ from benchmarks import pytorch
 from benchmarks.results import Results, Row
 from keras_aen.backbones import text_encoder
 from keras_aen.backbones.graph.backbone import Backbone
-from keras_aen.backbones.tokenizer import Tokenizer
+from keras_aen.backbones.tokenizer import Tokenizer, normalized
 
 IN_TORCH = """
 import json, sys, numpy as np, torch, transformers
@@ -68,7 +68,9 @@ def made_up(count: int = 500) -> list[str]:
 
 def compare(name: str) -> Row:
     others = made_up()
-    expected = pytorch.exchange(IN_TORCH, name, texts=np.array(json.dumps([AWKWARD, others])))
+    # Ours gives accents, line ends and spaces one form first. The library does not.
+    texts = [list(map(normalized, part)) for part in (AWKWARD, others)]
+    expected = pytorch.exchange(IN_TORCH, name, texts=np.array(json.dumps(texts)))
     encoder = text_encoder(name)
     backbone = Backbone(encoder)
     # The encoder's own stops at one window, as the library's does.
