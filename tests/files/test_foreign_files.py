@@ -64,6 +64,7 @@ def function(module, name):
 SITE = ("blueprint", "sites", 0)
 HEAD = ("blueprint", "head")
 REFUSED = [
+    (("blueprint", "axes", 3), "a solver for its quadratic term"),
     (("name", ["z"]), "Expected `str`"),
     (("blueprint", "fingerprint", None), "Expected `str`"),
     (("blueprint", "classes", ["a", 1]), "all text"),

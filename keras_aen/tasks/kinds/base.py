@@ -85,6 +85,7 @@ class Kind:
         """Before a stored task is built. The error's text completes "The file is damaged: ..."."""
         require(config.head is not None and config.solver is None, "a Keras layer as its head")
         require(not config.depths, "both depths and a solver, or neither")
+        require(not config.axes, "a solver for its quadratic term")
 
     def check_statistics(self, parts: TaskParts) -> None:
         """The same, once the arrays are in place."""

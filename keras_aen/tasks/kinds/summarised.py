@@ -140,6 +140,7 @@ class Summarised(Kind, abc.ABC):
         require(is_dense and len(config.classes) >= self.fewest_classes, "classes, or a head")
         solver = config.solver
         require((solver is None) == (not config.depths), "both depths and a solver, or neither")
+        require(solver is not None or not config.axes, "a solver for its quadratic term")
         if solver is None or not config.depths:
             return
         exist = all(0 <= d.grid < 8 and d.output in backbone.graph.producers for d in solver.depths)
