@@ -60,19 +60,16 @@ class Classifier(Solver):
         return choice._replace(candidate=choice.candidate._replace(form="distance"))
 
     def weights(self, pooled: Pooled, examples: Examples) -> np.ndarray:
-        of_classes = self.weights_of_classes(pooled.weights) * pooled.present
-        return (examples.weights * of_classes[examples.targets]).astype("float32")
+        return examples.weights * pooled.present[examples.targets]
 
-    def weights_of_classes(self, totals: np.ndarray) -> np.ndarray:
-        if self.class_weights == "balanced":  # As scikit-learn defines it.
-            return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
-        return np.array(self.class_weights or np.ones(len(totals)))
+    def balanced(self, pooled: Pooled) -> np.ndarray:
+        """As scikit-learn defines it."""
+        return pooled.weights[pooled.present].mean() / np.where(pooled.present, pooled.weights, 1)
 
     def offsets(self, pooled: Pooled) -> np.ndarray:
         """The log of each class's prior."""
-        priors = pooled.weights / pooled.unit * self.weights_of_classes(pooled.weights)
-        logs = np.log(np.maximum(priors, 1e-12))
-        return np.where(pooled.present, logs - logs.max(), ABSENT).astype("float32")
+        logs = np.log(np.maximum(pooled.weights / pooled.weights.max(), 1e-12))
+        return np.where(pooled.present, logs, ABSENT).astype("float32")
 
     def draw(self, pooled: Pooled) -> Examples:
         """As many of each class: its mean, which weighs nothing, then points along its own rows.

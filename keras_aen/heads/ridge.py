@@ -33,13 +33,12 @@ class Tagger(_Ridge):
 
     USUAL = (8.0, 0.5)
 
-    def offsets(self, pooled: Pooled) -> np.ndarray:
-        """The user's weights are a wish, so they come on top of the curve."""
+    def balanced(self, pooled: Pooled) -> np.ndarray:
         shares = pooled.target_mean
-        weights = np.array(self.class_weights or np.ones(len(shares)))
-        if self.class_weights == "balanced":
-            weights = shares.mean() / np.maximum(shares, 1 / pooled.samples)
-        return np.log(np.maximum(weights, 1e-12), dtype="float32")
+        return shares.mean() / np.maximum(shares, 1 / pooled.samples)
+
+    def offsets(self, pooled: Pooled) -> np.ndarray:
+        return np.zeros(self.outputs, "float32")
 
     def tabulate(self, scores: np.ndarray, offsets: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Histograms of the scores of the tags that a sample lacks, and of those that it has."""

@@ -13,7 +13,7 @@ import numpy as np
 from keras_aen.heads.examples import Examples, columns_of
 from keras_aen.heads.held_out import Scores
 from keras_aen.heads.pooled import Pooled
-from keras_aen.heads.solver import Candidate, Choice, Solver
+from keras_aen.heads.solver import Candidate, Choice, Solver, log_weights
 
 # Any but the usual candidate must save this loss over all samples, and the solver's `MARGIN`.
 # Near ties would else fall one way or the other with the order of the data.
@@ -28,7 +28,7 @@ class Predictions:
     Attributes:
         scores: `(candidates, samples, outputs)`.
         offsets: `(samples, outputs)`.
-        weights: Of the sample and its class together.
+        class_weights: They count in `logits`, and not in the choice of a head.
     """
 
     solver: Solver
@@ -37,6 +37,7 @@ class Predictions:
     offsets: np.ndarray
     targets: np.ndarray
     weights: np.ndarray
+    class_weights: np.ndarray
 
     @classmethod
     def of(
@@ -54,7 +55,8 @@ class Predictions:
         targets = np.concatenate([part.targets for part in parts])
         weights = np.concatenate([solver.weights(pooled, part) for part in parts])
         offsets = np.tile(solver.offsets(pooled), (len(targets), 1))
-        return cls(solver, candidates, scores, offsets, targets, weights)
+        class_weights = solver.weights_of_classes(pooled)
+        return cls(solver, candidates, scores, offsets, targets, weights, class_weights)
 
     def __len__(self) -> int:
         return len(self.targets)
@@ -81,7 +83,11 @@ class Predictions:
         """Those of the head that would be shipped, for the samples that count."""
         scores = self.scores[self.candidates.index(choice.candidate)]
         logits = np.float32(choice.gain) * (scores - np.float32(choice.threshold)) + self.offsets
-        return Examples(logits, self.targets, self.weights)[self.weights > 0]
+        logits += log_weights(self.class_weights)
+        weights = self.weights
+        if self.targets.ndim == 1:
+            weights = weights * self.class_weights[self.targets].astype("float32")
+        return Examples(logits, self.targets, weights)[weights > 0]
 
     def tables(self) -> np.ndarray:
         """`(samples, candidates, ...)`."""

@@ -127,10 +127,11 @@ class Solver(abc.ABC):
         return found
 
     def head(self, pooled: Pooled, choice: Choice) -> Head:
-        """Its logits are those that `scores` and `offsets` give, but for a wide term's rounding."""
+        """Its logits are those of `Predictions.logits`, but for a wide term's rounding."""
         ((_, solved),) = self._solved(pooled, [choice.candidate])
         head = self._head(solved, choice.candidate.form)
         bias = choice.gain * (head.bias - choice.threshold) + self.offsets(pooled)
+        bias += log_weights(self.weights_of_classes(pooled))
         head = head._replace(kernel=head.kernel * np.float32(choice.gain), bias=bias)
         if head.axes is None or head.shifts is None:
             return head
@@ -162,6 +163,16 @@ class Solver(abc.ABC):
     def weights(self, pooled: Pooled, examples: Examples) -> np.ndarray:
         """How much each of these held-out samples counts."""
         return examples.weights
+
+    def weights_of_classes(self, pooled: Pooled) -> np.ndarray:
+        """They come on top of a calibrated head, so that stored scores hold if they change."""
+        if self.class_weights == "balanced":
+            return self.balanced(pooled)
+        return np.array(self.class_weights or np.ones(self.outputs))
+
+    def balanced(self, pooled: Pooled) -> np.ndarray:
+        """The class weights that make up for rare classes."""
+        return np.ones(self.outputs)
 
     def linear(self, choice: Choice) -> Choice:
         """The nearest choice whose head has no quadratic term."""
@@ -235,6 +246,10 @@ def linear_head(solved: Discriminant, slopes: np.ndarray | float, offsets: np.nd
     kernel *= np.asarray(slopes, "float32")
     columns = np.arange(len(solved.pooled.residual))[solved.basis.columns]
     return Head(columns, kernel, offsets - solved.centre @ kernel)
+
+
+def log_weights(class_weights: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(class_weights, 1e-12), dtype="float32")
 
 
 def mean_loss(losses: np.ndarray, weights: np.ndarray) -> float:

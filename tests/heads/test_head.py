@@ -207,7 +207,9 @@ def predictions_at(gain, count, seed=0, weights=None):
     scores = random.normal(size=(count, 5)).astype("float32") * 10
     y = (softmax(gain * scores, axis=1).cumsum(axis=1) < random.random((count, 1))).sum(axis=1)
     weights = np.ones(count) if weights is None else weights
-    return Predictions(solver_of(4, outputs=5), [USUAL], scores[None], 0 * scores, y, weights)
+    return Predictions(
+        solver_of(4, outputs=5), [USUAL], scores[None], 0 * scores, y, weights, np.ones(5)
+    )
 
 
 def test_calibration_finds_the_true_gain_and_heeds_sample_weights():
@@ -238,7 +240,9 @@ def test_a_few_wrong_labels_do_not_choose_a_worse_head():
     leads = np.stack([np.where(np.arange(200) < 4, -200, 1), np.where(np.arange(200) < 20, -1, 1)])
     scores = (leads[:, :, None] * np.eye(2)[y]).astype("float32")
     solver = solver_of(4, outputs=2)
-    found = Predictions(solver, [USUAL, TEXTBOOK], scores, 0 * scores[0], y, np.ones(200))
+    found = Predictions(
+        solver, [USUAL, TEXTBOOK], scores, 0 * scores[0], y, np.ones(200), np.ones(scores.shape[2])
+    )
     assert found.best().candidate == USUAL
 
 

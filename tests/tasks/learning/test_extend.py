@@ -96,13 +96,25 @@ def test_the_head_comes_to_read_a_grid_when_later_classes_need_one():
     assert accuracy(model, "t", *corners(seed=1)) > 0.95
 
 
+def test_a_later_class_weight_only_multiplies_the_probabilities(model):
+    x, _ = tints(201)
+    y = np.where(np.arange(201) % 7, "common", "rare")
+    model.learn("t", x[:200], y[:200], epochs=0, seed=0, verbose=0)
+    plain = model.extend("t", x[200:], y[200:], name="plain", verbose=0)
+    weighted = model.extend("t", x[200:], y[200:], class_weight={"rare": 6}, verbose=0)
+    expected = plain(x).numpy() * [1, 6]
+    np.testing.assert_allclose(weighted(x), expected / expected.sum(1, keepdims=True), atol=1e-4)
+
+
 def test_balanced_follows_the_classes_as_they_grow(model, at_once):
     is_first = (Y != 5) | (np.arange(480) < 24)
-    model.learn("t", X[is_first], Y[is_first], class_weight="balanced", **ONE_PASS)
-    model.extend("t", X[~is_first], Y[~is_first], verbose=0)
-    found, expected = (own.classify(TEST[0]) for own in (model, at_once))
+    for name, weights in (("t", "balanced"), ("plain", None)):
+        model.learn(name, X[is_first], Y[is_first], class_weight=weights, **ONE_PASS)
+        model.extend(name, X[~is_first], Y[~is_first], verbose=0)
+    found, expected = (own.classify(TEST[0], task="t") for own in (model, at_once))
     assert np.mean((found.label == expected.label)[expected.confidence > 0.7]) > 0.98
-    assert np.mean(found.label == 5) == pytest.approx(np.mean(expected.label == 5), abs=0.015)
+    # The classes end with equal sizes, so nothing is left to balance.
+    np.testing.assert_allclose(model["t"](TEST[0]), model["plain"](TEST[0]), atol=1e-4)
 
 
 @pytest.mark.parametrize("form", ["folder", "arrays", "data set"])
