@@ -58,7 +58,7 @@ def learned():
 def widened():
     """A task whose adapters the default recipe kept."""
     model = keras_aen.wrap(convnet())
-    model.learn("far", *far(), **LONG)
+    model.learn("far", *far(), **LONG | {"epochs": 14})  # Shorter runs vary much with rounding.
     return model
 
 

@@ -190,7 +190,7 @@ def test_much_data_holds_out_more(model, count, held):
 
 def test_the_score_without_adapters_is_on_the_same_samples(model):
     validation = far(160, seed=1)
-    options = LONG | {"epochs": 3, "validation_data": validation, "recipe": Recipe(gates=False)}
+    options = LONG | {"epochs": 12, "validation_data": validation, "recipe": Recipe(gates=False)}
     record = parts_of(model.learn("t", *far(), **options)).config.record
     alone = model.learn("alone", *far(), validation_data=validation, **ONE_PASS)
     assert record.validation.samples == 160
