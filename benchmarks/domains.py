@@ -53,7 +53,7 @@ def accuracy(model: keras_aen.TaskSequence, domain: str, scored: Pairs) -> float
 def with_recipe(**changes: Any) -> Method:
     def run(domain: str, train: Pairs, scored: Pairs, rate: float) -> tuple[float, int, int]:
         model = new_model()
-        plain = {"depths": False, "widen": False, "validation_share": 0}
+        plain = {"depths": False, "widen": False, "validation_share": 0, "precision": "float32"}
         recipe = Recipe(learning_rate=rate, label_smoothing=SMOOTHING, **plain, **changes)
         task = model.learn(domain, *train, epochs=EPOCHS, recipe=recipe, seed=0, verbose=0)
         return accuracy(model, domain, scored), task.added_params, task.added_macs
