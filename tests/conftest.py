@@ -17,7 +17,7 @@ from hypothesis import settings
 import keras_aen
 from tests.backbones.devices.gpu import as_if_one_gpu
 from tests.detection.shapes import TWO_SITES, backbone, first_lesson
-from tests.toys import EVERY_SITE, LONG, colours, convnet, far, stripes
+from tests.toys import EVERY_SITE, SURE, colours, convnet, far, stripes
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -58,7 +58,7 @@ def learned():
 def widened():
     """A task whose adapters the default recipe kept."""
     model = keras_aen.wrap(convnet())
-    model.learn("far", *far(), **LONG | {"epochs": 14})  # Shorter runs vary much with rounding.
+    model.learn("far", *far(), **SURE)
     return model
 
 

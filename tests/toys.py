@@ -19,6 +19,7 @@ ONE_SITE = Recipe(gates=False, lasso=0, max_sites=1)
 HEAD_ALONE = Recipe(max_sites=0)
 QUICK = {"epochs": 1, "verbose": 0, "seed": 0}
 LONG = QUICK | {"epochs": 7, "batch_size": 16}
+SURE = LONG | {"epochs": 14}  # On `far`, shorter runs vary much with rounding.
 ONE_PASS = QUICK | {"epochs": 0}
 TINY_VIT = Architecture("tiny_vit", "", patch=4, width=16, heads=2, depth=2, classes=5)
 

@@ -13,6 +13,7 @@ from tests.toys import (
     LONG,
     ONE_PASS,
     QUICK,
+    SURE,
     accuracy,
     assert_same_task,
     colours,
@@ -108,8 +109,8 @@ def test_a_widened_run_resumes_to_the_same_task(widened, model, tmp_path):
                 raise InterruptedError
 
     with pytest.raises(InterruptedError):
-        model.learn("far", *far(), callbacks=[Interrupt()], checkpoint_dir=tmp_path, **LONG)
-    assert_same_task(model.learn("far", *far(), checkpoint_dir=tmp_path, **LONG), widened["far"])
+        model.learn("far", *far(), callbacks=[Interrupt()], checkpoint_dir=tmp_path, **SURE)
+    assert_same_task(model.learn("far", *far(), checkpoint_dir=tmp_path, **SURE), widened["far"])
 
 
 def test_adapters_learn_a_number_whatever_its_unit(model):
