@@ -15,6 +15,7 @@ from keras_aen.heads.pooled import Pooled
 _NARROW = 1024  # So few features can lie wholly within the rows, where float32 would cancel.
 _LEAST_RIDGE = 1e-6  # Of the scatter, so that float32 rounding stays below it.
 _RECENTRINGS = 3
+_WHITENED_SHARE = 2 / 3
 
 
 class Projection(NamedTuple):
@@ -31,11 +32,13 @@ class _Residual(NamedTuple):
     """What stands in for the part of a scatter that is kept only as a diagonal.
 
     Attributes:
-        norm: The sum of `rᵀ P r` over its rows `r`.
+        whitened, plain: The sum of `rᵀ P r` over its rows `r`, if those are like the weakest that
+            were kept, and if no other class shares them.
         rows: Each `r P`, as a mixture of a basis's rows.
     """
 
-    norm: float
+    whitened: float
+    plain: float
     rows: np.ndarray
 
 
@@ -156,8 +159,16 @@ class Discriminant:
 
     @property
     def noise(self) -> float:
-        """The expected `rᵀ P r` of a new sample's offset `r` from its class, if it has weight 1."""
-        return (self.fitted + self._residual.norm) / self.unfitted / max(self.pooled.freedom, 1)
+        return self.expected_norm(_WHITENED_SHARE)
+
+    def expected_norm(self, whitened_share: float) -> float:
+        """The `rᵀ P r` of a new sample's offset `r` from its class, if it has weight 1.
+
+        For the directions that were dropped it lies between the two bounds of `_Residual`.
+        """
+        whitened, plain, _ = self._residual
+        dropped = whitened**whitened_share * plain ** (1 - whitened_share)
+        return (self.fitted + dropped) / self.unfitted / max(self.pooled.freedom, 1)
 
     @property
     def errors(self) -> np.ndarray:
@@ -193,18 +204,16 @@ class Discriminant:
         Each of those is measured as if it had been left out too.
         """
         basis = self.basis
+        plain = basis.residual / self.ridge
         if not len(basis.rows):
-            return _Residual(basis.residual / self.ridge, self.inverse)
+            return _Residual(plain, plain, self.inverse)
         weakest = np.argsort(basis.row_lengths)[: -(-len(basis.row_lengths) // 8)]
         whitened = self.of_rows(weakest)
         leverages = np.einsum("ij,ij->i", whitened, basis.products_of(weakest))
         inflation = 1 / np.maximum(1 - leverages, 1e-6)
         count = basis.residual / (float(basis.row_lengths[weakest].sum()) + 1e-30)
         rows = whitened * (inflation * count**0.5)[:, None].astype(whitened.dtype)
-        like_rows = count * max(float(leverages @ inflation), 0)
-        # Weaker directions are shared by fewer classes, so the truth lies nearer to no whitening.
-        plain = basis.residual / self.ridge
-        return _Residual(like_rows ** (2 / 3) * plain ** (1 / 3), rows)
+        return _Residual(count * max(float(leverages @ inflation), 0), plain, rows)
 
     @cached_property
     def fitted(self) -> float:

@@ -30,6 +30,8 @@ _MOST_FAIRNESS = 2.0  # Else a class at the very centre would make any input fam
 # distance says only that a sample is unusual, and would drown what the cosine says.
 _DISTANCE_HANDICAP = 0.5
 _FEWEST_MEASURES = 3
+# With more, the unit of distance would fall short as the data grows, and too few would be known.
+_WHITENED_SHARE = 1 / 3
 
 
 class Strangeness(NamedTuple):
@@ -61,7 +63,8 @@ def shrunk(pooled: Pooled, shrinkage: float) -> Discriminant:
 
 def expected_distance(solved: Discriminant) -> float:
     """Of a new sample from its class's mean, which has an error of its own."""
-    return max(solved.noise * (1 + solved.pooled.present.sum() / solved.pooled.samples), 1e-12)
+    norm = solved.expected_norm(_WHITENED_SHARE)
+    return max(norm * (1 + solved.pooled.present.sum() / solved.pooled.samples), 1e-12)
 
 
 class Gaussian:
