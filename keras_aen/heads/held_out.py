@@ -6,9 +6,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 _MOST_MEASURES = 512  # Of one class and source. The newest stay.
-# A task that has shrunk knows its classes less well than when they were measured, so its samples
-# lie further out. This times the log of the two sizes' ratio is added to their log distances.
-_STRETCH = 0.04
 
 
 @dataclass(frozen=True)
@@ -82,9 +79,7 @@ class HeldOut:
         factor = min(self.task_size / task_size, task_size / self.task_size) ** 2
         scores = replace(self.scores, weight=self.scores.weight * factor)
         weights = (self.measures.weights * factor).astype("float32")
-        rows = self.measures.rows.copy()
-        rows[:, 0] += _STRETCH * np.log(max(self.task_size / task_size, 1))
-        return HeldOut(scores, Measures(rows, weights), task_size)
+        return HeldOut(scores, Measures(self.measures.rows, weights), task_size)
 
     def __add__(self, newer: "HeldOut") -> "HeldOut":
         if not (newer.scores.weight or newer.measures):
